@@ -1,0 +1,216 @@
+//! The state behind the `cache` lock: the policy, the reads that wait, and the fetches that
+//! they wait for. It decides what to start and whom to answer, and its caller does it.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+use slotmap::SlotMap;
+use smallvec::SmallVec;
+
+use super::Handle;
+use super::source::Source;
+use crate::catalog::Inode;
+use crate::error::{Error, Result};
+use crate::origin::MOST_IN_FLIGHT;
+use crate::policy::{
+    Claim, Depth, Frame, Moment, Need, PageIndex, Ram, RamSettings, Reader, Visit,
+};
+use crate::text::printable;
+use crate::threads::Alarm;
+
+slotmap::new_key_type! {
+    pub(super) struct ReadId;
+}
+
+pub(super) type Reply = Box<dyn FnOnce(Result<&[&[u8]]>) + Send>;
+
+/// A read that could not be answered at once.
+pub(super) struct Parked {
+    pub visit: Visit,
+    pub source: Arc<Source>,
+    /// Empty while it is queued for frames.
+    pub claim: Claim,
+    pub reply: Reply,
+    pub timeout: Alarm,
+    pub missing: usize,
+}
+
+/// A page to fetch, in a frame that is pinned for it.
+pub(super) struct Job {
+    pub frame: Frame,
+    pub index: PageIndex,
+    pub source: Arc<Source>,
+    /// How many fetches were in flight when it started.
+    pub behind: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Counters {
+    pub requested_bytes: u64,
+    pub ram_hit_bytes: u64,
+    pub origin_bytes: u64,
+    pub failed_reads: u64,
+    pub last_error: Option<String>,
+}
+
+pub(super) struct Cache {
+    pub ram: Ram,
+    pub depth: Depth,
+    pub counters: Counters,
+    pub in_flight: usize,
+    /// Bounded by the requests that the kernel has outstanding.
+    pub parked: SlotMap<ReadId, Parked>,
+    /// Reads that are over, to be answered outside the lock.
+    pub finished: Vec<(Parked, Result<()>)>,
+    handles: FxHashMap<Handle, (Inode, Arc<Source>)>,
+    /// Reads that found every frame busy, oldest first.
+    queued: VecDeque<ReadId>,
+    waiters: FxHashMap<Frame, SmallVec<[ReadId; 2]>>,
+    /// Pages that a reader waits for and that the origin has no room for yet.
+    demanded: VecDeque<Job>,
+}
+
+impl Cache {
+    pub fn new(settings: RamSettings) -> Self {
+        Self {
+            ram: Ram::new(settings),
+            depth: Depth::default(),
+            counters: Counters::default(),
+            in_flight: 0,
+            parked: SlotMap::default(),
+            finished: Vec::new(),
+            handles: FxHashMap::default(),
+            queued: VecDeque::new(),
+            waiters: FxHashMap::default(),
+            demanded: VecDeque::new(),
+        }
+    }
+
+    pub fn open(&mut self, handle: Handle, inode: Inode, source: Arc<Source>) {
+        self.handles.insert(handle, (inode, source));
+    }
+
+    pub fn close(&mut self, now: Moment, handle: Handle) -> Option<(Inode, Arc<Source>)> {
+        self.ram.close(now, Reader(handle.0));
+        self.handles.remove(&handle)
+    }
+
+    pub fn source(&self, handle: Handle) -> Option<&Arc<Source>> {
+        self.handles.get(&handle).map(|(_, source)| source)
+    }
+
+    /// Pins a new read's pages if it is its turn. One that needs no frame need not queue.
+    pub fn claim(&mut self, now: Moment, visit: &Visit) -> Option<Claim> {
+        let may_go = self.queued.is_empty() || self.ram.has_frames_for(visit);
+        may_go.then(|| self.ram.claim(now, visit))?
+    }
+
+    /// Lets go of a read's pages.
+    pub fn release(&mut self, claim: &Claim) {
+        for &(frame, _) in &claim.pages {
+            self.ram.unpin(frame);
+        }
+    }
+
+    pub fn count_delivered(&mut self, visit: &Visit, claim: &Claim) {
+        self.counters.requested_bytes += visit.bytes.end - visit.bytes.start;
+        self.counters.ram_hit_bytes += claim.hit_bytes;
+    }
+
+    /// Makes a parked read wait for its pages, or for frames to put them in.
+    pub fn wait(&mut self, id: ReadId, claim: Option<Claim>) {
+        let Some(claim) = claim else { return self.queued.push_back(id) };
+        let read = &mut self.parked[id];
+        for &(frame, need) in claim.pages.iter().filter(|(_, need)| *need != Need::Nothing) {
+            read.missing += 1;
+            self.waiters.entry(frame).or_default().push(id);
+            if need == Need::Fetch {
+                let (index, source) = (self.ram.page_in(frame), Arc::clone(&read.source));
+                self.demanded.push_back(Job { frame, index, source, behind: 0 });
+            }
+        }
+        read.claim = claim;
+        if read.missing == 0 {
+            self.finish(id, Ok(()));
+        }
+    }
+
+    /// Gives frames to queued reads, in order, while there are any.
+    pub fn admit_queued(&mut self, now: Moment) {
+        while let Some(&id) = self.queued.front() {
+            if let Some(read) = self.parked.get(id) {
+                let Some(claim) = self.ram.claim(now, &read.visit) else { return };
+                self.wait(id, Some(claim));
+            }
+            self.queued.pop_front();
+        }
+    }
+
+    /// The next fetch to start: a demanded page before any read-ahead.
+    pub fn next_job(&mut self, now: Moment) -> Option<Job> {
+        let behind = self.in_flight;
+        let job = if behind >= MOST_IN_FLIGHT {
+            return None;
+        } else if let Some(job) = self.demanded.pop_front() {
+            Job { behind, ..job }
+        } else if behind < self.depth.limit() && self.queued.is_empty() {
+            let load = self.ram.next_read_ahead(now)?;
+            let source = self.source(Handle(load.reader.0)).expect("only open handles read ahead");
+            Job { frame: load.frame, index: load.index, source: Arc::clone(source), behind }
+        } else {
+            return None;
+        };
+        self.in_flight += 1;
+        Some(job)
+    }
+
+    /// A fetch has ended, having taken so long if it succeeded.
+    pub fn fetched(&mut self, job: &Job, result: Result<Duration>) {
+        self.in_flight -= 1;
+        if let Ok(took) = result {
+            self.depth.record(job.behind, took);
+            self.ram.set_origin_latency(self.depth.latency());
+        }
+        self.ram.loaded(job.frame, result.is_ok());
+        for id in self.waiters.remove(&job.frame).unwrap_or_default() {
+            if let Some(read) = self.parked.get_mut(id) {
+                read.missing -= 1;
+                if read.missing == 0 || result.is_err() {
+                    self.finish(id, result.map(drop));
+                }
+            }
+        }
+    }
+
+    /// Fails a read that has waited too long. A fetch in flight keeps its frame until the
+    /// origin lets go of it. One that has not started, and that nobody waits for, is dropped.
+    pub fn time_out(&mut self, id: ReadId) {
+        self.finish(id, Err(Error::TimedOut));
+        self.waiters.retain(|_, reads| {
+            reads.retain(|id| self.parked.contains_key(*id));
+            !reads.is_empty()
+        });
+        self.demanded.retain(|job| {
+            let wanted = self.waiters.contains_key(&job.frame);
+            if !wanted {
+                self.ram.loaded(job.frame, false);
+            }
+            wanted
+        });
+    }
+
+    fn finish(&mut self, id: ReadId, result: Result<()>) {
+        let Some(read) = self.parked.remove(id) else { return };
+        match result {
+            Ok(()) => self.count_delivered(&read.visit, &read.claim),
+            Err(error) => {
+                self.counters.failed_reads += 1;
+                let path = printable(&read.source.location.path);
+                self.counters.last_error = Some(format!("{path}: {error}"));
+            }
+        }
+        self.finished.push((read, result));
+    }
+}

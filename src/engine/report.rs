@@ -1,0 +1,56 @@
+//! Gathers a [`Status`].
+
+use super::Engine;
+use crate::status::{FileStatus, OriginStatus, RamStatus, Status};
+use crate::text::printable;
+
+impl Engine {
+    /// What the engine has done and is doing. It never asks the origin.
+    pub fn status(&self) -> Status {
+        let shared = &self.0;
+        let names = shared.names.lock();
+        let mut cache = shared.cache.lock();
+        cache.ram.expire(shared.now());
+        let files = names.files.iter().map(|(source, handles)| {
+            let report = cache.ram.report(source.title.key);
+            let location = names.catalog.nodes.location(source.inode);
+            FileStatus {
+                path: printable(&location.as_ref().unwrap_or(&source.location).path),
+                size_bytes: source.title.size.0,
+                ram_bytes: report.cached_bytes,
+                policy: report.manager.into(),
+                delta: report.delta,
+                streams: report.streams,
+                handles,
+            }
+        });
+        let page_bytes = shared.geometry.page_bytes();
+        let mut status = Status {
+            requested_bytes: cache.counters.requested_bytes,
+            ram_hit_bytes: cache.counters.ram_hit_bytes,
+            origin_bytes: cache.counters.origin_bytes,
+            ram: RamStatus {
+                policy: shared.config.ram_policy.clone(),
+                size_bytes: u64::from(cache.ram.frames()) * page_bytes,
+                used_bytes: u64::from(cache.ram.used_frames()) * page_bytes,
+                page_bytes,
+                busy_pages: cache.ram.pinned_frames().into(),
+                waiting_reads: cache.parked.len() as u64,
+            },
+            origin: OriginStatus {
+                path: printable(&shared.origin),
+                engine: shared.fetcher.name().into(),
+                latency_seconds: cache.depth.latency().as_secs_f64(),
+                in_flight: cache.in_flight as u64,
+                failed_reads: cache.counters.failed_reads,
+                last_error: cache.counters.last_error.clone(),
+            },
+            inodes: names.catalog.nodes.len() as u64,
+            files: files.collect(),
+            ..Status::default()
+        };
+        drop((cache, names));
+        status.files.sort_by(|a, b| a.path.cmp(&b.path));
+        status
+    }
+}

@@ -1,0 +1,53 @@
+//! The engine of reelfs: serves a directory on slow storage, the *origin*, through a cache
+//! made for video. It knows nothing of FUSE.
+//!
+//! No method of [`Engine`] waits for the origin. Each takes a callback, which runs at once
+//! on a hit and otherwise later, on another thread.
+//!
+//! ```
+//! use std::sync::mpsc::channel;
+//! use reelfs::{Config, Engine, Inode};
+//!
+//! let origin = tempfile::tempdir()?;
+//! std::fs::write(origin.path().join("film.mkv"), "twenty-four frames")?;
+//! let engine = Engine::new(origin.path(), &Config::default(), |_hint| {})?;
+//!
+//! let (send, found) = channel();
+//! engine.look_up(Inode::ROOT, "film.mkv".as_ref(), move |entry| send.send(entry).unwrap());
+//! let entry = found.recv()??.entry().expect("the film exists");
+//!
+//! let (send, opened) = channel();
+//! engine.open(entry.inode, move |file| send.send(file).unwrap());
+//! let handle = opened.recv()??.handle;
+//!
+//! let (send, read) = channel();
+//! engine.read(handle, 12, 6, move |parts| send.send(parts.map(|p| p.concat())).unwrap());
+//! assert_eq!(read.recv()??, b"frames");
+//! engine.close(handle);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod buffer;
+mod catalog;
+mod config;
+mod engine;
+mod error;
+mod origin;
+#[cfg(not(feature = "dev-tools"))]
+mod policy;
+#[cfg(feature = "dev-tools")]
+#[doc(hidden)]
+pub mod policy;
+mod status;
+mod text;
+mod threads;
+mod units;
+
+pub use catalog::Inode;
+pub use config::Config;
+pub use engine::{Caching, Engine, Entry, Folder, Handle, Hint, Lookup, Opened, StartError};
+pub use error::Error;
+pub use origin::{Attributes, Capacity, Question};
+pub use status::{FileStatus, OriginStatus, RamStatus, Status};
+pub use text::printable;
+pub use units::{Bytes, SizeError};

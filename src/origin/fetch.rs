@@ -1,0 +1,186 @@
+//! Fetching one page, by io_uring or by a pool of threads that call `pread`.
+//!
+//! A fetch reads until the page is whole, and then takes the file's stamp. A write moves
+//! the stamp before it moves any byte, so an unchanged stamp vouches for the page.
+
+use std::sync::Arc;
+
+use rustix::fs::AtFlags;
+use rustix::io::Errno;
+
+use super::uring::Ring;
+use super::{Attributes, OriginFile, Stamp};
+use crate::buffer::PageMut;
+use crate::error::{Result, origin_error};
+use crate::threads::Workers;
+
+/// The most fetches that a [`Fetcher`] may be given at once.
+pub(crate) const MOST_IN_FLIGHT: usize = 128;
+/// Direct reads are whole blocks, even at the end of a file.
+const BLOCK_BYTES: usize = 4096;
+/// Interrupted reads are repeated this often before they count as an error.
+const MOST_RETRIES: u8 = 16;
+
+/// How far a fetch got before the file ended, and the file's stamp after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Fetched {
+    pub len: usize,
+    pub stamp: Stamp,
+}
+
+pub(crate) struct Fetch {
+    pub(super) file: Arc<OriginFile>,
+    page: PageMut,
+    offset: u64,
+    len: usize,
+    filled: usize,
+    retries: u8,
+    done: Box<dyn FnOnce(Result<Fetched>) + Send>,
+}
+
+impl Fetch {
+    /// `done` runs on the fetcher's thread, once the page has been let go.
+    pub fn new(
+        file: Arc<OriginFile>,
+        offset: u64,
+        len: usize,
+        page: PageMut,
+        done: impl FnOnce(Result<Fetched>) + Send + 'static,
+    ) -> Self {
+        Self { file, page, offset, len, filled: 0, retries: 0, done: Box::new(done) }
+    }
+
+    /// Where the next read goes, and from which offset.
+    pub(super) fn unfilled(&mut self) -> (&mut [u8], u64) {
+        let end = self.len.next_multiple_of(BLOCK_BYTES);
+        (&mut self.page[self.filled..end], self.offset + self.filled as u64)
+    }
+
+    /// Takes in a read's result, and says whether another read is due.
+    pub(super) fn advance(&mut self, read: rustix::io::Result<usize>) -> Result<bool> {
+        match read {
+            Ok(count) => {
+                self.filled = self.len.min(self.filled + count);
+                Ok(count > 0 && self.filled < self.len)
+            }
+            Err(Errno::INTR | Errno::AGAIN) if self.retries < MOST_RETRIES => {
+                self.retries += 1;
+                Ok(true)
+            }
+            Err(errno) => Err(origin_error(errno)),
+        }
+    }
+
+    pub(super) fn finish(self, stamp: Result<Stamp>) {
+        let Self { page, filled, done, .. } = self;
+        drop(page);
+        done(stamp.map(|stamp| Fetched { len: filled, stamp }));
+    }
+
+    fn read_blocking(&mut self) -> Result<Stamp> {
+        let file = Arc::clone(&self.file);
+        loop {
+            let (buffer, offset) = self.unfilled();
+            let read = rustix::io::pread(&*file, buffer, offset);
+            if !self.advance(read)? {
+                return Ok(Attributes::at(&*file, c"", AtFlags::EMPTY_PATH, Stamp::MASK)?.stamp());
+            }
+        }
+    }
+}
+
+pub(crate) enum Fetcher {
+    Ring(Ring),
+    Pread(Workers),
+}
+
+impl Fetcher {
+    /// io_uring where the kernel and the sandbox allow it, and otherwise the pool.
+    pub fn best() -> Self {
+        Ring::start().map(Self::Ring).unwrap_or_else(|error| {
+            tracing::info!("io_uring is not available ({error}); reading with a thread pool");
+            Self::pread()
+        })
+    }
+
+    fn pread() -> Self {
+        Self::Pread(Workers::new("origin-read", MOST_IN_FLIGHT))
+    }
+
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Ring(_) => "io_uring",
+            Self::Pread(_) => "pread",
+        }
+    }
+
+    /// Starts the fetch without waiting for any of it.
+    pub fn submit(&self, mut fetch: Fetch) {
+        match self {
+            Self::Ring(ring) => ring.submit(fetch),
+            Self::Pread(workers) => workers.run(move || {
+                let stamp = fetch.read_blocking();
+                fetch.finish(stamp);
+            }),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::sync::mpsc;
+
+    use super::*;
+    use crate::buffer::Arena;
+    use crate::error::Error;
+    use crate::policy::Frame;
+
+    const PAGE: usize = 8192;
+
+    fn both() -> [Fetcher; 2] {
+        [Fetcher::Ring(Ring::start().expect("the tests need io_uring")), Fetcher::pread()]
+    }
+
+    #[test]
+    fn a_full_load_of_fetches_lands_in_the_right_frames() {
+        let content: Vec<u8> = (0..MOST_IN_FLIGHT * PAGE - 100).map(|i| (i % 251) as u8).collect();
+        let mut origin = tempfile::tempfile().unwrap();
+        origin.write_all(&content).unwrap();
+        let stamp = Attributes::of(&origin).unwrap().stamp();
+        let file = Arc::new(OriginFile::open(&origin).unwrap());
+        for fetcher in both() {
+            let arena = Arena::new(MOST_IN_FLIGHT as u32, PAGE).unwrap();
+            let (sender, results) = mpsc::channel();
+            for (index, expected) in content.chunks(PAGE).enumerate() {
+                let (sender, page) = (sender.clone(), arena.fill(Frame(index as u32)));
+                let done = move |result| sender.send((index, result)).unwrap();
+                let offset = (index * PAGE) as u64;
+                fetcher.submit(Fetch::new(file.clone(), offset, expected.len(), page, done));
+            }
+            for (index, result) in results.iter().take(MOST_IN_FLIGHT) {
+                let expected = content.chunks(PAGE).nth(index).unwrap();
+                assert_eq!(result, Ok(Fetched { len: expected.len(), stamp }));
+                assert_eq!(arena.read(Frame(index as u32))[..expected.len()], *expected);
+            }
+        }
+    }
+
+    #[test]
+    fn an_early_end_and_an_error_are_reported() {
+        let mut short = tempfile::tempfile().unwrap();
+        short.write_all(b"abc").unwrap();
+        let folder = std::fs::File::open("/").unwrap();
+        for fetcher in both() {
+            let fetch = |origin| {
+                let file = Arc::new(OriginFile::open_buffered(origin).unwrap());
+                let (sender, result) = mpsc::channel();
+                let page = Arena::new(1, PAGE).unwrap().fill(Frame(0));
+                fetcher.submit(Fetch::new(file, 0, PAGE, page, move |r| sender.send(r).unwrap()));
+                result.recv().unwrap().map(|fetched| fetched.len)
+            };
+            assert_eq!(fetch(&short), Ok(3));
+            assert_eq!(fetch(&folder), Err(Error::Origin(libc::EISDIR)));
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! One sequential run of a stream: where it stands, how fast it goes, and how far ahead of
+//! it to read.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::policy::ids::{Geometry, Moment, PageIndex};
+use crate::units::MIB;
+
+/// A read this near to where the run stands continues it. Kernel read-ahead arrives out
+/// of order, and a reopen asks again for what the kernel had read ahead.
+const SLACK: u64 = 2 * MIB;
+/// The pace is an average over about this long.
+const PACE_SPAN: Duration = Duration::from_secs(2);
+/// Read-ahead covers two round trips and this much more, for the origin's jitter.
+const CUSHION: Duration = Duration::from_millis(500);
+/// Even the slowest run gets this window, once it has read as much.
+const LEAST_WINDOW: u64 = MIB;
+/// A run's last few reads earn no read-ahead: they may be the kernel's own guesses.
+const UNPROVEN_READS: u64 = 3;
+/// The trail is reported in pieces of at least this size.
+const TRAIL_STEP: u64 = 2 * MIB;
+
+/// What bounds a run's read-ahead.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::policy) struct Horizon {
+    pub geometry: Geometry,
+    pub title_bytes: u64,
+    pub most_bytes: u64,
+    pub latency: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Cursor {
+    /// From where the run began to just past its furthest read.
+    pub span: Range<u64>,
+    /// The bytes read in this run. Skipped ones earn no read-ahead.
+    read: u64,
+    longest_read: u64,
+    /// Bytes skipped over lately, whose reads may yet arrive.
+    owed: u64,
+    /// Reads below this offset repeat what the kernel read ahead before a reopen.
+    pub repeat_end: u64,
+    trail: u64,
+    pace_bytes: u64,
+    pace_since: Moment,
+    /// The pages to read ahead that have not been handed out yet.
+    pub wanted: Range<PageIndex>,
+}
+
+impl Cursor {
+    pub fn new(now: Moment, offset: u64) -> Self {
+        Self {
+            span: offset..offset,
+            read: 0,
+            longest_read: 0,
+            owed: 0,
+            repeat_end: 0,
+            trail: offset,
+            pace_bytes: 0,
+            pace_since: now,
+            wanted: PageIndex(0)..PageIndex(0),
+        }
+    }
+
+    /// How far `offset` is from the run's end, if it continues the run.
+    pub fn reach(&self, offset: u64) -> Option<u64> {
+        Some(self.span.end.abs_diff(offset)).filter(|&distance| distance <= SLACK)
+    }
+
+    /// Whether the run has played through `offset`, rather than hopped across it.
+    pub fn has_read(&self, offset: u64) -> bool {
+        self.span.contains(&offset) && 2 * self.read >= self.span.end - self.span.start
+    }
+
+    /// A new handle takes the run up at `offset`.
+    pub fn resume_at(&mut self, offset: u64) {
+        self.repeat_end = self.span.end;
+        self.span.end = self.span.end.min(offset);
+        self.span.start = self.span.start.min(offset);
+    }
+
+    /// Takes in a read within reach. Returns how far it went back over bytes already read.
+    pub fn advance(&mut self, now: Moment, bytes: &Range<u64>) -> u64 {
+        let len = bytes.end - bytes.start;
+        let mut rewound = 0;
+        if bytes.start >= self.span.end {
+            self.owed = (self.owed + bytes.start - self.span.end).min(SLACK);
+            self.span.end = bytes.end;
+        } else if len <= self.owed || bytes.start < self.span.start {
+            self.owed = self.owed.saturating_sub(len);
+            self.span = self.span.start.min(bytes.start)..self.span.end.max(bytes.end);
+        } else {
+            rewound = self.span.end - bytes.start;
+            self.span.end = bytes.end;
+        }
+        self.read = (self.read + len).min(self.span.end - self.span.start);
+        self.longest_read = self.longest_read.max(len);
+        let averaged = now.since(self.pace_since);
+        if averaged > PACE_SPAN {
+            let kept = PACE_SPAN / 2;
+            self.pace_bytes = (self.pace_bytes as f64 * kept.div_duration_f64(averaged)) as u64;
+            self.pace_since = Moment(now.0 - kept);
+        }
+        self.pace_bytes += len;
+        rewound
+    }
+
+    /// Extends `wanted`. The window is never more than the run has read, so a probe costs
+    /// little, and a reader that waits on the origin doubles it with each round trip.
+    pub fn plan(&mut self, now: Moment, horizon: &Horizon) {
+        let Horizon { geometry, title_bytes, most_bytes, latency } = *horizon;
+        let averaged = now.since(self.pace_since).max(Duration::from_millis(1));
+        let needed = self.pace_bytes as f64 * (latency * 2 + CUSHION).div_duration_f64(averaged);
+        let least = LEAST_WINDOW.max(geometry.page_bytes());
+        let earned = self.read.saturating_sub(UNPROVEN_READS * self.longest_read);
+        let window = geometry.page_at((needed as u64).max(least).min(earned).min(most_bytes)).0;
+        let first = geometry.page_from(self.span.end);
+        let last_page = geometry.page_from(title_bytes);
+        let end = PageIndex(first.0 + window).min(last_page);
+        self.wanted.start = self.wanted.start.max(first);
+        // Topping up a quarter of the window at a time gives a hard disk runs to read.
+        if end.0 >= self.wanted.start.0 + window / 4 || end == last_page {
+            self.wanted.end = end;
+        }
+    }
+
+    /// The bytes that have fallen well behind the run since the last call.
+    pub fn take_trail(&mut self) -> Option<Range<u64>> {
+        let end = self.span.end.saturating_sub(SLACK);
+        (end >= self.trail + TRAIL_STEP).then(|| std::mem::replace(&mut self.trail, end)..end)
+    }
+}

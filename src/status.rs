@@ -1,0 +1,89 @@
+//! A snapshot of what the engine is doing. Its field names are the keys of `status --json`.
+
+use serde::{Deserialize, Serialize};
+
+/// Counts since the engine started, and its state now.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Status {
+    /// Bytes delivered to readers.
+    pub requested_bytes: u64,
+    /// The part of them that RAM held without a fetch for that reader.
+    pub ram_hit_bytes: u64,
+    /// The part of them that the SSD held.
+    pub ssd_hit_bytes: u64,
+    /// Bytes fetched from peers.
+    pub peer_bytes: u64,
+    /// Bytes fetched from the origin, read-ahead included.
+    pub origin_bytes: u64,
+    /// Bytes written to the SSD.
+    pub ssd_written_bytes: u64,
+    /// The RAM tier.
+    pub ram: RamStatus,
+    /// The origin.
+    pub origin: OriginStatus,
+    /// How many files and folders the kernel holds.
+    pub inodes: u64,
+    /// The open files, by path.
+    pub files: Vec<FileStatus>,
+}
+
+/// The state of the RAM tier.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct RamStatus {
+    /// The replacement policy's name.
+    pub policy: String,
+    /// The size of the arena.
+    pub size_bytes: u64,
+    /// How much of it holds pages.
+    pub used_bytes: u64,
+    /// The size of a page.
+    pub page_bytes: u64,
+    /// Pages that are being filled or replied from.
+    pub busy_pages: u64,
+    /// Reads that wait for a fetch or for a free page.
+    pub waiting_reads: u64,
+}
+
+/// The state of the origin.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct OriginStatus {
+    /// Its path, as [`printable`](crate::printable) writes it.
+    pub path: String,
+    /// `io_uring` or `pread`.
+    pub engine: String,
+    /// How long one page takes while the origin is lightly loaded.
+    pub latency_seconds: f64,
+    /// Fetches that are under way.
+    pub in_flight: u64,
+    /// Reads that ended in an error.
+    pub failed_reads: u64,
+    /// The file and the cause of the last of them.
+    pub last_error: Option<String>,
+}
+
+/// The state of one open file.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct FileStatus {
+    /// Its path within the mount, as [`printable`](crate::printable) writes it.
+    pub path: String,
+    /// Its length.
+    pub size_bytes: u64,
+    /// How much of it is in RAM.
+    pub ram_bytes: u64,
+    /// The scheme that governs its pages now: `distance` or `lru`.
+    pub policy: String,
+    /// ABM's looping indicator δ.
+    pub delta: f64,
+    /// Its viewers, including those that are expected to reopen it.
+    pub streams: u32,
+    /// Its open handles.
+    pub handles: u32,
+}
