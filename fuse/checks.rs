@@ -1,0 +1,91 @@
+//! What `mount` verifies first, so that each refusal names its cause and its remedy.
+
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, anyhow, bail};
+use reelfs::printable;
+
+use crate::mount_table::{self, Mounted};
+use crate::unmount;
+
+/// Returns the origin's real path.
+pub fn origin(given: &Path) -> Result<PathBuf> {
+    let name = printable(given);
+    let opened = fs::canonicalize(given).and_then(|path| fs::read_dir(&path).map(|_| path));
+    opened.map_err(|error| match error.kind() {
+        ErrorKind::NotFound => {
+            anyhow!("the origin {name} does not exist; check the path, and that its disk or share is mounted")
+        }
+        ErrorKind::NotADirectory => {
+            anyhow!("the origin {name} is not a directory; give the folder that holds the library")
+        }
+        _ => anyhow!("cannot read the origin {name}: {error}; give a folder that this user can read"),
+    })
+}
+
+/// Returns the mount point's real path, having cleared what a crash left on it.
+pub fn mountpoint(given: &Path) -> Result<PathBuf> {
+    let name = printable(given);
+    let unusable = |error: std::io::Error| match error.kind() {
+        ErrorKind::NotFound => {
+            anyhow!("the mount point {name} does not exist; create it with mkdir")
+        }
+        ErrorKind::NotConnected => {
+            anyhow!("a dead mount of another program is on {name}; clear it with `fusermount3 -uz`")
+        }
+        _ => anyhow!("cannot use the mount point {name}: {error}; give a folder that you own"),
+    };
+    let path = mount_table::resolve(given).map_err(unusable)?;
+    while let Some(mounted) = Mounted::at(&path)? {
+        if !mounted.is_dead() {
+            bail!("reelfs is already mounted on {name}; run `reelfs unmount` on it first");
+        }
+        unmount::clear_dead(&mounted)?;
+        eprintln!("reelfs: cleared the dead mount on {name}");
+    }
+    if !fs::metadata(&path).map_err(unusable)?.is_dir() {
+        bail!("the mount point {name} is not a directory; give an empty folder");
+    }
+    Ok(path)
+}
+
+/// Either inside the other would have the daemon wait for itself, or hide the origin.
+pub fn apart(origin: &Path, mountpoint: &Path) -> Result<()> {
+    let (from, on) = (printable(origin), printable(mountpoint));
+    if is_within(mountpoint, origin) {
+        bail!("the mount point {on} is inside the origin {from}; choose a folder outside it");
+    }
+    if is_within(origin, mountpoint) {
+        bail!(
+            "the origin {from} is inside the mount point {on}; choose a folder that does not hold it"
+        );
+    }
+    Ok(())
+}
+
+/// Compares identities rather than paths, to see through bind mounts.
+fn is_within(inner: &Path, outer: &Path) -> bool {
+    let identity = |path: &Path| fs::metadata(path).ok().map(|found| (found.dev(), found.ino()));
+    identity(outer)
+        .is_some_and(|outer| inner.ancestors().any(|above| identity(above) == Some(outer)))
+}
+
+pub fn kernel() -> Result<()> {
+    const REMEDY: &str = "load the module with `modprobe fuse`, or start the container with \
+        `--device /dev/fuse --cap-add SYS_ADMIN`";
+    match File::options().read(true).write(true).open("/dev/fuse").and_then(|file| file.metadata())
+    {
+        Ok(device) if device.file_type().is_char_device() => Ok(()),
+        Ok(_) => bail!("/dev/fuse is not a device; {REMEDY}"),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            bail!("there is no /dev/fuse; {REMEDY}")
+        }
+        Err(error) if error.raw_os_error() == Some(libc::EACCES) => {
+            bail!("this user may not open /dev/fuse; as root, run `chmod 666 /dev/fuse`")
+        }
+        Err(error) => bail!("cannot open /dev/fuse: {error}; {REMEDY}"),
+    }
+}

@@ -1,0 +1,146 @@
+//! The socket through which commands reach the daemon: one line of JSON each way.
+//!
+//! It lies in a folder that only the mount's owner can enter, and each end also checks
+//! who the other is. Its name is the mount's device number, so any path to the mount finds it.
+
+use std::fs::{self, DirBuilder, Permissions};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::unistd::Uid;
+use reelfs::{Engine, Status, printable};
+use serde::{Deserialize, Serialize};
+
+use crate::mount_table::Mounted;
+
+const LONGEST_REQUEST_BYTES: u64 = 64 << 10;
+const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+enum Request {
+    Status,
+}
+
+/// Where the owner's sockets may lie, best first. The runtime folder of an ordinary user
+/// comes last, because it is removed at logout while the daemon lives on.
+fn folders(owner: Uid) -> Vec<PathBuf> {
+    let first = owner.is_root().then(|| "/run/reelfs".to_owned());
+    let rest = [format!("/tmp/reelfs-{owner}"), format!("/run/user/{owner}/reelfs")];
+    first.into_iter().chain(rest).map(PathBuf::from).collect()
+}
+
+fn socket_in(folder: &Path, mounted: &Mounted) -> PathBuf {
+    folder.join(format!("{}.sock", mounted.device.replace(':', "-")))
+}
+
+fn is_trusted(peer: &UnixStream, owner: Uid) -> bool {
+    getsockopt(peer, PeerCredentials).is_ok_and(|peer| [0, owner.as_raw()].contains(&peer.uid()))
+}
+
+/// The daemon's end. The socket is removed when this is dropped.
+pub struct Server {
+    path: PathBuf,
+    inode: u64,
+}
+
+impl Server {
+    pub fn start(mounted: &Mounted, engine: Engine) -> Result<Self> {
+        let (owner, folders) = (mounted.owner, folders(mounted.owner));
+        let Some(folder) = folders.iter().find(|folder| make_private(folder, owner)) else {
+            let first = printable(&folders[0]);
+            bail!(
+                "cannot make a private folder for the control socket; make {first} yours, with mode 0700"
+            );
+        };
+        let path = socket_in(folder, mounted);
+        let bind = || {
+            // No live mount shares the device number, so a socket here is a dead one's.
+            let _ = fs::remove_file(&path);
+            let listener = UnixListener::bind(&path)?;
+            fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+            thread::Builder::new()
+                .name("control".into())
+                .spawn(move || accept(&listener, owner, &engine))?;
+            fs::metadata(&path)
+        };
+        let socket = bind().with_context(|| format!("cannot listen on {}", printable(&path)))?;
+        Ok(Self { path, inode: socket.ino() })
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        // The next mount may have been given the device number already.
+        if fs::metadata(&self.path).is_ok_and(|socket| socket.ino() == self.inode) {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+fn make_private(folder: &Path, owner: Uid) -> bool {
+    let _ = DirBuilder::new().mode(0o700).create(folder);
+    fs::symlink_metadata(folder).is_ok_and(|found| {
+        found.is_dir() && found.uid() == owner.as_raw() && found.mode() & 0o777 == 0o700
+    })
+}
+
+fn accept(listener: &UnixListener, owner: Uid, engine: &Engine) {
+    for client in listener.incoming() {
+        match client {
+            Ok(client) if is_trusted(&client, owner) => {
+                let engine = engine.clone();
+                let _ = thread::Builder::new()
+                    .name("command".into())
+                    .spawn(move || serve(&client, &engine));
+            }
+            Ok(_) => tracing::warn!("refused a command from another user"),
+            // Out of descriptors, most likely. Trying again at once would spin.
+            Err(_) => thread::sleep(Duration::from_millis(100)),
+        }
+    }
+}
+
+fn serve(mut client: &UnixStream, engine: &Engine) -> io::Result<()> {
+    client.set_read_timeout(Some(PATIENCE))?;
+    client.set_write_timeout(Some(PATIENCE))?;
+    let mut line = Vec::new();
+    BufReader::new(client.take(LONGEST_REQUEST_BYTES)).read_until(b'\n', &mut line)?;
+    let answer = match serde_json::from_slice(&line) {
+        Ok(Request::Status) => Ok(engine.status()),
+        Err(_) => Err("the daemon does not know this command; mount again with this release"),
+    };
+    client.write_all((serde_json::to_string(&answer)? + "\n").as_bytes())
+}
+
+pub fn connect(mounted: &Mounted) -> Result<UnixStream> {
+    let (point, owner) = (printable(&mounted.point), mounted.owner);
+    if ![Uid::from_raw(0), owner].contains(&Uid::effective()) {
+        bail!("the mount on {point} belongs to user {owner}; run this as that user or as root");
+    }
+    let mut sockets = folders(owner).into_iter().map(|folder| socket_in(&folder, mounted));
+    sockets.find_map(|path| UnixStream::connect(path).ok().filter(|peer| is_trusted(peer, owner))).ok_or_else(|| {
+        anyhow!(
+            "no daemon answers for {point}; if it crashed, run `reelfs mount` or `reelfs unmount` \
+             to clear the mount, and if it runs in a container, run this command there"
+        )
+    })
+}
+
+pub fn status(mounted: &Mounted) -> Result<Status> {
+    let mut daemon = connect(mounted)?;
+    let mut exchange = || {
+        daemon.set_read_timeout(Some(PATIENCE))?;
+        daemon.write_all((serde_json::to_string(&Request::Status)? + "\n").as_bytes())?;
+        io::Result::Ok(serde_json::from_reader(BufReader::new(&daemon))?)
+    };
+    let answer: Result<Status, String> =
+        exchange().context("the daemon did not answer; try again")?;
+    answer.map_err(|refusal| anyhow!(refusal))
+}

@@ -1,0 +1,38 @@
+//! Drops the kernel's copy of what viewers have left behind.
+//!
+//! It has a thread of its own, because the kernel waits for any read in the range.
+
+use std::{io, thread};
+
+use crossbeam::channel::{Receiver, bounded};
+use fuser::{INodeNo, Notifier};
+use reelfs::Hint;
+
+/// Past this many, hints are dropped. The kernel then keeps some pages, and no harm is done.
+const MOST_WAITING: usize = 1024;
+const LOWEST_PRIORITY: i32 = 19;
+
+pub struct DropBehind(Receiver<Hint>);
+
+impl DropBehind {
+    /// Also returns the callback for the engine, which exists before the mount does.
+    pub fn new() -> (Self, impl Fn(Hint) + Send + Sync) {
+        let (sender, receiver) = bounded(MOST_WAITING);
+        (Self(receiver), move |hint| drop(sender.try_send(hint)))
+    }
+
+    pub fn start(self, kernel: Notifier) -> io::Result<()> {
+        let run = move || {
+            // Freeing pages can wait for a core that no reader wants. On Linux this sets
+            // the calling thread's priority alone.
+            let _ = rustix::process::setpriority_process(None, LOWEST_PRIORITY);
+            for hint in self.0 {
+                if let Hint::DropBehind(inode, bytes) = hint {
+                    let len = bytes.end - bytes.start;
+                    let _ = kernel.inval_inode(INodeNo(inode.0), bytes.start as i64, len as i64);
+                }
+            }
+        };
+        thread::Builder::new().name("drop-behind".into()).spawn(run).map(drop)
+    }
+}

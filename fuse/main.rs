@@ -1,0 +1,35 @@
+//! The `reelfs` program: parses the command line and runs one command.
+
+mod checks;
+mod cli;
+mod control;
+mod daemon;
+mod device;
+mod drop_behind;
+mod filesystem;
+mod mount;
+mod mount_table;
+mod reply;
+mod status;
+mod unmount;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use cli::{Cli, Command};
+
+fn main() -> ExitCode {
+    let result = match Cli::parse().command {
+        Command::Mount(args) => mount::run(&args),
+        Command::Unmount { mountpoint } => unmount::run(&mountpoint),
+        Command::Status { path, json } => status::run(&path, json),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("reelfs: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! The `mount` command: the daemon's life from its checks to its unmount.
+
+use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::{panic, process, thread};
+
+use anyhow::{Context, Result, anyhow};
+use crossbeam::channel::bounded;
+use fuser::{MountOption, Session, SessionACL};
+use nix::sys::signal::{SigSet, Signal};
+use reelfs::{Bytes, Engine, printable};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::cli::MountArgs;
+use crate::daemon::Daemon;
+use crate::drop_behind::DropBehind;
+use crate::filesystem::Reelfs;
+use crate::mount_table::Mounted;
+use crate::{checks, control, device};
+
+/// Hits keep one thread a core busy. Misses need none, as they are parked.
+const FUSE_THREADS: std::ops::RangeInclusive<usize> = 2..=8;
+/// A quarter of the requests of the kernel's 128 KiB. More would make a probe of a file's
+/// head fetch several megabytes.
+const KERNEL_READ_AHEAD: Bytes = Bytes(512 << 10);
+
+pub fn run(args: &MountArgs) -> Result<()> {
+    let mountpoint = checks::mountpoint(&args.mountpoint)?;
+    let origin = checks::origin(&args.origin)?;
+    checks::apart(&origin, &mountpoint)?;
+    checks::kernel()?;
+
+    let daemon = (!args.foreground).then(Daemon::fork).transpose()?;
+    let stop_signals = prepare_process()?;
+    let (drop_behind, hints) = DropBehind::new();
+    let engine = Engine::new(&origin, &args.config(), hints)?;
+    let mut session = mount(&engine, &origin, &mountpoint, args.allow_other)?;
+    let mounted = Mounted::at(&mountpoint)?.context("the new mount is not in the mount table")?;
+    widen_kernel_read_ahead(&mounted, &engine);
+    let server = control::Server::start(&mounted, engine.clone())?;
+    drop_behind.start(session.notifier())?;
+
+    let mut unmounter = session.unmount_callable();
+    let (end, ended) = bounded(2);
+    let session_end = end.clone();
+    thread::Builder::new().name("session".into()).spawn(move || session_end.send(session.run()))?;
+    thread::Builder::new().name("signals".into()).spawn(move || {
+        if let Ok(signal) = stop_signals.wait() {
+            tracing::info!("{signal}: unmounting");
+        }
+        // The unmount is lazy, so open files do not stop it. They fail once the daemon is gone.
+        end.send(unmounter.unmount())
+    })?;
+
+    let ram = engine.status().ram;
+    let (from, on, size) = (printable(&origin), printable(&mountpoint), Bytes(ram.size_bytes));
+    eprintln!("reelfs: serving {from} on {on}, read-only, through {size} of RAM ({})", ram.policy);
+    daemon.map(Daemon::ready).transpose()?;
+    let outcome = ended.recv()?;
+    drop(server);
+    device::hang_up();
+    outcome.context("the mount did not end cleanly; clear it with `reelfs unmount`")
+}
+
+/// Sets up what every thread inherits. Returns the signals that ask for an unmount.
+fn prepare_process() -> Result<SigSet> {
+    let stop_signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
+    stop_signals.thread_block()?;
+    // The daemon must not keep the caller's folder busy.
+    std::env::set_current_dir("/")?;
+    let descriptors = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });
+
+    // With one thread gone, readers would wait forever. With the process gone, they get an error.
+    let report = panic::take_hook();
+    panic::set_hook(Box::new(move |info| {
+        report(info);
+        device::hang_up();
+        process::abort();
+    }));
+
+    let levels = Targets::new().with_default(Level::INFO).with_target("fuser", Level::ERROR);
+    let log = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal());
+    tracing_subscriber::registry().with(log.log_internal_errors(false)).with(levels).init();
+    Ok(stop_signals)
+}
+
+fn mount(
+    engine: &Engine,
+    origin: &Path,
+    mountpoint: &Path,
+    allow_other: bool,
+) -> Result<Session<Reelfs>> {
+    let mut config = fuser::Config::default();
+    config.mount_options = vec![
+        MountOption::FSName(printable(origin)),
+        // fuser passes its own `Subtype` to fusermount3 alone, and not to mount(2).
+        MountOption::CUSTOM("subtype=reelfs".into()),
+        MountOption::RO,
+    ];
+    if allow_other {
+        // The kernel then checks each caller against the origin's modes and ACLs. A private
+        // mount leaves that to the origin, whose owners may mean nothing on this machine.
+        config.acl = SessionACL::All;
+        config.mount_options.push(MountOption::DefaultPermissions);
+    }
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    config.n_threads = Some(cores.clamp(*FUSE_THREADS.start(), *FUSE_THREADS.end()));
+
+    let filesystem = Reelfs { engine: engine.clone(), allow_other };
+    let session = Session::new(filesystem, mountpoint, &config).map_err(|error| {
+        let cause = error.to_string();
+        let remedy = match error.kind() {
+            _ if cause.contains("user_allow_other") => {
+                "as root, add the line user_allow_other to /etc/fuse.conf"
+            }
+            io::ErrorKind::NotFound => "install the fuse3 package",
+            _ => "mount on a folder that you own, or as root",
+        };
+        anyhow!("cannot mount on {}: {}; {remedy}", printable(mountpoint), printable(cause.trim()))
+    })?;
+    device::attach(session.as_fd())?;
+    Ok(session)
+}
+
+/// FUSE can only lower the kernel's read-ahead. Raising it takes sysfs, and so takes root.
+fn widen_kernel_read_ahead(mounted: &Mounted, engine: &Engine) {
+    let kib = KERNEL_READ_AHEAD.0.min(engine.largest_read().0 / 2) >> 10;
+    let _ =
+        std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device), kib.to_string());
+}

@@ -1,0 +1,76 @@
+//! The `unmount` command, and the clearing of dead mounts.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, anyhow, bail};
+use nix::errno::Errno;
+use nix::mount::{MntFlags, umount2};
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use reelfs::printable;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+use crate::control;
+use crate::mount_table::{self, Mounted};
+
+/// A daemon lives on while another namespace has the mount, so the wait for it is bounded.
+const EXIT_WAIT: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
+
+pub fn run(given: &Path) -> Result<()> {
+    let name = printable(given);
+    let path = mount_table::resolve(given)
+        .map_err(|error| anyhow!("cannot find {name}: {error}; check the path"))?;
+    let Some(mounted) = Mounted::around(&path)? else {
+        bail!("{name} is not a reelfs mount; `findmnt -t fuse.reelfs` lists them");
+    };
+    if mounted.point != path {
+        bail!("{name} is inside a mount; give the mount point {}", printable(&mounted.point));
+    }
+    if mounted.is_dead() {
+        return clear_dead(&mounted);
+    }
+    let daemon = control::connect(&mounted).ok().and_then(|socket| {
+        let pid = Pid::from_raw(getsockopt(&socket, PeerCredentials).ok()?.pid())?;
+        pidfd_open(pid, PidfdFlags::empty()).ok()
+    });
+    unmount(&mounted.point, MntFlags::empty())?;
+    if let Some(daemon) = daemon
+        && !mounted.is_listed()?
+    {
+        let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&EXIT_WAIT));
+    }
+    Ok(())
+}
+
+/// Detaches a mount whose daemon is gone, whoever still has files open on it.
+pub fn clear_dead(mounted: &Mounted) -> Result<()> {
+    unmount(&mounted.point, MntFlags::MNT_DETACH)
+}
+
+fn unmount(point: &Path, flags: MntFlags) -> Result<()> {
+    let name = printable(point);
+    let cause = match umount2(point, flags | MntFlags::UMOUNT_NOFOLLOW) {
+        Ok(()) => return Ok(()),
+        Err(Errno::EPERM) => {
+            let lazy = flags.contains(MntFlags::MNT_DETACH);
+            let helper = Command::new("fusermount3")
+                .args([if lazy { "-uz" } else { "-u" }, "--"])
+                .arg(point)
+                .env("LC_ALL", "C")
+                .output()
+                .context("cannot run fusermount3; install the fuse3 package")?;
+            if helper.status.success() {
+                return Ok(());
+            }
+            printable(String::from_utf8_lossy(&helper.stderr).trim())
+        }
+        Err(errno) => errno.desc().to_owned(),
+    };
+    if cause.ends_with(Errno::EBUSY.desc()) {
+        bail!(
+            "{name} is busy; stop the programs that use it (`fuser -vm` lists them) and try again"
+        );
+    }
+    bail!("cannot unmount {name}: {cause}; run this as the user who mounted it, or as root")
+}
