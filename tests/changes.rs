@@ -1,0 +1,151 @@
+//! Files that change in the origin: a handle reads one version or gets an error.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+
+use crate::support::{Film, KIB, MIB, Sandbox, errno, eventually};
+
+const SIZE: u64 = 24 * MIB;
+
+fn overwrite_keeping_mtime(sandbox: &Sandbox) -> Film {
+    let path = sandbox.origin.join("film");
+    let mtime = fs::metadata(&path).unwrap().modified().unwrap();
+    let film = sandbox.film("film", SIZE);
+    File::open(path).unwrap().set_modified(mtime).unwrap();
+    film
+}
+
+fn rename_over(sandbox: &Sandbox) -> Film {
+    let (old, new) = (sandbox.origin.join("film"), sandbox.path("film"));
+    let film = Film::write(&sandbox.path(""), "film", SIZE);
+    File::open(&new)
+        .unwrap()
+        .set_modified(fs::metadata(&old).unwrap().modified().unwrap())
+        .unwrap();
+    fs::rename(new, old).unwrap();
+    film
+}
+
+const OVERWRITES: [fn(&Sandbox) -> Film; 4] = [
+    |sandbox| sandbox.film("film", SIZE),
+    |sandbox| sandbox.film("film", SIZE / 4),
+    |sandbox| sandbox.film("film", SIZE + 1),
+    overwrite_keeping_mtime,
+];
+
+#[test]
+fn a_changed_file_gets_a_new_version_and_its_old_pages_go() {
+    let sandbox = Sandbox::new();
+    for change in OVERWRITES.into_iter().chain([rename_over as fn(&Sandbox) -> Film]) {
+        let old = sandbox.film("film", SIZE);
+        let mount = sandbox.mount("--ttl 100ms");
+        old.check_in(mount.point());
+        let new = change(&sandbox);
+        let identity = |folder: &Path| {
+            fs::metadata(folder.join("film")).map(|m| (m.ino(), m.ctime(), m.ctime_nsec())).unwrap()
+        };
+        eventually("new attributes", || identity(mount.point()) == identity(&sandbox.origin));
+        eventually("the old pages to go", || mount.status().ram.used_bytes == 0);
+        new.check_in(mount.point());
+    }
+}
+
+#[test]
+fn a_handle_on_an_overwritten_file_gets_old_bytes_or_an_error() {
+    let sandbox = Sandbox::new();
+    for (change, new_reader_first) in OVERWRITES.into_iter().flat_map(|c| [(c, false), (c, true)]) {
+        let old = sandbox.film("film", SIZE);
+        let mount = sandbox.mount("--ttl never");
+        let handle = File::open(mount.path("film")).unwrap();
+        old.play(&handle, 0..MIB, 64 * KIB);
+        mount.settled();
+        let new = change(&sandbox);
+        if new_reader_first {
+            new.check_in(mount.point());
+        }
+        let outcomes =
+            (0..SIZE / MIB).map(|mib| old.try_check(&handle, mib * MIB..(mib + 1) * MIB));
+        let error = errno(outcomes.collect::<Vec<_>>().pop().unwrap());
+        assert!([libc::ESTALE, libc::EIO].contains(&error), "{error}");
+        new.check_in(mount.point());
+    }
+}
+
+#[test]
+fn a_handle_reads_on_when_its_file_is_replaced_renamed_linked_or_deleted() {
+    let sandbox = Sandbox::new();
+    let changes: [fn(&Sandbox, &Path); 6] = [
+        |sandbox, _| drop(rename_over(sandbox)),
+        |_, film| fs::remove_file(film).unwrap(),
+        |_, film| fs::rename(film, film.with_file_name("renamed")).unwrap(),
+        |_, film| fs::hard_link(film, film.with_file_name("linked")).unwrap(),
+        |_, film| fs::set_permissions(film, Permissions::from_mode(0o600)).unwrap(),
+        |_, film| std::os::unix::fs::chown(film, Some(7), None).unwrap(),
+    ];
+    for (change, scan_first) in changes.into_iter().flat_map(|c| [(c, false), (c, true)]) {
+        fs::remove_dir_all(&sandbox.origin).unwrap();
+        sandbox.folder("origin");
+        let film = sandbox.film("film", SIZE);
+        let mount = sandbox.mount("--ttl 0s");
+        let handle = File::open(mount.path("film")).unwrap();
+        film.play(&handle, 0..MIB, 64 * KIB);
+        change(&sandbox, &sandbox.origin.join("film"));
+        if scan_first {
+            for entry in fs::read_dir(mount.point()).unwrap() {
+                File::open(entry.unwrap().path())
+                    .unwrap()
+                    .read_exact_at(&mut [0; 4096], 0)
+                    .unwrap();
+            }
+        }
+        assert_eq!(handle.metadata().unwrap().len(), SIZE);
+        film.play(&handle, MIB..SIZE, 64 * KIB);
+        assert_eq!(handle.read_at(&mut [0], SIZE).unwrap(), 0);
+    }
+}
+
+#[test]
+fn an_open_within_the_ttl_finds_a_file_whose_folder_was_replaced() {
+    let sandbox = Sandbox::new();
+    sandbox.folder("origin/series");
+    sandbox.film("series/film", MIB);
+    let mount = sandbox.mount("--ttl never");
+    assert_eq!(fs::read_dir(mount.path("series")).unwrap().count(), 1);
+    fs::rename(sandbox.origin.join("series"), sandbox.origin.join("old")).unwrap();
+    sandbox.folder("origin/series");
+    sandbox.film("series/film", 2 * MIB).check_in(mount.point());
+}
+
+#[test]
+fn readers_racing_a_writer_never_mix_versions() {
+    let sandbox = Sandbox::new();
+    let size_of = |version: u8| (MIB + u64::from(version % 5) * 300 * KIB) as usize;
+    let path = sandbox.origin.join("film");
+    fs::write(&path, vec![1; size_of(1)]).unwrap();
+    let mount = sandbox.mount("--ttl 5ms --ram 4MiB");
+    let done = AtomicBool::new(false);
+    let read_until_done = || {
+        let mut whole_reads = 0;
+        while !done.load(Ordering::Relaxed) {
+            if let Ok(bytes) = fs::read(mount.path("film")) {
+                assert!(bytes.iter().all(|&byte| byte == bytes[0] && byte != 0), "mixed versions");
+                assert_eq!(bytes.len(), size_of(bytes[0]), "version {}", bytes[0]);
+                whole_reads += 1;
+            }
+        }
+        whole_reads
+    };
+    thread::scope(|scope| {
+        let readers = [(); 3].map(|()| scope.spawn(read_until_done));
+        for version in 2..200 {
+            fs::write(sandbox.path("next"), vec![version; size_of(version)]).unwrap();
+            fs::rename(sandbox.path("next"), &path).unwrap();
+            thread::sleep(std::time::Duration::from_millis(10));
+        }
+        done.store(true, Ordering::Relaxed);
+        assert!(readers.map(|reader| reader.join().unwrap()).iter().sum::<u32>() > 0);
+    });
+}

@@ -1,0 +1,79 @@
+//! Files whose every byte can be checked wherever it is read from.
+
+use std::fs::File;
+use std::io::Write;
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use rustix::fs::{Advice, fadvise};
+
+use super::MIB;
+
+#[derive(Clone)]
+pub struct Film {
+    pub name: PathBuf,
+    pub size: u64,
+    seed: u64,
+}
+
+impl Film {
+    /// Writes it over any file of that name, in place. No two films have the same bytes.
+    pub fn write(folder: &Path, name: &str, size: u64) -> Self {
+        static SEEDS: AtomicU64 = AtomicU64::new(1);
+        let film = Self { name: name.into(), size, seed: SEEDS.fetch_add(1, Ordering::Relaxed) };
+        let mut file = File::create(folder.join(name)).unwrap();
+        for start in (0..size).step_by(MIB as usize) {
+            file.write_all(&film.bytes(start..size.min(start + MIB))).unwrap();
+        }
+        film
+    }
+
+    pub fn bytes(&self, range: Range<u64>) -> Vec<u8> {
+        let mut bytes = vec![0; (range.end.div_ceil(8) - range.start / 8) as usize * 8];
+        for (word, index) in bytes.chunks_exact_mut(8).zip(range.start / 8..) {
+            let value = (index ^ self.seed << 40).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            word.copy_from_slice(&(value ^ value >> 32).to_le_bytes());
+        }
+        bytes[range.start as usize % 8..][..(range.end - range.start) as usize].to_vec()
+    }
+
+    /// Reads a range, which must give the film's bytes or an error.
+    #[track_caller]
+    pub fn try_check(&self, file: &File, range: Range<u64>) -> std::io::Result<()> {
+        let mut read = vec![0; (range.end - range.start) as usize];
+        match file.read_exact_at(&mut read, range.start) {
+            Err(error) if error.raw_os_error().is_some() => return Err(error),
+            whole => whole.expect("the file ended early"),
+        }
+        assert!(read == self.bytes(range.clone()), "wrong bytes in {range:?} of {:?}", self.name);
+        Ok(())
+    }
+
+    /// Reads a range in pieces of `step` and checks each.
+    #[track_caller]
+    pub fn play(&self, file: &File, range: Range<u64>, step: u64) {
+        for start in range.clone().step_by(step as usize) {
+            self.try_check(file, start..range.end.min(start + step)).unwrap();
+        }
+    }
+
+    /// Opens it in `folder` and checks all of it, and its end.
+    #[track_caller]
+    pub fn check_in(&self, folder: &Path) {
+        let file = File::open(folder.join(&self.name)).unwrap();
+        self.play(&file, 0..self.size, MIB);
+        assert_eq!(file.read_at(&mut [0], self.size).unwrap(), 0);
+    }
+}
+
+/// Every read of this file reaches the daemon, as it was made.
+pub fn open_direct(path: &Path) -> File {
+    File::options().read(true).custom_flags(libc::O_DIRECT).open(path).unwrap()
+}
+
+pub fn drop_kernel_pages(file: &File, range: Range<u64>) {
+    fadvise(file, range.start, (range.end - range.start).try_into().ok(), Advice::DontNeed)
+        .unwrap();
+}

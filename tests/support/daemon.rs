@@ -1,0 +1,85 @@
+//! A child process that serves a FUSE mount.
+
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::thread;
+use std::time::Duration;
+
+use nix::mount::{MntFlags, umount2};
+use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+
+use super::eventually;
+
+/// Killing a daemon fails every call that hangs on its mount.
+const TIME_LIMIT: Duration = Duration::from_secs(300);
+
+pub struct Daemon {
+    pub child: Child,
+    pub point: PathBuf,
+    _watchdog: Sender<()>,
+}
+
+impl Daemon {
+    /// Returns once something is mounted on `point`.
+    pub fn start(command: &mut Command, point: &Path) -> Self {
+        let child = command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+        let process = pidfd_open(Pid::from_child(&child), PidfdFlags::empty()).unwrap();
+        let (watchdog, dropped) = mpsc::channel();
+        thread::spawn(move || {
+            if dropped.recv_timeout(TIME_LIMIT) == Err(RecvTimeoutError::Timeout) {
+                let _ = pidfd_send_signal(process, Signal::KILL);
+            }
+        });
+        let mut daemon = Self { child, point: point.to_owned(), _watchdog: watchdog };
+        eventually("the mount", || {
+            assert_eq!(daemon.child.try_wait().unwrap(), None, "{command:?} ended");
+            is_mounted(point)
+        });
+        daemon
+    }
+
+    /// A figure from `/proc/PID/status`, in the unit given there.
+    pub fn proc_figure(&self, name: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let line = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+        line.unwrap().split_whitespace().next().unwrap().parse().unwrap()
+    }
+
+    /// The CPU time of all its threads so far.
+    pub fn cpu_time(&self) -> Duration {
+        let clock =
+            nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(self.child.id() as i32));
+        clock.unwrap().now().unwrap().into()
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = umount2(&self.point, MntFlags::MNT_DETACH | MntFlags::MNT_FORCE);
+        // A daemon ends by itself once it is unmounted, and then clears up after itself.
+        for _ in 0..20 {
+            if let Ok(None) = self.child.try_wait() {
+                thread::sleep(Duration::from_millis(5));
+            }
+        }
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// In the calling thread's namespace. `point` must need no escaping but for spaces.
+pub fn is_mounted(point: &Path) -> bool {
+    let escaped = point
+        .as_os_str()
+        .as_bytes()
+        .split(|&byte| byte == b' ')
+        .collect::<Vec<_>>()
+        .join(&b"\\040"[..]);
+    let table = fs::read("/proc/thread-self/mountinfo").unwrap();
+    table
+        .split(|&byte| byte == b'\n')
+        .any(|line| line.split(|&byte| byte == b' ').nth(4) == Some(&escaped))
+}

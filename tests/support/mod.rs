@@ -1,0 +1,102 @@
+//! Real mounts for the tests and the benchmarks. Every daemon started here has a time limit,
+//! and is killed and unmounted when its value is dropped.
+
+mod content;
+mod daemon;
+mod mount;
+mod origin;
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::process::Command;
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use content::{Film, drop_kernel_pages, open_direct};
+pub use daemon::{Daemon, is_mounted};
+pub use mount::{Mount, REELFS};
+pub use origin::TestOrigin;
+
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+
+/// A temporary folder that holds an empty `origin`. One exists at a time, because a child
+/// that one test forks would keep another's mount busy.
+pub struct Sandbox {
+    pub origin: PathBuf,
+    root: tempfile::TempDir,
+    _turn: File,
+}
+
+impl Sandbox {
+    pub fn new() -> Self {
+        assert!(nix::unistd::Uid::effective().is_root(), "these need root: run them through make");
+        let turn = File::open(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        turn.lock().unwrap();
+        let root = tempfile::Builder::new().prefix("reelfs-test-").tempdir().unwrap();
+        fs::set_permissions(&root, Permissions::from_mode(0o755)).unwrap();
+        let origin = root.path().canonicalize().unwrap().join("origin");
+        fs::create_dir(&origin).unwrap();
+        Self { origin, root, _turn: turn }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.root.path().canonicalize().unwrap().join(name)
+    }
+
+    pub fn folder(&self, name: &str) -> PathBuf {
+        fs::create_dir_all(self.path(name)).unwrap();
+        self.path(name)
+    }
+
+    pub fn film(&self, name: &str, size: u64) -> Film {
+        Film::write(&self.origin, name, size)
+    }
+
+    /// Mounts `origin` on `mnt`.
+    pub fn mount(&self, flags: &str) -> Mount {
+        Mount::start(&self.origin, &self.folder("mnt"), flags)
+    }
+
+    /// Shows `origin` through the test origin, on `slow`.
+    pub fn slow_origin(&self, conditions: &str) -> TestOrigin {
+        TestOrigin::start(&self.origin, &self.folder("slow"), conditions)
+    }
+}
+
+/// Waits for something that must happen. The limit only keeps a failure from hanging.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !holds() {
+        assert!(started.elapsed() < Duration::from_secs(30), "never happened: {what}");
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// The output of a command that must succeed.
+#[track_caller]
+pub fn run(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// Checks that a command fails, and that its message holds all of `words`.
+#[track_caller]
+pub fn refused(command: &mut Command, words: &[&str]) {
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let message = String::from_utf8(output.stderr).expect("a message is text");
+    assert!(
+        matches!(output.status.code(), Some(1 | 2)),
+        "{command:?}: {} {message}",
+        output.status
+    );
+    assert!(words.iter().all(|word| message.contains(word)), "{command:?}: {message}");
+}
+
+#[track_caller]
+pub fn errno<T>(result: std::io::Result<T>) -> i32 {
+    result.err().and_then(|error| error.raw_os_error()).expect("an error")
+}

@@ -1,0 +1,46 @@
+//! How the test origin behaves.
+
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum};
+use reelfs::Bytes;
+
+#[derive(Clone, Debug, Parser)]
+pub struct Conditions {
+    /// The round trip of every call
+    #[arg(long, default_value = "0s", value_parser = humantime::parse_duration)]
+    pub latency: Duration,
+    /// Bytes a second, shared by all reads [default: no limit]
+    #[arg(long, value_name = "SIZE")]
+    pub bandwidth: Option<Bytes>,
+    /// Answer these calls with EIO
+    #[arg(long, value_name = "CALLS")]
+    pub fail: Option<Calls>,
+    /// Hold these calls until the conditions change
+    #[arg(long, value_name = "CALLS")]
+    pub hang: Option<Calls>,
+    /// Answer each read with at most this much
+    #[arg(long, value_name = "SIZE")]
+    pub short_reads: Option<Bytes>,
+    /// Report the end of every file at this offset, whatever its size
+    #[arg(long, value_name = "SIZE")]
+    pub end_at: Option<Bytes>,
+    /// Answer these calls with EINVAL where the file was opened with O_DIRECT
+    #[arg(long, value_name = "CALLS")]
+    pub refuse_direct: Option<Calls>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Calls {
+    Reads,
+    Metadata,
+    All,
+}
+
+impl Calls {
+    pub fn covers(chosen: Option<Self>, call: &str) -> bool {
+        chosen.is_some_and(|chosen| {
+            chosen == Self::All || (chosen == Self::Reads) == (call == "read")
+        })
+    }
+}

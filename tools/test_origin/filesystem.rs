@@ -1,0 +1,202 @@
+//! The test origin's FUSE hooks: each call crosses the link and is then made on the folder.
+
+use std::collections::HashMap;
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use fuser::{
+    Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEmpty,
+    ReplyEntry, ReplyOpen, Request,
+};
+use parking_lot::Mutex;
+
+use crate::conditions::Calls;
+use crate::link::Link;
+
+struct Folder {
+    /// The last path under which each inode was seen. Nothing is forgotten.
+    paths: Mutex<HashMap<INodeNo, PathBuf>>,
+    files: Mutex<HashMap<FileHandle, Arc<File>>>,
+    next_handle: AtomicU64,
+}
+
+impl Folder {
+    fn path(&self, ino: INodeNo) -> Result<PathBuf, Errno> {
+        self.paths.lock().get(&ino).cloned().ok_or(Errno::ESTALE)
+    }
+
+    fn entries(&self, ino: INodeNo) -> Result<Vec<(OsString, FileAttr)>, Errno> {
+        let mut entries = Vec::new();
+        for entry in fs::read_dir(self.path(ino)?)? {
+            let entry = entry?;
+            entries.push((entry.file_name(), stat(&entry.path())?));
+        }
+        entries.sort_by(|a, b| a.0.cmp(&b.0));
+        Ok(entries)
+    }
+}
+
+fn stat(path: &Path) -> io::Result<FileAttr> {
+    FileAttr::try_from(&fs::symlink_metadata(path)?)
+}
+
+pub struct Mirror {
+    folder: Arc<Folder>,
+    ttl: Duration,
+    link: Link,
+}
+
+impl Mirror {
+    pub fn new(backing: PathBuf, ttl: Duration, link: Link) -> Self {
+        let paths = Mutex::new(HashMap::from([(INodeNo::ROOT, backing)]));
+        let folder = Folder { paths, files: Mutex::default(), next_handle: AtomicU64::new(1) };
+        Self { folder: Arc::new(folder), ttl, link }
+    }
+
+    fn call<T>(
+        &self,
+        (name, bytes): (&'static str, u64),
+        work: impl FnOnce(&Folder) -> Result<T, Errno> + Send + 'static,
+        reply: impl FnOnce(Result<T, Errno>) + Send + 'static,
+    ) {
+        let folder = Arc::clone(&self.folder);
+        self.link.call(name, bytes, move |arrived| reply(arrived.and_then(|()| work(&folder))));
+    }
+
+    fn refuses(&self, call: &str, flags: OpenFlags) -> bool {
+        flags.0 & libc::O_DIRECT != 0 && Calls::covers(self.link.conditions().refuse_direct, call)
+    }
+}
+
+impl Filesystem for Mirror {
+    fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> io::Result<()> {
+        let _ = kernel.add_capabilities(InitFlags::FUSE_PARALLEL_DIROPS);
+        let _ = kernel.set_max_background(1024);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (name, ttl) = (name.to_owned(), self.ttl);
+        let work = move |folder: &Folder| {
+            let path = folder.path(parent)?.join(name);
+            let attr = stat(&path)?;
+            folder.paths.lock().insert(attr.ino, path);
+            Ok(attr)
+        };
+        self.call(("lookup", 0), work, move |attr| match attr {
+            Ok(attr) => reply.entry(&ttl, &attr, Generation(0)),
+            Err(errno) => reply.error(errno),
+        });
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let ttl = self.ttl;
+        let work = move |folder: &Folder| Ok(FileAttr { ino, ..stat(&folder.path(ino)?)? });
+        self.call(("getattr", 0), work, move |attr| match attr {
+            Ok(attr) => reply.attr(&ttl, &attr),
+            Err(errno) => reply.error(errno),
+        });
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        let work = move |folder: &Folder| Ok(fs::read_link(folder.path(ino)?)?);
+        self.call(("readlink", 0), work, |target| match target {
+            Ok(target) => reply.data(target.as_os_str().as_encoded_bytes()),
+            Err(errno) => reply.error(errno),
+        });
+    }
+
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if self.refuses("open", flags) {
+            return reply.error(Errno::EINVAL);
+        }
+        let work = move |folder: &Folder| {
+            let file = Arc::new(File::open(folder.path(ino)?)?);
+            let handle = FileHandle(folder.next_handle.fetch_add(1, Ordering::Relaxed));
+            folder.files.lock().insert(handle, file);
+            Ok(handle)
+        };
+        // Direct I/O shows every read to the link, as the caller made it.
+        self.call(("open", 0), work, |handle| match handle {
+            Ok(handle) => {
+                reply.opened(handle, FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_NOFLUSH)
+            }
+            Err(errno) => reply.error(errno),
+        });
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        offset: u64,
+        size: u32,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let file = self.folder.files.lock().get(&fh).cloned();
+        let Some(file) = file.filter(|_| !self.refuses("read", flags)) else {
+            return reply.error(Errno::EINVAL);
+        };
+        let conditions = self.link.conditions();
+        let end = file.metadata().map_or(0, |file| file.len());
+        let end = conditions.end_at.map_or(end, |limit| limit.0.min(end));
+        let most = conditions.short_reads.map_or(u64::MAX, |most| most.0);
+        let len = u64::from(size).min(most).min(end.saturating_sub(offset));
+        let work = move |_: &Folder| {
+            let mut data = vec![0; len as usize];
+            let read = file.read_at(&mut data, offset)?;
+            data.truncate(read);
+            Ok(data)
+        };
+        self.call(("read", len), work, |data| match data {
+            Ok(data) => reply.data(&data),
+            Err(errno) => reply.error(errno),
+        });
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.folder.files.lock().remove(&fh);
+        reply.ok();
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        self.call(
+            ("readdir", 0),
+            move |folder| folder.entries(ino),
+            move |entries| match entries {
+                Ok(entries) => {
+                    let mut rest = entries.iter().zip(1..).skip(offset as usize);
+                    rest.any(|((name, attr), next)| reply.add(attr.ino, next, attr.kind, name));
+                    reply.ok();
+                }
+                Err(errno) => reply.error(errno),
+            },
+        );
+    }
+}
