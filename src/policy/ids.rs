@@ -14,6 +14,10 @@ impl Moment {
     pub fn since(self, earlier: Moment) -> Duration {
         self.0.saturating_sub(earlier.0)
     }
+
+    pub(crate) fn seconds(self) -> f64 {
+        self.0.as_secs_f64()
+    }
 }
 
 /// A page's number within its title.

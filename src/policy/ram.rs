@@ -40,8 +40,11 @@ pub struct Visit {
     /// Bytes that the stream has left well behind. A cache above this one should drop
     /// them, or it would hide followers and loops.
     pub(crate) trail: Option<Range<u64>>,
-    stream: StreamId,
-    sequential: bool,
+    /// From the start of the first page that the stream has not just been in, to the end
+    /// of the read's last page.
+    pub(super) new_pages: Range<u64>,
+    pub(crate) stream: StreamId,
+    pub(super) sequential: bool,
     repeat_end: u64,
 }
 
@@ -149,12 +152,17 @@ impl Ram {
             offset => self.geometry.page_at(offset),
         };
         self.frames.replacement.stream_moved(Step { stream, title: id, position, delta });
+        let sequential = motion != Motion::Seek;
+        let (from, at) = (self.geometry.page_from(bytes.start), self.geometry.page_at(bytes.start));
+        let first_new = if sequential { from } else { at };
         Visit {
             title,
+            new_pages: first_new.0 * page_bytes
+                ..bytes.end.next_multiple_of(page_bytes).min(title.size.0),
             bytes,
             trail: state.take_trail(),
             stream,
-            sequential: motion != Motion::Seek,
+            sequential,
             repeat_end: state.repeat_end(),
         }
     }
@@ -255,8 +263,8 @@ impl Ram {
     }
 
     /// The handle was closed. Its stream waits a while for a reopen.
-    pub fn close(&mut self, now: Moment, reader: Reader) {
-        self.tracker.close(now, reader);
+    pub fn close(&mut self, now: Moment, reader: Reader) -> Option<StreamId> {
+        self.tracker.close(now, reader)
     }
 
     /// Drops the pages of a version that no longer exists.

@@ -111,13 +111,13 @@ impl Tracker {
         candidates.min().map(|(.., id)| id)
     }
 
-    pub fn close(&mut self, now: Moment, reader: Reader) {
-        if let Some(id) = self.by_reader.remove(&reader) {
-            let stream = &mut self.streams[id];
-            stream.reader = None;
-            stream.last_active = now;
-            self.closed.push_back((now, id));
-        }
+    pub fn close(&mut self, now: Moment, reader: Reader) -> Option<StreamId> {
+        let id = self.by_reader.remove(&reader)?;
+        let stream = &mut self.streams[id];
+        stream.reader = None;
+        stream.last_active = now;
+        self.closed.push_back((now, id));
+        Some(id)
     }
 
     /// Removes and returns one stream that has ended by `now`.

@@ -91,7 +91,7 @@ fn check(policy: &str, events: &[Event]) {
                     ram.unpin(frame);
                 }
             }
-            Event::Close(reader) => ram.close(now, Reader(reader)),
+            Event::Close(reader) => drop(ram.close(now, Reader(reader))),
             Event::Retire(file) => {
                 ram.retire(title(file).key);
                 holds.retain(|_, held| held.0 != file);

@@ -1,0 +1,323 @@
+//! Store or stream: whether a page gets space and budget, and which segments go for it.
+
+use std::ops::Range;
+
+use super::records::{Blocks, Edition, FileNumber, Name, Partition, Segment, SegmentId};
+use super::rules::{Bid, Subject};
+use super::{Ssd, blank};
+use crate::policy::budget::Receipt;
+use crate::policy::ids::{Moment, StreamId};
+use crate::units::KIB;
+
+/// File systems allocate in blocks of this size.
+const DISK_BLOCK: u64 = 4 * KIB;
+
+/// The space that so many bytes of one segment take. One disk block more stands for the
+/// file system's record of where they are.
+pub(crate) fn charge_for(bytes: u64) -> u64 {
+    bytes.next_multiple_of(DISK_BLOCK) + DISK_BLOCK
+}
+
+/// Why a page was streamed and not stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    /// It is not worth more than what it would displace, or than what is left of the budget.
+    Unpopular,
+    Budget,
+    /// Every segment that could make room is in play.
+    InPlay,
+    /// The SSD has not caught up with earlier fills.
+    SlowDisk,
+    /// The SSD is full or failing.
+    DiskError,
+}
+
+impl Refusal {
+    pub const ALL: [(Self, &str); 5] = [
+        (Self::Unpopular, "unpopular"),
+        (Self::Budget, "budget"),
+        (Self::InPlay, "in_play"),
+        (Self::SlowDisk, "slow_disk"),
+        (Self::DiskError, "disk_error"),
+    ];
+}
+
+/// On whose behalf a page is offered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Sponsor {
+    Stream(StreamId),
+    /// A user asked for it, so it needs no popularity.
+    Warm,
+}
+
+/// A page that has its space and its budget, and is yet to be written.
+#[derive(Clone, Debug)]
+pub(crate) struct Fill {
+    pub edition: Edition,
+    pub file: FileNumber,
+    pub bytes: Range<u64>,
+    serial: u64,
+    space: u64,
+    receipt: Receipt,
+}
+
+impl Ssd {
+    /// Whether the page is neither stored nor on its way, and is of the current version.
+    pub fn lacks(&self, edition: &Edition, page: &Range<u64>) -> bool {
+        match self.shelves.titles().get(&edition.name) {
+            Some(title) if title.version != edition.version => false,
+            Some(title) if self.filling.contains_key(&(title.file, page.start)) => false,
+            _ => self.find(edition, page).is_none(),
+        }
+    }
+
+    /// Counts a page as streamed.
+    pub fn refuse(&mut self, page: &Range<u64>, why: Refusal) -> Refusal {
+        self.refused[why as usize] += page.end - page.start;
+        why
+    }
+
+    /// Decides on a page that the tier [`lacks`](Ssd::lacks).
+    pub fn admit(
+        &mut self,
+        now: Moment,
+        edition: &Edition,
+        page: Range<u64>,
+        by: Sponsor,
+    ) -> Result<Fill, Refusal> {
+        let (layout, name) = (self.settings.layout, edition.name);
+        let id = layout.segment_at(page.start);
+        let stream = if let Sponsor::Stream(stream) = by { Some(stream) } else { None };
+        if let Some(&mut Some(why)) =
+            stream.and_then(|stream| self.audience.refusal(name, stream, id))
+        {
+            return Err(self.refuse(&page, why));
+        }
+        let written = (page.end - page.start).next_multiple_of(DISK_BLOCK);
+        let stored =
+            self.shelves.subject(name, id).map(|it| it.segment.blocks.bytes_in(layout, &page));
+        let space = stored
+            .map_or(charge_for(written), |stored| written - stored.next_multiple_of(DISK_BLOCK));
+        let room = if self.budget.remaining_for_data(now) < written {
+            Err(Refusal::Budget)
+        } else {
+            self.make_room(now, edition, &page, space, by)
+        };
+        if let Err(why) = room {
+            if let Some(standing) =
+                stream.and_then(|stream| self.audience.refusal(name, stream, id))
+            {
+                *standing = Some(why);
+            }
+            return Err(self.refuse(&page, why));
+        }
+
+        self.remember(edition);
+        if self.shelves.titles()[&name].segments.is_empty() {
+            let file = self.next_file;
+            self.next_file.0 += 1;
+            self.shelves.edit_title(name, |title| title.file = file);
+        }
+        if stored.is_none() {
+            self.shelves.add_segment(name, self.newcomer(now.seconds(), edition, &page, by));
+        }
+        self.shelves.edit_segment(name, id, |segment| segment.charge += space as u32);
+        let (file, receipt) = (self.shelves.titles()[&name].file, self.budget.charge(now, written));
+        self.serial += 1;
+        self.filling.insert((file, page.start), self.serial);
+        self.trim_secondary(now.seconds(), (name, id));
+        Ok(Fill { edition: *edition, file, bytes: page, serial: self.serial, space, receipt })
+    }
+
+    /// The segment that would be made for the page.
+    fn newcomer(&self, now: f64, edition: &Edition, page: &Range<u64>, by: Sponsor) -> Segment {
+        let layout = self.settings.layout;
+        let id = layout.segment_at(page.start);
+        let span = layout.span(id, edition.version.size);
+        let share = (page.end - page.start) as f32 / (span.end - span.start) as f32;
+        Segment {
+            id,
+            blocks: Blocks::none(layout.blocks(&span).end),
+            partition: Partition::Primary,
+            requests: 1,
+            played: if by == Sponsor::Warm { 1.0 } else { share },
+            admitted_at: now,
+            read_at: now,
+            charge: 0,
+        }
+    }
+
+    /// Evicts until `space` more fits, as long as the page outbids each victim.
+    fn make_room(
+        &mut self,
+        now: Moment,
+        edition: &Edition,
+        page: &Range<u64>,
+        space: u64,
+        by: Sponsor,
+    ) -> Result<(), Refusal> {
+        let (layout, rule, name) = (self.settings.layout, self.settings.rule, edition.name);
+        let (budget_left, now) = (self.budget.share_left(now), now.seconds());
+        let id = layout.segment_at(page.start);
+        let known = self.shelves.subject(name, id);
+        let is_new = known.is_none();
+        let utility = known.map(|subject| rule.utility(now, subject)).unwrap_or_else(|| {
+            let (unknown, segment) = (blank(edition), self.newcomer(now, edition, page, by));
+            rule.utility(
+                now,
+                Subject {
+                    layout,
+                    title: self.title(edition).unwrap_or(&unknown),
+                    segment: &segment,
+                },
+            )
+        });
+        let wins = |victim| {
+            by == Sponsor::Warm || rule.admits(Bid { utility, victim, budget_left, begun: !is_new })
+        };
+        if !wins(None) {
+            return Err(Refusal::Unpopular);
+        }
+        while !self.fits(space, is_new) {
+            let from =
+                |partition| self.victim(now, partition, Some((name, id)), by == Sponsor::Warm);
+            // What has proved its worth yields to a user's wish alone.
+            let last_resort = || {
+                (by == Sponsor::Warm && rule.split().porous).then(|| from(Partition::Secondary))?
+            };
+            let (owner, victim, price) =
+                from(Partition::Primary).or_else(last_resort).ok_or(Refusal::InPlay)?;
+            if !wins(Some(price)) {
+                return Err(Refusal::Unpopular);
+            }
+            self.remove(owner, victim);
+        }
+        Ok(())
+    }
+
+    /// The most that can be stored at once by admission alone.
+    pub fn reach(&self) -> u64 {
+        if self.settings.rule.split().porous {
+            self.settings.capacity
+        } else {
+            self.share(Partition::Primary)
+        }
+    }
+
+    pub fn most_segments(&self) -> usize {
+        self.settings.most_segments
+    }
+
+    fn fits(&self, space: u64, is_new: bool) -> bool {
+        self.used_in_all() + space <= self.settings.capacity
+            && self.used(Partition::Primary) + space <= self.reach()
+            && self.segment_count() + usize::from(is_new) <= self.settings.most_segments
+    }
+
+    /// The weakest segment that may go. A `forced` eviction cuts the minimum stay short.
+    fn victim(
+        &self,
+        now: f64,
+        partition: Partition,
+        spare: Option<(Name, SegmentId)>,
+        forced: bool,
+    ) -> Option<(Name, SegmentId, f64)> {
+        self.shelves.weakest(now, partition, |name, subject| {
+            let must_stay = || {
+                self.settings.rule.must_stay(now, subject, self.audience.playing_since(now, name))
+            };
+            spare != Some((name, subject.segment.id))
+                && !self.holds.contains_key(&name)
+                && !self.audience.is_in_play(now, name, subject.segment.id)
+                && (forced || !must_stay())
+        })
+    }
+
+    pub(super) fn shrink_to_fit(&mut self, now: f64) {
+        while !self.fits(0, false)
+            && let Some((name, id, _)) = [Partition::Primary, Partition::Secondary]
+                .into_iter()
+                .find_map(|partition| self.victim(now, partition, None, true))
+        {
+            self.remove(name, id);
+        }
+    }
+
+    pub(super) fn promote_if_due(&mut self, now: f64, name: Name, id: SegmentId) {
+        let Some(subject) = self.shelves.subject(name, id) else { return };
+        let Segment { partition, charge, .. } = *subject.segment;
+        if partition == Partition::Primary
+            && u64::from(charge) <= self.share(Partition::Secondary)
+            && self.settings.rule.promotes(now, subject)
+        {
+            self.shelves.edit_segment(name, id, |segment| segment.partition = Partition::Secondary);
+            self.trim_secondary(now, (name, id));
+        }
+    }
+
+    /// Brings the secondary partition back within its share, after `latest` came or grew.
+    fn trim_secondary(&mut self, now: f64, latest: (Name, SegmentId)) {
+        let porous = self.settings.rule.split().porous;
+        while self.used(Partition::Secondary) > self.share(Partition::Secondary) {
+            let evictable = if porous {
+                None
+            } else {
+                self.victim(now, Partition::Secondary, Some(latest), false)
+            };
+            if let Some((name, id, _)) = evictable {
+                self.remove(name, id);
+            } else if let Some((name, id, _)) =
+                self.shelves.weakest(now, Partition::Secondary, |_, _| true)
+            {
+                self.shelves
+                    .edit_segment(name, id, |segment| segment.partition = Partition::Primary);
+            }
+        }
+    }
+
+    /// Whether the fill is still wanted. Its segment may have been evicted meanwhile.
+    pub fn awaits(&self, fill: &Fill) -> bool {
+        self.filling.get(&(fill.file, fill.bytes.start)) == Some(&fill.serial)
+    }
+
+    /// Ends a fill, for which `written` bytes reached the disk, whatever its outcome.
+    pub fn filled(&mut self, now: Moment, fill: &Fill, written: u64, outcome: Result<(), Refusal>) {
+        self.budget.settle(now, fill.receipt, written);
+        if !self.awaits(fill) {
+            return;
+        }
+        self.filling.remove(&(fill.file, fill.bytes.start));
+        let (layout, name) = (self.settings.layout, fill.edition.name);
+        let id = layout.segment_at(fill.bytes.start);
+        let count = layout.blocks(&layout.span(id, fill.edition.version.size)).end;
+        match outcome {
+            Ok(()) => {
+                self.shelves
+                    .edit_segment(name, id, |s| s.blocks.add(layout.blocks(&fill.bytes), count));
+                self.shelves.stale.pressing = true;
+            }
+            Err(why) => {
+                self.refuse(&fill.bytes, why);
+                self.abandon(fill, id, count);
+            }
+        }
+    }
+
+    /// Takes back a failed fill's space. Some of it may have been written.
+    fn abandon(&mut self, fill: &Fill, id: SegmentId, count: usize) {
+        let (layout, name) = (self.settings.layout, fill.edition.name);
+        let Some(Subject { segment, .. }) = self.shelves.subject(name, id) else { return };
+        if segment.blocks == Blocks::none(count) || segment.blocks.bytes_in(layout, &fill.bytes) > 0
+        {
+            return self.remove(name, id);
+        }
+        let space =
+            fill.space.min((fill.bytes.end - fill.bytes.start).next_multiple_of(DISK_BLOCK));
+        self.shelves.edit_segment(name, id, |segment| segment.charge -= space as u32);
+        self.shelves.erasures.push(super::Erasure {
+            name,
+            file: fill.file,
+            bytes: Some(fill.bytes.clone()),
+        });
+    }
+}

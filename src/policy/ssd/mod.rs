@@ -1,0 +1,274 @@
+//! The SSD tier's decisions for one read:
+//!
+//! 1. [`Ssd::visit`] counts it, and says which bytes to offer once they are in RAM.
+//! 2. [`Ssd::find`] says whether it can be read from the SSD.
+//! 3. [`Ssd::admit`] stores or streams each offered page, and evicts to make room.
+//! 4. [`Ssd::filled`] makes the page readable.
+
+mod admission;
+mod audience;
+mod popularity;
+mod records;
+mod rows;
+mod rules;
+mod shelves;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Range;
+
+use rustc_hash::FxHashMap;
+
+pub(crate) use admission::{Fill, Refusal, Sponsor, charge_for};
+pub(crate) use popularity::{BANDS, Popularity};
+pub(crate) use records::{
+    Blocks, Edition, FileNumber, Layout, Name, Partition, Segment, SegmentId, TitleRecord, Version,
+};
+pub(crate) use rows::{Rows, TitleRow};
+pub(crate) use rules::{RULES, Rule};
+pub(crate) use shelves::Erasure;
+
+use super::budget::Budget;
+use super::ids::{Moment, StreamId};
+use super::ram::Visit;
+use audience::Audience;
+use shelves::Shelves;
+
+/// `warm` makes a title worth this many viewings, so that one pass cannot displace it.
+const WARM_VIEWINGS: f64 = 2.0;
+
+#[derive(Clone, Copy)]
+pub(crate) struct SsdSettings {
+    pub layout: Layout,
+    pub rule: &'static dyn Rule,
+    /// The space for segments, in bytes.
+    pub capacity: u64,
+    /// What the index has room for. Titles are allowed twice as many, for their history.
+    pub most_segments: usize,
+}
+
+pub(crate) struct Ssd {
+    pub budget: Budget,
+    /// The bytes that were not stored, by [`Refusal`].
+    pub refused: [u64; Refusal::ALL.len()],
+    settings: SsdSettings,
+    shelves: Shelves,
+    audience: Audience,
+    /// Titles that may not be evicted from, and by how many.
+    holds: FxHashMap<Name, u32>,
+    /// The serial number of each fill under way, by its file and offset.
+    filling: FxHashMap<(FileNumber, u64), u64>,
+    serial: u64,
+    next_file: FileNumber,
+}
+
+impl Ssd {
+    /// Takes over what an earlier run stored, and evicts what no longer fits.
+    pub fn new(
+        now: Moment,
+        settings: SsdSettings,
+        budget: Budget,
+        titles: FxHashMap<Name, TitleRecord>,
+    ) -> Self {
+        let last_file = titles.values().map(|title| title.file.0).max();
+        let mut ssd = Self {
+            budget,
+            refused: Default::default(),
+            settings,
+            shelves: Shelves::new(settings.layout, settings.rule, titles),
+            audience: Audience::default(),
+            holds: FxHashMap::default(),
+            filling: FxHashMap::default(),
+            serial: 0,
+            next_file: FileNumber(last_file.unwrap_or(0) + 1),
+        };
+        ssd.shrink_to_fit(now.seconds());
+        ssd
+    }
+
+    fn title(&self, edition: &Edition) -> Option<&TitleRecord> {
+        self.shelves.titles().get(&edition.name).filter(|title| title.version == edition.version)
+    }
+
+    /// The title has been opened in this version, so any other is gone. Its history stays.
+    pub fn opened(&mut self, edition: &Edition) {
+        if self.shelves.titles().contains_key(&edition.name) && self.title(edition).is_none() {
+            self.evict(edition.name);
+            self.shelves.edit_title(edition.name, |title| title.version = edition.version);
+        }
+    }
+
+    /// Counts a read. Returns the bytes whose pages should be offered to [`Ssd::admit`].
+    pub fn visit(&mut self, now: Moment, edition: &Edition, visit: &Visit) -> Option<Range<u64>> {
+        let (now, layout, Edition { name, version }) =
+            (now.seconds(), self.settings.layout, *edition);
+        let by = (visit.stream, visit.sequential);
+        let news = self.audience.read(now, layout, (name, version.size.0), by, &visit.bytes);
+        if news.bands != 0 {
+            self.count(now, edition, |band, viewings| viewings + f64::from(news.bands >> band & 1));
+        }
+        if self.title(edition).is_some() {
+            for (id, part) in layout.split(&visit.bytes) {
+                let span = layout.span(id, version.size);
+                let is_request = news.previous != Some(id);
+                if is_request {
+                    self.promote_if_due(now, name, id);
+                }
+                self.shelves.edit_segment(name, id, |segment| {
+                    segment.requests = segment.requests.saturating_add(is_request.into());
+                    let share = (part.end - part.start) as f32 / (span.end - span.start) as f32;
+                    segment.played = (segment.played + share).min(segment.requests as f32);
+                    segment.read_at = now;
+                });
+            }
+        }
+        // What a viewer read while it might still have been a probe gets a second hearing.
+        let offer = news.first_run.unwrap_or_else(|| visit.new_pages.clone());
+        (!offer.is_empty() && self.find(edition, &offer).is_none()).then_some(offer)
+    }
+
+    pub fn closed(&mut self, name: Name, stream: StreamId) {
+        self.audience.close(name, stream);
+    }
+
+    /// The file that holds all of `bytes`, if it is stored.
+    pub fn find(&self, edition: &Edition, bytes: &Range<u64>) -> Option<FileNumber> {
+        let (layout, title) = (self.settings.layout, self.title(edition)?);
+        let mut parts = layout.split(bytes);
+        let holds = |(id, part): (SegmentId, Range<u64>)| {
+            title.segment(id).is_some_and(|segment| {
+                segment.blocks == Blocks::All
+                    || layout.blocks(&part).all(|block| segment.blocks.has(block))
+            })
+        };
+        parts.all(holds).then_some(title.file)
+    }
+
+    pub fn stored_bytes(&self, edition: &Edition) -> u64 {
+        self.title(edition).map_or(0, |title| self.bytes_of(title))
+    }
+
+    fn bytes_of(&self, title: &TitleRecord) -> u64 {
+        let layout = self.settings.layout;
+        title
+            .segments
+            .iter()
+            .map(|s| s.blocks.bytes_in(layout, &layout.span(s.id, title.version.size)))
+            .sum()
+    }
+
+    /// Drops the title's segments, whatever their version. Returns how many bytes they held.
+    pub fn evict(&mut self, name: Name) -> u64 {
+        let Some(title) = self.shelves.titles().get(&name) else { return 0 };
+        let (bytes, ids) =
+            (self.bytes_of(title), Vec::from_iter(title.segments.iter().map(|s| s.id)));
+        ids.into_iter().rev().for_each(|id| self.remove(name, id));
+        bytes
+    }
+
+    pub fn evict_everything(&mut self) -> u64 {
+        let names: Vec<Name> = self.shelves.titles().keys().copied().collect();
+        names.into_iter().map(|name| self.evict(name)).sum()
+    }
+
+    /// A segment of this file, or with `None` all of it, turned out to be unreadable.
+    pub fn lost(&mut self, name: Name, file: FileNumber, id: Option<SegmentId>) {
+        if self.shelves.titles().get(&name).is_some_and(|title| title.file == file) {
+            match id {
+                Some(id) => self.remove(name, id),
+                None => drop(self.evict(name)),
+            }
+        }
+    }
+
+    fn remove(&mut self, name: Name, id: SegmentId) {
+        if let Some(file) = self.shelves.remove_segment(name, id) {
+            let layout = self.settings.layout;
+            self.filling
+                .retain(|&(other, offset), _| (other, layout.segment_at(offset)) != (file, id));
+        }
+    }
+
+    /// Keeps the title from being a victim until a matching [`Ssd::release`].
+    pub fn hold(&mut self, name: Name) {
+        *self.holds.entry(name).or_default() += 1;
+    }
+
+    pub fn release(&mut self, name: Name) {
+        if let Some(holds) = self.holds.remove(&name).filter(|&holds| holds > 1) {
+            self.holds.insert(name, holds - 1);
+        }
+    }
+
+    /// A user has asked for the title to be stored.
+    pub fn warmed(&mut self, now: Moment, edition: &Edition) {
+        self.count(now.seconds(), edition, |_, viewings| viewings.max(WARM_VIEWINGS));
+    }
+
+    /// The title was played to the end without passing through [`Ssd::visit`].
+    pub fn viewed_unseen(&mut self, now: Moment, edition: &Edition) {
+        self.count(now.seconds(), edition, |_, viewings| viewings + 1.0);
+    }
+
+    fn count(&mut self, now: f64, edition: &Edition, change: impl Fn(usize, f64) -> f64) {
+        self.remember(edition);
+        self.shelves.edit_title(edition.name, |title| title.popularity.update(now, change));
+    }
+
+    /// Makes sure that the path has a record.
+    fn remember(&mut self, edition: &Edition) {
+        if !self.shelves.titles().contains_key(&edition.name) {
+            self.prune_history();
+            self.shelves.set_title(edition.name, Some(blank(edition)));
+        }
+    }
+
+    /// Once the index is full of titles, forgets the least viewed quarter of those not stored.
+    fn prune_history(&mut self) {
+        let (titles, most) = (self.shelves.titles(), 2 * self.settings.most_segments);
+        if titles.len() >= most {
+            let unstored = titles.iter().filter(|(_, title)| title.segments.is_empty());
+            let mut unstored: Vec<_> =
+                unstored.map(|(&name, t)| (t.popularity.best_standing(), name)).collect();
+            unstored.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+            unstored.truncate(titles.len() - most + unstored.len().div_ceil(4));
+            unstored.into_iter().for_each(|(_, name)| self.shelves.set_title(name, None));
+        }
+    }
+
+    /// Space to give back to the file system, in this order and before any later fill.
+    pub fn take_erasures(&mut self) -> Vec<Erasure> {
+        std::mem::take(&mut self.shelves.erasures)
+    }
+
+    pub fn used(&self, partition: Partition) -> u64 {
+        self.shelves.used(partition)
+    }
+
+    pub fn used_in_all(&self) -> u64 {
+        self.used(Partition::Primary) + self.used(Partition::Secondary)
+    }
+
+    /// The partition's own share. A porous primary partition may hold more.
+    pub fn share(&self, partition: Partition) -> u64 {
+        let secondary = self.settings.capacity / 100 * self.settings.rule.split().secondary_percent;
+        if partition == Partition::Secondary {
+            secondary
+        } else {
+            self.settings.capacity - secondary
+        }
+    }
+
+    pub fn segment_count(&self) -> usize {
+        self.shelves.segment_count()
+    }
+}
+
+fn blank(edition: &Edition) -> TitleRecord {
+    TitleRecord {
+        version: edition.version,
+        file: FileNumber(0),
+        popularity: Popularity::default(),
+        segments: Vec::new(),
+    }
+}

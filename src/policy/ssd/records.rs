@@ -1,0 +1,173 @@
+//! What the SSD tier knows of a title and of each of its segments.
+
+use std::ops::Range;
+
+use super::popularity::Popularity;
+use crate::policy::ids::Geometry;
+use crate::units::Bytes;
+
+/// Names a path. Popularity belongs to it, and outlives the file's versions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Name(pub u64);
+
+/// One version of the file at a path, in terms that hold across restarts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Version {
+    /// The origin's inode number.
+    pub inode: u64,
+    /// A hash of its size, mtime and ctime.
+    pub stamp: u64,
+    /// Its length.
+    pub size: Bytes,
+}
+
+/// A title as the SSD tier names it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Edition {
+    /// Which path.
+    pub name: Name,
+    /// Which version.
+    pub version: Version,
+}
+
+/// Names the sparse file that holds a title's segments. A new version gets a new number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FileNumber(pub u64);
+
+/// A segment's number within its title.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SegmentId(pub u32);
+
+/// The sizes that titles are cut by. A page is whole blocks and lies in one segment.
+#[derive(Clone, Copy, Debug)]
+pub struct Layout {
+    /// The unit of checksums and of filling.
+    pub block: Geometry,
+    /// The unit of eviction.
+    pub segment: Geometry,
+}
+
+impl Layout {
+    pub(crate) fn segment_at(self, offset: u64) -> SegmentId {
+        SegmentId(self.segment.page_at(offset).0 as u32)
+    }
+
+    /// The bytes of a title of `size` that lie in the segment.
+    pub(crate) fn span(self, id: SegmentId, size: Bytes) -> Range<u64> {
+        let start = u64::from(id.0) * self.segment.page_bytes();
+        start..size.0.min(start + self.segment.page_bytes())
+    }
+
+    /// The blocks that `bytes` touches, counted from the start of its one segment.
+    pub(crate) fn blocks(self, bytes: &Range<u64>) -> Range<usize> {
+        let base = bytes.start - bytes.start % self.segment.page_bytes();
+        self.block.page_at(bytes.start - base).0 as usize
+            ..self.block.page_from(bytes.end - base).0 as usize
+    }
+
+    /// Cuts `bytes` at the boundaries of segments.
+    pub(crate) fn split(self, bytes: &Range<u64>) -> impl Iterator<Item = (SegmentId, Range<u64>)> {
+        self.segment
+            .pages(bytes)
+            .map(move |id| (SegmentId(id.0 as u32), self.segment.clip(id, bytes)))
+    }
+}
+
+/// Which blocks of a segment are stored.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Blocks {
+    /// Every one.
+    All,
+    /// One bit for each, lowest first.
+    Some(Box<[u8]>),
+}
+
+impl Blocks {
+    pub(super) fn none(count: usize) -> Self {
+        Self::Some(vec![0; count.div_ceil(8)].into())
+    }
+
+    pub(crate) fn has(&self, block: usize) -> bool {
+        match self {
+            Self::All => true,
+            Self::Some(bits) => {
+                bits.get(block / 8).is_some_and(|byte| byte >> (block % 8) & 1 == 1)
+            }
+        }
+    }
+
+    pub(super) fn add(&mut self, blocks: Range<usize>, count: usize) {
+        if let Self::Some(bits) = self {
+            blocks.for_each(|block| bits[block / 8] |= 1 << (block % 8));
+            if bits.iter().map(|byte| byte.count_ones() as usize).sum::<usize>() == count {
+                *self = Self::All;
+            }
+        }
+    }
+
+    /// How many bytes of `part`, which starts on a block and lies in this segment, are stored.
+    pub(crate) fn bytes_in(&self, layout: Layout, part: &Range<u64>) -> u64 {
+        if *self == Self::All {
+            return part.end - part.start;
+        }
+        let stored =
+            layout.block.pages(part).zip(layout.blocks(part)).filter(|&(_, block)| self.has(block));
+        stored
+            .map(|(block, _)| layout.block.clip(block, part))
+            .map(|bytes| bytes.end - bytes.start)
+            .sum()
+    }
+}
+
+/// The two parts of the cache of Agrawal et al. (section III-B).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Partition {
+    /// Every segment enters here.
+    Primary,
+    /// For those that have proved their worth.
+    Secondary,
+}
+
+/// A segment that is at least partly stored, or about to be.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Segment {
+    /// Its number.
+    pub id: SegmentId,
+    /// What of it can be read.
+    pub blocks: Blocks,
+    /// Where it is.
+    pub partition: Partition,
+    /// How often a stream has come to it.
+    pub requests: u32,
+    /// How much of it those streams read, in whole segments.
+    pub played: f32,
+    /// When it was admitted, in seconds.
+    pub admitted_at: f64,
+    /// When it was last read, in seconds.
+    pub read_at: f64,
+    /// The space that it is charged, fills under way included.
+    pub charge: u32,
+}
+
+/// A title that has segments, or a history, or both.
+#[derive(Clone, Debug, PartialEq)]
+pub struct TitleRecord {
+    /// The version that the segments are of.
+    pub version: Version,
+    /// The file that holds them. It means nothing while there are none.
+    pub file: FileNumber,
+    /// Its viewings.
+    pub popularity: Popularity,
+    /// Sorted by number.
+    pub segments: Vec<Segment>,
+}
+
+impl TitleRecord {
+    pub(super) fn slot(&self, id: SegmentId) -> Result<usize, usize> {
+        self.segments.binary_search_by_key(&id, |segment| segment.id)
+    }
+
+    pub(super) fn segment(&self, id: SegmentId) -> Option<&Segment> {
+        self.slot(id).ok().map(|slot| &self.segments[slot])
+    }
+}

@@ -1,0 +1,76 @@
+//! What the index has to be told, in batches.
+
+use super::records::{FileNumber, Name, Segment, SegmentId, Version};
+use super::{Popularity, Ssd};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct TitleRow {
+    pub version: Version,
+    pub file: FileNumber,
+    pub popularity: Popularity,
+}
+
+/// Rows to write. `None` is a row to delete.
+#[derive(Debug, Default)]
+pub(crate) struct Rows {
+    pub titles: Vec<(Name, Option<TitleRow>)>,
+    pub segments: Vec<(Name, FileNumber, SegmentId, Option<Segment>)>,
+}
+
+impl Rows {
+    pub fn len(&self) -> usize {
+        self.titles.len() + self.segments.len()
+    }
+}
+
+impl Ssd {
+    /// Whether contents or popularity have changed since the last batch.
+    pub fn has_pressing_rows(&self) -> bool {
+        self.shelves.stale.pressing
+    }
+
+    /// Up to `most` rows that are out of date. Titles come first, since a segment's row
+    /// means nothing without its title's.
+    pub fn take_rows(&mut self, most: usize) -> Rows {
+        let stale = &mut self.shelves.stale;
+        let names: Vec<_> = stale.titles.extract_if(|_| true).take(most).collect();
+        let segments: Vec<_> =
+            stale.segments.extract_if(|_, _| true).take(most - names.len()).collect();
+        if stale.titles.is_empty() && stale.segments.is_empty() {
+            *stale = Default::default();
+        }
+        let titles = self.shelves.titles();
+        let title_row = |name| {
+            let row = titles.get(&name).map(|t| TitleRow {
+                version: t.version,
+                file: t.file,
+                popularity: t.popularity,
+            });
+            (name, row)
+        };
+        let segment_row = |((file, id), name)| {
+            let title = titles.get(&name).filter(|title| title.file == file);
+            (name, file, id, title.and_then(|title| title.segment(id)).cloned())
+        };
+        Rows {
+            titles: names.into_iter().map(title_row).collect(),
+            segments: segments.into_iter().map(segment_row).collect(),
+        }
+    }
+
+    /// The batch could not be written, so its rows are out of date still.
+    pub fn put_back(&mut self, rows: &Rows) {
+        let stale = &mut self.shelves.stale;
+        stale.titles.extend(rows.titles.iter().map(|(name, _)| *name));
+        stale.segments.extend(rows.segments.iter().map(|&(name, file, id, _)| ((file, id), name)));
+        stale.pressing = true;
+    }
+
+    /// The index was lost, and the checksums with it. The history can be written again.
+    pub fn index_lost(&mut self) {
+        self.evict_everything();
+        self.shelves.stale.titles = self.shelves.titles().keys().copied().collect();
+        self.shelves.stale.segments.clear();
+        self.shelves.stale.pressing = true;
+    }
+}
