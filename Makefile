@@ -1,6 +1,6 @@
 # Each target first installs what it needs and does not find.
 
-export PATH := $(CURDIR)/target/peers/bin:$(PATH):$(HOME)/.cargo/bin
+export PATH := $(CURDIR)/target/peers/bin:$(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
 
 # The tests and benchmarks mount as root and as other users. Only the finished programs
 # run under sudo, so nothing in target/ comes to belong to root.

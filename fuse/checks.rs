@@ -44,7 +44,7 @@ pub fn mountpoint(given: &Path) -> Result<PathBuf> {
             bail!("reelfs is already mounted on {name}; run `reelfs unmount` on it first");
         }
         unmount::clear_dead(&mounted)?;
-        eprintln!("reelfs: cleared the dead mount on {name}");
+        crate::say(format_args!("cleared the dead mount on {name}"));
     }
     if !fs::metadata(&path).map_err(unusable)?.is_dir() {
         bail!("the mount point {name} is not a directory; give an empty folder");

@@ -15,6 +15,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::unistd::Uid;
 use reelfs::{Engine, Status, printable};
+use rustix::process::Pid;
 use serde::{Deserialize, Serialize};
 
 use crate::mount_table::Mounted;
@@ -119,7 +120,7 @@ fn serve(mut client: &UnixStream, engine: &Engine) -> io::Result<()> {
     client.write_all((serde_json::to_string(&answer)? + "\n").as_bytes())
 }
 
-pub fn connect(mounted: &Mounted) -> Result<UnixStream> {
+fn connect(mounted: &Mounted) -> Result<UnixStream> {
     let (point, owner) = (printable(&mounted.point), mounted.owner);
     if ![Uid::from_raw(0), owner].contains(&Uid::effective()) {
         bail!("the mount on {point} belongs to user {owner}; run this as that user or as root");
@@ -131,6 +132,11 @@ pub fn connect(mounted: &Mounted) -> Result<UnixStream> {
              to clear the mount, and if it runs in a container, run this command there"
         )
     })
+}
+
+/// The process that listens for this mount.
+pub fn daemon(mounted: &Mounted) -> Option<Pid> {
+    Pid::from_raw(getsockopt(&connect(mounted).ok()?, PeerCredentials).ok()?.pid())
 }
 
 pub fn status(mounted: &Mounted) -> Result<Status> {

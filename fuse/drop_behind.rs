@@ -1,16 +1,22 @@
 //! Drops the kernel's copy of what viewers have left behind.
 //!
-//! It has a thread of its own, because the kernel waits for any read in the range.
+//! It has a thread of its own, because the kernel waits for any read in the range. That wait
+//! cannot be interrupted and holds the FUSE device open, so it must not begin on a read that
+//! is known to be slow, and the daemon must not exit during it.
 
+use std::time::Duration;
 use std::{io, thread};
 
 use crossbeam::channel::{Receiver, bounded};
 use fuser::{INodeNo, Notifier};
-use reelfs::Hint;
+use parking_lot::Mutex;
+use reelfs::{Engine, Hint};
 
 /// Past this many, hints are dropped. The kernel then keeps some pages, and no harm is done.
 const MOST_WAITING: usize = 1024;
 const LOWEST_PRIORITY: i32 = 19;
+
+static GATE: Mutex<()> = Mutex::new(());
 
 pub struct DropBehind(Receiver<Hint>);
 
@@ -21,18 +27,26 @@ impl DropBehind {
         (Self(receiver), move |hint| drop(sender.try_send(hint)))
     }
 
-    pub fn start(self, kernel: Notifier) -> io::Result<()> {
+    pub fn start(self, kernel: Notifier, engine: Engine) -> io::Result<()> {
         let run = move || {
             // Freeing pages can wait for a core that no reader wants. On Linux this sets
             // the calling thread's priority alone.
             let _ = rustix::process::setpriority_process(None, LOWEST_PRIORITY);
             for hint in self.0 {
-                if let Hint::DropBehind(inode, bytes) = hint {
+                let _in_the_kernel = GATE.lock();
+                if let Hint::DropBehind(inode, bytes) = hint
+                    && !engine.is_waiting_for(inode, &bytes)
+                {
                     let len = bytes.end - bytes.start;
                     let _ = kernel.inval_inode(INodeNo(inode.0), bytes.start as i64, len as i64);
                 }
             }
         };
         thread::Builder::new().name("drop-behind".into()).spawn(run).map(drop)
+    }
+
+    /// Waits for the thread to leave the kernel, and keeps it out for good.
+    pub fn stop() {
+        std::mem::forget(GATE.try_lock_for(Duration::from_secs(2)));
     }
 }

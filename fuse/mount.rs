@@ -42,7 +42,7 @@ pub fn run(args: &MountArgs) -> Result<()> {
     let mounted = Mounted::at(&mountpoint)?.context("the new mount is not in the mount table")?;
     widen_kernel_read_ahead(&mounted, &engine);
     let server = control::Server::start(&mounted, engine.clone())?;
-    drop_behind.start(session.notifier())?;
+    drop_behind.start(session.notifier(), engine.clone())?;
 
     let mut unmounter = session.unmount_callable();
     let (end, ended) = bounded(2);
@@ -53,14 +53,21 @@ pub fn run(args: &MountArgs) -> Result<()> {
             tracing::info!("{signal}: unmounting");
         }
         // The unmount is lazy, so open files do not stop it. They fail once the daemon is gone.
-        end.send(unmounter.unmount())
+        // It goes by path, where another mount may have taken this one's place.
+        let is_ours = Mounted::at(&mounted.point).is_ok_and(|there| there == Some(mounted));
+        end.send(if is_ours { unmounter.unmount() } else { Ok(()) })
     })?;
 
     let ram = engine.status().ram;
     let (from, on, size) = (printable(&origin), printable(&mountpoint), Bytes(ram.size_bytes));
-    eprintln!("reelfs: serving {from} on {on}, read-only, through {size} of RAM ({})", ram.policy);
+    crate::say(format_args!(
+        "serving {from} on {on}, read-only, through {size} of RAM ({})",
+        ram.policy
+    ));
     daemon.map(Daemon::ready).transpose()?;
     let outcome = ended.recv()?;
+    engine.stop();
+    DropBehind::stop();
     drop(server);
     device::hang_up();
     outcome.context("the mount did not end cleanly; clear it with `reelfs unmount`")
@@ -68,7 +75,10 @@ pub fn run(args: &MountArgs) -> Result<()> {
 
 /// Sets up what every thread inherits. Returns the signals that ask for an unmount.
 fn prepare_process() -> Result<SigSet> {
-    let stop_signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
+    let mut stop_signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+    if !is_ignored(Signal::SIGHUP) {
+        stop_signals.add(Signal::SIGHUP);
+    }
     stop_signals.thread_block()?;
     // The daemon must not keep the caller's folder busy.
     std::env::set_current_dir("/")?;
@@ -134,4 +144,13 @@ fn widen_kernel_read_ahead(mounted: &Mounted, engine: &Engine) {
     let kib = KERNEL_READ_AHEAD.0.min(engine.largest_read().0 / 2) >> 10;
     let _ =
         std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device), kib.to_string());
+}
+
+/// As nohup leaves SIGHUP.
+fn is_ignored(signal: Signal) -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    mask.is_some_and(|mask| mask >> (signal as u32 - 1) & 1 == 1)
 }

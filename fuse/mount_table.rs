@@ -45,8 +45,14 @@ impl Mounted {
     /// Whether its daemon is gone. The socket is tried first, as it cannot hang.
     pub fn is_dead(&self) -> bool {
         use rustix::io::Errno;
-        control::connect(self).is_err()
-            && matches!(rustix::fs::statfs(&self.point), Err(Errno::NOTCONN | Errno::CONNABORTED))
+        match control::daemon(self) {
+            // A killed daemon keeps its descriptors while one thread is stuck in the kernel.
+            Some(pid) => fs::read_to_string(format!("/proc/{}/status", pid.as_raw_nonzero()))
+                .is_ok_and(|status| status.contains("\nState:\tZ")),
+            None => {
+                matches!(rustix::fs::statfs(&self.point), Err(Errno::NOTCONN | Errno::CONNABORTED))
+            }
+        }
     }
 }
 

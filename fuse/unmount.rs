@@ -6,10 +6,9 @@ use std::process::Command;
 use anyhow::{Context, Result, anyhow, bail};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
-use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use reelfs::printable;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use rustix::process::{PidfdFlags, pidfd_open};
 
 use crate::control;
 use crate::mount_table::{self, Mounted};
@@ -30,10 +29,8 @@ pub fn run(given: &Path) -> Result<()> {
     if mounted.is_dead() {
         return clear_dead(&mounted);
     }
-    let daemon = control::connect(&mounted).ok().and_then(|socket| {
-        let pid = Pid::from_raw(getsockopt(&socket, PeerCredentials).ok()?.pid())?;
-        pidfd_open(pid, PidfdFlags::empty()).ok()
-    });
+    let daemon =
+        control::daemon(&mounted).and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
     unmount(&mounted.point, MntFlags::empty())?;
     if let Some(daemon) = daemon
         && !mounted.is_listed()?
@@ -45,7 +42,10 @@ pub fn run(given: &Path) -> Result<()> {
 
 /// Detaches a mount whose daemon is gone, whoever still has files open on it.
 pub fn clear_dead(mounted: &Mounted) -> Result<()> {
-    unmount(&mounted.point, MntFlags::MNT_DETACH)
+    // Either of these fails the readers that still wait: the first is for an ordinary user.
+    let minor = mounted.device.rsplit(':').next().unwrap_or_default();
+    let _ = std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1");
+    unmount(&mounted.point, MntFlags::MNT_DETACH | MntFlags::MNT_FORCE)
 }
 
 fn unmount(point: &Path, flags: MntFlags) -> Result<()> {

@@ -6,14 +6,14 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use crate::support::{Film, KIB, MIB, Sandbox, errno, eventually};
+use crate::support::{Disk, Film, KIB, MIB, Sandbox, errno, eventually, open_direct};
 
 const SIZE: u64 = 24 * MIB;
 
-fn overwrite_keeping_mtime(sandbox: &Sandbox) -> Film {
-    let path = sandbox.origin.join("film");
+fn overwrite_keeping_mtime_of(sandbox: &Sandbox, name: &str) -> Film {
+    let path = sandbox.origin.join(name);
     let mtime = fs::metadata(&path).unwrap().modified().unwrap();
-    let film = sandbox.film("film", SIZE);
+    let film = sandbox.film(name, SIZE);
     File::open(path).unwrap().set_modified(mtime).unwrap();
     film
 }
@@ -33,7 +33,7 @@ const OVERWRITES: [fn(&Sandbox) -> Film; 4] = [
     |sandbox| sandbox.film("film", SIZE),
     |sandbox| sandbox.film("film", SIZE / 4),
     |sandbox| sandbox.film("film", SIZE + 1),
-    overwrite_keeping_mtime,
+    |sandbox| overwrite_keeping_mtime_of(sandbox, "film"),
 ];
 
 #[test]
@@ -148,4 +148,58 @@ fn readers_racing_a_writer_never_mix_versions() {
         done.store(true, Ordering::Relaxed);
         assert!(readers.map(|reader| reader.join().unwrap()).iter().sum::<u32>() > 0);
     });
+}
+
+#[test]
+fn an_overwrite_is_seen_past_the_origins_own_attribute_cache() {
+    let sandbox = Sandbox::new();
+    let old = sandbox.film("film", SIZE);
+    let origin = sandbox.slow_origin("--ttl 1h");
+    let mount = origin.mount("");
+    let handle = open_direct(&mount.path("film"));
+    old.play(&handle, 0..4096, 4096);
+    sandbox.film("film", SIZE);
+    assert_eq!(errno(old.try_check(&handle, 8 * MIB..9 * MIB)), libc::ESTALE);
+}
+
+#[test]
+fn a_rename_does_not_excuse_a_later_overwrite() {
+    let sandbox = Sandbox::new();
+    for (from, to, now) in [("a", "b", "b/film"), ("c/film", "c/other", "c/other")] {
+        let path = Path::new(&from[..1]).join("film");
+        sandbox.folder(&format!("origin/{}", &from[..1]));
+        let old = sandbox.film(path.to_str().unwrap(), SIZE);
+        let mount = sandbox.mount("");
+        let handle = open_direct(&mount.path(path));
+        fs::rename(sandbox.origin.join(from), sandbox.origin.join(to)).unwrap();
+        old.play(&handle, 0..4096, 4096);
+        overwrite_keeping_mtime_of(&sandbox, now);
+        assert_eq!(errno(old.try_check(&handle, 8 * MIB..9 * MIB)), libc::ESTALE, "{to}");
+    }
+}
+
+#[test]
+fn a_name_never_leads_to_the_file_or_folder_that_took_over_its_inode_number() {
+    let sandbox = Sandbox::new();
+    let _disk = Disk::new(&sandbox, "origin", 16 * MIB);
+    let origin = |name| sandbox.origin.join(name);
+    fs::create_dir(origin("old")).unwrap();
+    fs::write(origin("old/secret"), "first").unwrap();
+    let inodes =
+        |names: [&'static str; 2]| names.map(|name| fs::metadata(origin(name)).unwrap().ino());
+    let before = inodes(["old", "old/secret"]);
+    let mount = sandbox.mount("--ttl never");
+    assert_eq!(fs::read_dir(mount.path("old")).unwrap().count(), 1);
+
+    fs::remove_dir_all(origin("old")).unwrap();
+    fs::create_dir(origin("new")).unwrap();
+    fs::write(origin("new/film"), "other").unwrap();
+    assert_eq!(inodes(["new", "new/film"]), before, "ext4 is expected to reuse them");
+    let names: Vec<_> =
+        fs::read_dir(mount.path("new")).unwrap().map(|e| e.unwrap().file_name()).collect();
+    assert_eq!(names, ["film"]);
+    assert_eq!(fs::read(mount.path("new/film")).unwrap(), b"other");
+    for gone in ["old/secret", "new/secret"] {
+        assert_eq!(errno(fs::read(mount.path(gone))), libc::ENOENT, "{gone}");
+    }
 }

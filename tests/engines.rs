@@ -45,6 +45,7 @@ on_both_engines!(
     concurrent_misses_share_one_fetch,
     hits_and_status_answer_while_many_reads_are_stuck,
     with_every_page_busy_reads_queue,
+    time_in_the_queue_is_no_timeout,
     demand_reads_pass_read_ahead,
     short_reads_are_completed,
     an_origin_that_refuses_direct_io_is_read_without_it,
@@ -93,17 +94,17 @@ fn hits_and_status_answer_while_many_reads_are_stuck(engine: &str) {
     part.play(&File::open(mount.path("part")).unwrap(), 0..4096, 4096);
     let files: Vec<_> =
         cold.iter().map(|film| File::open(mount.path(&film.name)).unwrap()).collect();
-    origin.set("--hang all");
+    let (reads, lookups) = (origin.set("--hang all")["read"], origin.count("lookup"));
     thread::scope(|scope| {
         for (film, file) in cold.iter().zip(&files) {
             scope.spawn(|| film.play(file, 0..4096, 4096));
         }
-        eventually("64 reads in flight", || origin.count("held") == 64);
+        eventually("64 reads in flight", || origin.count("read") == reads + 64);
         for n in 0..16 {
             let path = mount.path(format!("absent{n}"));
             scope.spawn(|| assert_eq!(errno(fs::metadata(path)), libc::ENOENT));
         }
-        eventually("stuck lookups", || origin.count("held") == 80);
+        eventually("stuck lookups", || origin.count("lookup") == lookups + 16);
         whole.check_in(mount.point());
         part.play(&File::open(mount.path("part")).unwrap(), 0..4096, 4096);
         assert_eq!(mount.status().origin.in_flight, 64);
@@ -125,6 +126,21 @@ fn with_every_page_busy_reads_queue(engine: &str) {
         origin.set("--latency 1ms");
     });
     assert_eq!(mount.settled().origin.failed_reads, 0);
+}
+
+fn time_in_the_queue_is_no_timeout(engine: &str) {
+    let sandbox = Sandbox::new();
+    let film = sandbox.film("film", 160 * PAGE);
+    let origin = sandbox.slow_origin("--latency 150ms");
+    let mount = mount_on(&origin, engine, "--ram 2MiB --origin-timeout 2s");
+    let file = open_direct(&mount.path("film"));
+    thread::scope(|scope| {
+        for offset in (0..160).map(|page| page * PAGE) {
+            let (film, file) = (&film, &file);
+            scope.spawn(move || film.play(file, offset..offset + 4096, 4096));
+        }
+    });
+    assert_eq!(mount.status().origin.failed_reads, 0);
 }
 
 fn demand_reads_pass_read_ahead(engine: &str) {

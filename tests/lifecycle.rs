@@ -139,3 +139,33 @@ fn an_ordinary_user_mounts_through_fusermount3() {
         assert!(!is_mounted(&point.0));
     });
 }
+
+#[test]
+fn a_daemon_killed_while_the_origin_hangs_is_cleared_too() {
+    let sandbox = Sandbox::new();
+    let film = sandbox.film("film", MIB);
+    let origin = sandbox.slow_origin("--hang reads");
+    let mut mount = origin.mount("--origin-timeout 1h");
+    let file = open_direct(&mount.path("film"));
+    let reader = std::thread::spawn(move || film.try_check(&file, 0..4096));
+    eventually("a stuck read", || origin.count("held") == 1);
+    mount.daemon.child.kill().unwrap();
+    eventually("the unmount", || {
+        reelfs("unmount", mount.point()).output().unwrap().status.success()
+    });
+    assert!(reader.join().unwrap().is_err());
+    origin.set("--latency 0s");
+}
+
+#[test]
+fn a_signal_to_a_detached_daemon_spares_the_mount_in_its_place() {
+    let sandbox = Sandbox::new();
+    let film = sandbox.film("film", MIB);
+    let mut old = sandbox.mount("--no-ssd");
+    let _keeps_it_alive = File::open(old.path("film")).unwrap();
+    umount2(old.point(), MntFlags::MNT_DETACH).unwrap();
+    let new = sandbox.mount("");
+    kill_process(Pid::from_child(&old.daemon.child), Signal::TERM).unwrap();
+    assert!(old.daemon.child.wait().unwrap().success());
+    film.check_in(new.point());
+}

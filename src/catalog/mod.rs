@@ -63,9 +63,10 @@ pub(crate) struct Catalog {
     pub ttl: Ttl,
     pub nodes: Nodes,
     pub capacity: Option<Seen<Capacity>>,
+    /// Each with the stamp that its folder had, as another folder may take the number over.
     /// `None` is a name that is absent.
-    names: Recent<(Inode, OsString), Seen<Option<Attributes>>>,
-    listings: Recent<Inode, Seen<Arc<Listing>>>,
+    names: Recent<(Inode, OsString), (Stamp, Seen<Option<Attributes>>)>,
+    listings: Recent<Inode, (Stamp, Seen<Arc<Listing>>)>,
     answers: Recent<Topic, Seen<Answer>>,
 }
 
@@ -82,33 +83,52 @@ impl Catalog {
     }
 
     /// The latest word on a name, from a lookup or a listing, however old it is.
-    pub fn last_seen(&mut self, folder: Inode, name: &OsStr) -> Option<Seen<Option<Attributes>>> {
+    pub fn last_seen(
+        &mut self,
+        folder: Inode,
+        name: &OsStr,
+    ) -> Option<(Stamp, Seen<Option<Attributes>>)> {
         let looked_up = self.names.get(&(folder, name.to_owned())).copied();
         let listing = self.listings.get(&folder);
-        let listed = listing.and_then(|seen| Some(seen.with(Some(seen.value.find(name)?))));
-        looked_up.into_iter().chain(listed).max_by_key(|seen| seen.at)
+        let listed = listing
+            .and_then(|(stamp, seen)| Some((*stamp, seen.with(Some(seen.value.find(name)?)))));
+        looked_up.into_iter().chain(listed).max_by_key(|(_, seen)| seen.at)
+    }
+
+    /// Whether what was seen in a folder with this stamp can still be trusted.
+    fn trusts<T>(&self, folder: Inode, stamp: Stamp, seen: &Seen<T>) -> bool {
+        let is_unchanged =
+            |node: &Node| node.attributes.value.stamp() == stamp && !node.doubts(seen.at);
+        self.ttl.is_fresh(seen) && self.nodes.get(folder).is_ok_and(is_unchanged)
+    }
+
+    fn stamp(&self, folder: Inode) -> Option<Stamp> {
+        Some(self.nodes.get(folder).ok()?.attributes.value.stamp())
     }
 
     /// The latest word on a name, if it can still be trusted.
     pub fn name(&mut self, folder: Inode, name: &OsStr) -> Option<Seen<Option<Attributes>>> {
-        let seen = self.last_seen(folder, name).filter(|seen| self.ttl.is_fresh(seen))?;
-        let doubted = seen.value.is_some_and(|found| self.nodes.doubts(found.id, seen.at));
-        (!doubted).then_some(seen)
+        let (stamp, seen) = self.last_seen(folder, name)?;
+        let doubted = seen.value.is_some_and(|found| self.nodes.doubts(&seen.with(found)));
+        (!doubted && self.trusts(folder, stamp, &seen)).then_some(seen)
     }
 
     pub fn store_name(&mut self, folder: Inode, name: &OsStr, seen: Seen<Option<Attributes>>) {
-        self.names.insert((folder, name.to_owned()), seen, name.len());
+        if let Some(stamp) = self.stamp(folder) {
+            self.names.insert((folder, name.to_owned()), (stamp, seen), name.len());
+        }
     }
 
     pub fn listing(&mut self, folder: Inode) -> Option<Seen<Arc<Listing>>> {
-        let id = self.nodes.get(folder).ok()?.attributes.value.id;
-        let seen = self.listings.get(&folder).filter(|seen| self.ttl.is_fresh(seen))?;
-        (!self.nodes.doubts(id, seen.at)).then(|| seen.clone())
+        let (stamp, seen) = self.listings.get(&folder)?.clone();
+        self.trusts(folder, stamp, &seen).then_some(seen)
     }
 
     pub fn store_listing(&mut self, folder: Inode, seen: Seen<Arc<Listing>>) {
-        let bytes = seen.value.heap_bytes();
-        self.listings.insert(folder, seen, bytes);
+        if let Some(stamp) = self.stamp(folder) {
+            let bytes = seen.value.heap_bytes();
+            self.listings.insert(folder, (stamp, seen), bytes);
+        }
     }
 
     pub fn answer(&mut self, topic: &Topic) -> Option<Answer> {

@@ -11,7 +11,7 @@ use super::Seen;
 use super::numbering::{Inode, candidates};
 use super::version::{Change, title_of};
 use crate::error::{Error, Result};
-use crate::origin::{Attributes, FileId, Location};
+use crate::origin::{Attributes, FileId, Location, Place};
 use crate::policy::TitleKey;
 
 pub(crate) struct Node {
@@ -100,8 +100,9 @@ impl Nodes {
             // The origin has a folder bind-mounted inside itself.
             return Err(Error::Origin(libc::ELOOP));
         }
-        // An old sighting may not undo a newer one's rename. Any hard link serves, though.
-        let is_current = seen.at >= node.attributes.at || node.attributes.value.links > 1;
+        // An old sighting may not undo a newer one's rename, but another hard link serves.
+        let is_current =
+            seen.at >= node.attributes.at || seen.value.stamp() == node.attributes.value.stamp();
         if moved && is_current {
             self.get_mut(parent)?.children += 1;
             let node = self.get_mut(inode)?;
@@ -125,7 +126,7 @@ impl Nodes {
         if old.kind() == FileType::RegularFile && change != Change::None {
             self.obsolete.push(title_of(&old).key);
         }
-        let is_same_folder = [old.kind(), seen.value.kind()] == [FileType::Directory; 2];
+        let is_same_folder = old.kind() == FileType::Directory && !old.is_succeeded_by(&seen.value);
         if change == Change::Content && !is_same_folder {
             node.generation += 1;
             node.announced_at = None;
@@ -173,9 +174,22 @@ impl Nodes {
         }
     }
 
-    /// Whether a sighting of the file made at `at` has been doubted since.
-    pub fn doubts(&self, id: FileId, at: Instant) -> bool {
-        self.table.get(&self.number(id)).is_some_and(|node| node.doubted_at >= Some(at))
+    /// Whether a sighting of a file has been doubted or contradicted since. Its inode number
+    /// may have passed to another file, which the sighting's name must not lead to.
+    pub fn doubts(&self, seen: &Seen<Attributes>) -> bool {
+        self.table.get(&self.number(seen.value.id)).is_some_and(|node| {
+            let known = &node.attributes;
+            node.doubts(seen.at) || known.at > seen.at && known.value.stamp() != seen.value.stamp()
+        })
+    }
+
+    /// The folder that the file was last seen in, and its name there.
+    pub fn place(&self, inode: Inode) -> Result<Place> {
+        let node = self.get(inode)?;
+        Ok(Place {
+            folder: self.get(node.parent)?.attributes.value.id,
+            name: node.name.to_os_string(),
+        })
     }
 }
 
@@ -194,8 +208,9 @@ impl Node {
         })
     }
 
-    pub fn is_doubted(&self) -> bool {
-        self.doubted_at >= Some(self.attributes.at)
+    /// Whether it has been doubted since `at`.
+    pub fn doubts(&self, at: Instant) -> bool {
+        self.doubted_at >= Some(at)
     }
 }
 

@@ -28,14 +28,15 @@ pub(crate) enum Change {
 }
 
 impl Change {
-    /// `moved` says that the file is under another name than before.
+    /// `moved` says that the file is under another name than before. With several links
+    /// that proves no rename.
     pub fn between(old: &Attributes, new: &Attributes, moved: bool) -> Self {
         let rights = |file: &Attributes| (file.mode, file.uid, file.gid, file.links);
-        if (old.kind(), old.size, old.mtime) != (new.kind(), new.size, new.mtime) {
+        if old.is_succeeded_by(new) || (old.size, old.mtime) != (new.size, new.mtime) {
             Self::Content
         } else if old.ctime == new.ctime {
             Self::None
-        } else if moved || rights(old) != rights(new) {
+        } else if (moved && new.links <= 1) || rights(old) != rights(new) {
             Self::Metadata
         } else {
             // This is how an overwrite looks when its mtime was put back.

@@ -50,7 +50,11 @@ pub(super) fn entry(catalog: &Catalog, inode: Inode, node: &Node) -> Entry {
         inode,
         generation: node.generation,
         attributes: node.attributes.value,
-        ttl: catalog.ttl.left(&node.attributes).filter(|_| !node.is_doubted()).unwrap_or_default(),
+        ttl: catalog
+            .ttl
+            .left(&node.attributes)
+            .filter(|_| !node.doubts(node.attributes.at))
+            .unwrap_or_default(),
     }
 }
 
@@ -77,7 +81,7 @@ impl Names {
 
     /// Remembers a lookup, and retires the version that the name no longer leads to.
     fn looked_up(&mut self, folder: Inode, name: &OsStr, seen: Seen<Option<Attributes>>) {
-        let before = self.catalog.last_seen(folder, name);
+        let before = self.catalog.last_seen(folder, name).map(|(_, seen)| seen);
         if before.is_some_and(|before| before.at > seen.at) {
             return;
         }

@@ -35,6 +35,8 @@ pub(super) struct Parked {
     pub reply: Reply,
     pub timeout: Alarm,
     pub missing: usize,
+    /// When it arrived, or when the last of its fetches started.
+    pub since: Moment,
 }
 
 /// A page to fetch, in a frame that is pinned for it.
@@ -60,6 +62,9 @@ pub(super) struct Cache {
     pub depth: Depth,
     pub counters: Counters,
     pub in_flight: usize,
+    /// Set as the engine ends. No read waits from then on.
+    pub stopped: bool,
+    last_success: Moment,
     /// Bounded by the requests that the kernel has outstanding.
     pub parked: SlotMap<ReadId, Parked>,
     /// Reads that are over, to be answered outside the lock.
@@ -79,6 +84,8 @@ impl Cache {
             depth: Depth::default(),
             counters: Counters::default(),
             in_flight: 0,
+            stopped: false,
+            last_success: Moment::default(),
             parked: SlotMap::default(),
             finished: Vec::new(),
             handles: FxHashMap::default(),
@@ -154,6 +161,11 @@ impl Cache {
         let job = if behind >= MOST_IN_FLIGHT {
             return None;
         } else if let Some(job) = self.demanded.pop_front() {
+            for id in self.waiters.get(&job.frame).into_iter().flatten() {
+                if let Some(read) = self.parked.get_mut(*id) {
+                    read.since = now;
+                }
+            }
             Job { behind, ..job }
         } else if behind < self.depth.limit() && self.queued.is_empty() {
             let load = self.ram.next_read_ahead(now)?;
@@ -167,9 +179,10 @@ impl Cache {
     }
 
     /// A fetch has ended, having taken so long if it succeeded.
-    pub fn fetched(&mut self, job: &Job, result: Result<Duration>) {
+    pub fn fetched(&mut self, now: Moment, job: &Job, result: Result<Duration>) {
         self.in_flight -= 1;
         if let Ok(took) = result {
+            self.last_success = now;
             self.depth.record(job.behind, took);
             self.ram.set_origin_latency(self.depth.latency());
         }
@@ -182,6 +195,16 @@ impl Cache {
                 }
             }
         }
+    }
+
+    /// How long the origin has kept a read waiting. Time in the queue counts only while the
+    /// origin answers nobody.
+    pub fn waited(&self, now: Moment, id: ReadId) -> Option<Duration> {
+        let read = self.parked.get(id)?;
+        let is_demanded = |frame| self.demanded.iter().any(|job| job.frame == frame);
+        let in_line =
+            read.claim.pages.is_empty() || read.claim.pages.iter().any(|page| is_demanded(page.0));
+        Some(now.since(if in_line { read.since.max(self.last_success) } else { read.since }))
     }
 
     /// Fails a read that has waited too long. A fetch in flight keeps its frame until the

@@ -28,12 +28,16 @@ impl Shared {
         let len = (bytes.end - bytes.start) as usize;
         let (shared, direct, started) = (Arc::clone(self), file.is_direct(), Instant::now());
         let page = self.arena.fill(job.frame);
+        let inquiry = job.source.inquiry(self, &file);
         self.fetcher.submit(Fetch::new(file, bytes.start, len, page, move |result| match result {
-            Ok(fetched) if !job.source.vouches_for(fetched.stamp) => {
-                shared.repair(job, repairs, Obstacle::NewStamp);
-            }
-            Ok(fetched) if fetched.len == len => shared.end(&job, len, Ok(started.elapsed())),
-            Ok(fetched) => shared.end(&job, fetched.len, Err(Error::Truncated)),
+            Ok(fetched) => inquiry.then(move |servers| {
+                let mut stamps = [fetched.stamp].into_iter().chain(servers);
+                match stamps.find(|&stamp| !job.source.vouches_for(stamp)) {
+                    Some(stamp) => shared.repair(job, repairs, Obstacle::NewStamp(stamp)),
+                    None if fetched.len == len => shared.end(&job, len, Ok(started.elapsed())),
+                    None => shared.end(&job, fetched.len, Err(Error::Truncated)),
+                }
+            }),
             Err(Error::Origin(libc::EINVAL)) if direct => {
                 shared.repair(job, repairs, Obstacle::DirectIoRefused);
             }
@@ -43,7 +47,7 @@ impl Shared {
 
     fn repair(self: &Arc<Self>, job: Job, repairs: u8, obstacle: Obstacle) {
         let shared = Arc::clone(self);
-        self.calls.run(move || match job.source.repair(&shared, obstacle) {
+        self.checks.run(move || match job.source.repair(&shared, obstacle) {
             Ok(()) if repairs < MOST_REPAIRS => shared.attempt(job, repairs + 1),
             result => {
                 let error = result.err().unwrap_or(Error::Stale);
@@ -58,7 +62,7 @@ impl Shared {
     fn end(self: &Arc<Self>, job: &Job, bytes: usize, result: Result<Duration>) {
         let mut cache = self.cache.lock();
         cache.counters.origin_bytes += bytes as u64;
-        cache.fetched(job, result);
+        cache.fetched(self.now(), job, result);
         self.settle(cache);
     }
 }

@@ -46,7 +46,7 @@ impl Folder<'_> {
                 let seen = listing.with(listed.attributes);
                 let Ok(inode) = catalog.nodes.enter(folder, &listed.name, seen) else { continue };
                 let Ok(node) = catalog.nodes.get(inode) else { continue };
-                let trusted = listed.examined && !catalog.nodes.doubts(seen.value.id, seen.at);
+                let trusted = listed.examined && !catalog.nodes.doubts(&seen);
                 let ttl = catalog.ttl.left(&seen).filter(|_| trusted).unwrap_or(Duration::ZERO);
                 if !take(&listed.name, &Entry { ttl, ..entry(catalog, inode, node) }, next) {
                     return catalog.nodes.prune(inode);

@@ -6,6 +6,7 @@ mod browse;
 mod cache;
 mod fetch;
 mod folder;
+mod inquiry;
 mod open;
 mod read;
 mod report;
@@ -71,6 +72,8 @@ struct Shared {
     arena: Arc<Arena>,
     fetcher: Fetcher,
     calls: Workers,
+    /// For the metadata calls of fetches, which must not crowd out lookups.
+    checks: Workers,
     timer: Timer,
     names: Mutex<Names>,
     cache: Mutex<cache::Cache>,
@@ -118,6 +121,7 @@ impl Engine {
             arena,
             fetcher: Fetcher::best(),
             calls: Workers::new("origin-call", CALL_THREADS),
+            checks: Workers::new("origin-check", CALL_THREADS),
             timer,
             names: Mutex::new(Names {
                 catalog: Catalog::new(root, config.ttl),
@@ -126,6 +130,11 @@ impl Engine {
             }),
             cache: Mutex::new(cache::Cache::new(settings)),
         })))
+    }
+
+    /// Fails the reads that wait for the origin. Call it before the process ends.
+    pub fn stop(&self) {
+        self.0.stop_reads();
     }
 
     /// The most that one [`Engine::read`] may ask for: 1 MiB, or a quarter of a tiny arena.

@@ -95,9 +95,9 @@ impl Shared {
         if generation != known.generation {
             return Err(Error::Stale);
         }
-        let location = catalog.nodes.location(inode)?;
+        let (location, place) = (catalog.nodes.location(inode)?, catalog.nodes.place(inode)?);
         let open = files.by_version.entry(title_of(&attributes).key).or_insert_with(|| OpenFile {
-            source: Arc::new(Source::new(inode, generation, location, attributes)),
+            source: Arc::new(Source::new(inode, generation, location, place, attributes)),
             handles: 0,
             obsolete: false,
             lingering: None,

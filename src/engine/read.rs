@@ -1,15 +1,19 @@
 //! The read path. A hit is answered from the arena on the caller's thread. A miss parks its
 //! reply and returns, and the thread that ends its last fetch answers it.
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 
-use super::cache::{Cache, Parked};
+use super::cache::{Cache, Parked, ReadId};
 use super::{Engine, Handle, Hint, Shared};
+use crate::catalog::Inode;
 use crate::error::{Error, Result};
 use crate::policy::{Claim, Need, Reader, Visit};
+use crate::threads::Alarm;
 
 impl Engine {
     /// Reads `len` bytes at `offset`, or up to the end of the file and never fewer.
@@ -44,15 +48,13 @@ impl Engine {
                 cache.release(&claim);
             }
             claim => {
+                let cache_stopped = cache.stopped;
                 let id = cache.parked.insert_with_key(|id| {
-                    let owner = Arc::clone(shared);
-                    let timeout = shared.timer.after(shared.config.origin_timeout, move || {
-                        let mut cache = owner.cache.lock();
-                        cache.time_out(id);
-                        owner.settle(cache);
-                    });
+                    let patience =
+                        if cache_stopped { Duration::ZERO } else { shared.config.origin_timeout };
+                    let timeout = shared.watch(id, patience);
                     let (claim, reply) = (Claim::default(), Box::new(reply));
-                    Parked { visit, source, claim, reply, timeout, missing: 0 }
+                    Parked { visit, source, claim, reply, timeout, missing: 0, since: now }
                 });
                 cache.wait(id, claim);
             }
@@ -62,9 +64,40 @@ impl Engine {
             (shared.hints)(hint);
         }
     }
+
+    /// Whether a read of some of these bytes is waiting for the origin.
+    pub fn is_waiting_for(&self, inode: Inode, bytes: &Range<u64>) -> bool {
+        self.0.cache.lock().parked.values().any(|Parked { source, visit, .. }| {
+            source.inode == inode && visit.bytes.start < bytes.end && bytes.start < visit.bytes.end
+        })
+    }
 }
 
 impl Shared {
+    /// Looks at a parked read after `delay`, and fails it if its time is up.
+    fn watch(self: &Arc<Self>, id: ReadId, delay: Duration) -> Alarm {
+        let shared = Arc::clone(self);
+        self.timer.after(delay, move || {
+            let mut cache = shared.cache.lock();
+            let Some(waited) = cache.waited(shared.now(), id) else { return };
+            match shared.config.origin_timeout.checked_sub(waited).filter(|_| !cache.stopped) {
+                Some(left) => cache.parked[id].timeout = shared.watch(id, left),
+                None => cache.time_out(id),
+            }
+            shared.settle(cache);
+        })
+    }
+
+    /// Fails the reads that wait, and any that would.
+    pub(super) fn stop_reads(self: &Arc<Self>) {
+        let mut cache = self.cache.lock();
+        cache.stopped = true;
+        for id in cache.parked.keys().collect::<Vec<_>>() {
+            cache.time_out(id);
+        }
+        self.settle(cache);
+    }
+
     /// Starts every fetch that can start and answers every read that is over, until the
     /// frames that this frees lead to no more. Each change to the cache ends with this.
     pub(super) fn settle(self: &Arc<Self>, mut cache: MutexGuard<'_, Cache>) {

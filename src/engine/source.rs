@@ -7,9 +7,10 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::Shared;
+use super::inquiry::Inquiry;
 use crate::catalog::{Change, Inode, Seen, title_of};
 use crate::error::{Error, Result};
-use crate::origin::{Attributes, Location, OriginFile, Stamp};
+use crate::origin::{Attributes, Location, OriginFile, Place, Stamp};
 use crate::policy::Title;
 
 pub(super) struct Source {
@@ -28,6 +29,8 @@ struct State {
     accepted: Attributes,
     /// `None` until the first miss, where the open did not need the origin.
     file: Option<Arc<OriginFile>>,
+    place: Option<Place>,
+    inquiry: Inquiry,
     overwritten: bool,
 }
 
@@ -36,12 +39,19 @@ struct State {
 pub(super) enum Obstacle {
     NotOpen,
     DirectIoRefused,
-    NewStamp,
+    NewStamp(Stamp),
 }
 
 impl Source {
-    pub fn new(inode: Inode, generation: u64, location: Location, accepted: Attributes) -> Self {
-        let state = Mutex::new(State { accepted, file: None, overwritten: false });
+    pub fn new(
+        inode: Inode,
+        generation: u64,
+        location: Location,
+        place: Place,
+        accepted: Attributes,
+    ) -> Self {
+        let (place, inquiry) = (Some(place), Inquiry::needless());
+        let state = Mutex::new(State { accepted, file: None, place, inquiry, overwritten: false });
         let title = title_of(&accepted);
         Self { inode, generation, title, location, state, repairing: Mutex::new(()) }
     }
@@ -59,6 +69,15 @@ impl Source {
         self.state.lock().file = Some(Arc::new(file));
     }
 
+    /// The inquiry for a fetch that starts now. A file system on a block device needs none.
+    pub fn inquiry(&self, shared: &Shared, file: &Arc<OriginFile>) -> Inquiry {
+        let mut state = self.state.lock();
+        if rustix::fs::major(state.accepted.id.device) == 0 && !state.inquiry.is_running() {
+            state.inquiry = Inquiry::start(&shared.checks, Arc::clone(file));
+        }
+        state.inquiry.clone()
+    }
+
     /// Whether bytes that were read before this stamp was taken are of this version.
     pub fn vouches_for(&self, stamp: Stamp) -> bool {
         let state = self.state.lock();
@@ -74,24 +93,25 @@ impl Source {
                 let location = shared.names.lock().catalog.nodes.location(self.inode)?;
                 let found = shared.tree.locate(&location)?;
                 let seen = Seen { value: Attributes::of(&found)?, at };
-                self.judge(shared, seen, location.path != self.location.path)?;
+                let place = shared.names.lock().catalog.nodes.place(self.inode)?;
+                self.judge(shared, seen, Some(place))?;
                 self.set_file(OriginFile::open(&found)?);
             }
             (Obstacle::DirectIoRefused, Some(file)) if file.is_direct() => {
                 self.set_file(OriginFile::open_buffered(&*file)?);
             }
-            (Obstacle::NewStamp, Some(file)) => {
-                let seen = Seen { value: Attributes::of(&*file)?, at };
-                let moved = matches!(shared.tree.locate(&self.location), Err(Error::Stale));
-                self.judge(shared, seen, moved)?;
+            (Obstacle::NewStamp(stamp), Some(file)) if !self.vouches_for(stamp) => {
+                self.judge(shared, Seen { value: Attributes::of(&*file)?, at }, file.place())?;
             }
             // Another fetch got here first.
-            (Obstacle::NotOpen | Obstacle::DirectIoRefused, Some(_)) => {}
+            (_, Some(_)) => {}
         }
         Ok(())
     }
 
-    fn judge(&self, shared: &Shared, seen: Seen<Attributes>, moved: bool) -> Result<()> {
+    fn judge(&self, shared: &Shared, seen: Seen<Attributes>, place: Option<Place>) -> Result<()> {
+        // A move accounts for one change of the ctime, and not for those after it.
+        let moved = std::mem::replace(&mut self.state.lock().place, place.clone()) != place;
         // The node is gone if the last handle closed while read-ahead was in flight.
         let _ = shared.with_names(|names| {
             let nodes = &mut names.catalog.nodes;

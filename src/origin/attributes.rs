@@ -18,6 +18,8 @@ pub(crate) struct FileId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attributes {
     pub(crate) id: FileId,
+    /// Tells apart files that have had the same inode number, where the origin records it.
+    pub(crate) born: Option<SystemTime>,
     /// The type and permission bits.
     pub mode: u32,
     /// The number of hard links.
@@ -41,8 +43,10 @@ pub struct Attributes {
 }
 
 impl Attributes {
+    pub(super) const MASK: StatxFlags = StatxFlags::BASIC_STATS.union(StatxFlags::BTIME);
+
     pub(crate) fn of(fd: impl AsFd) -> Result<Self> {
-        Self::at(fd, c"", AtFlags::EMPTY_PATH, StatxFlags::BASIC_STATS)
+        Self::at(fd, c"", AtFlags::EMPTY_PATH, Self::MASK)
     }
 
     pub(crate) fn at(
@@ -61,6 +65,8 @@ impl Attributes {
                 device: makedev(stat.stx_dev_major, stat.stx_dev_minor),
                 inode: stat.stx_ino,
             },
+            born: (stat.stx_mask & StatxFlags::BTIME.bits() != 0)
+                .then(|| system_time(stat.stx_btime)),
             mode: stat.stx_mode.into(),
             links: stat.stx_nlink,
             uid: stat.stx_uid,
@@ -81,6 +87,7 @@ impl Attributes {
         let (atime, mtime, ctime) = (never, never, never);
         Self {
             id,
+            born: None,
             mode,
             links: 1,
             uid: 0,
@@ -96,6 +103,11 @@ impl Attributes {
 
     pub(crate) fn kind(&self) -> FileType {
         FileType::from_raw_mode(self.mode)
+    }
+
+    /// Whether another file has taken over this one's inode number.
+    pub(crate) fn is_succeeded_by(&self, new: &Self) -> bool {
+        self.kind() != new.kind() || self.born.zip(new.born).is_some_and(|(old, new)| old != new)
     }
 
     pub(crate) fn stamp(&self) -> Stamp {

@@ -10,6 +10,6 @@ mod uring;
 pub use attributes::{Attributes, Capacity};
 pub(crate) use attributes::{FileId, Stamp};
 pub(crate) use fetch::{Fetch, Fetcher, MOST_IN_FLIGHT};
-pub(crate) use file::OriginFile;
+pub(crate) use file::{OriginFile, Place};
 pub use tree::Question;
 pub(crate) use tree::{Listed, Location, Tree};

@@ -170,7 +170,7 @@ impl Tree {
 }
 
 fn child(folder: &OwnedFd, name: &OsStr) -> Result<Option<Attributes>> {
-    match Attributes::at(folder, name, AtFlags::empty(), StatxFlags::BASIC_STATS) {
+    match Attributes::at(folder, name, AtFlags::empty(), Attributes::MASK) {
         Err(Error::Origin(libc::ENOENT)) => Ok(None),
         found => found.map(Some),
     }

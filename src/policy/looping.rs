@@ -20,8 +20,8 @@ struct Sample {
     blocks: f64,
 }
 
-/// A sliding window over one title's reads. It slides as the title is played, so a pause
-/// changes nothing, and neither does the size of a page or a read.
+/// A sliding window over one title's reads. It slides as the title is played, whatever the
+/// size of a page or a read. Silence within a stream counts as play: players read in bursts.
 #[derive(Debug, Default)]
 pub(super) struct Indicator {
     /// The last `STEPS` closed steps, oldest first. Empty for a title that was only probed.

@@ -264,7 +264,9 @@ impl Ram {
 
     /// The handle was closed. Its stream waits a while for a reopen.
     pub fn close(&mut self, now: Moment, reader: Reader) -> Option<StreamId> {
-        self.tracker.close(now, reader)
+        let stream = self.tracker.close(now, reader)?;
+        self.frames.replacement.stream_closed(stream, self.tracker.stream(stream).title);
+        Some(stream)
     }
 
     /// Drops the pages of a version that no longer exists.

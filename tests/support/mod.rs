@@ -3,6 +3,7 @@
 
 mod content;
 mod daemon;
+mod disk;
 mod mount;
 mod origin;
 
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use content::{Film, drop_kernel_pages, open_direct};
 pub use daemon::{Daemon, is_mounted};
+pub use disk::Disk;
 pub use mount::{Mount, REELFS};
 pub use origin::TestOrigin;
 

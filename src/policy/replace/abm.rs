@@ -150,6 +150,11 @@ impl Replacement for Abm {
 
     fn stream_ended(&mut self, stream: StreamId, title: TitleId) {
         self.distance.stream_ended(stream, title);
+        self.stream_closed(stream, title);
+    }
+
+    /// It gives up its share at once, or a library scan would claim one for every file.
+    fn stream_closed(&mut self, stream: StreamId, title: TitleId) {
         if self.streams.remove(stream).is_some() {
             let assignment = &mut self.titles[title];
             assignment.streams -= 1;

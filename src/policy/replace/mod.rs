@@ -42,6 +42,8 @@ pub trait Replacement: Send {
 
     /// A stream began or moved.
     fn stream_moved(&mut self, _step: Step) {}
+    /// A stream's handle was closed. It may move again.
+    fn stream_closed(&mut self, _stream: StreamId, _title: TitleId) {}
     /// A stream ended.
     fn stream_ended(&mut self, _stream: StreamId, _title: TitleId) {}
     /// The title has no page and no stream left.

@@ -116,3 +116,16 @@ fn the_managers_share_pages_evenly_per_stream() {
     assert_eq!([0, 1].map(|file| rig.report(file).manager), ["lru", "distance"]);
     assert!((rig.report(0).cached_bytes / PAGE).abs_diff(100) <= 1);
 }
+
+#[test]
+fn a_scan_takes_no_share_from_a_looping_viewer() {
+    let mut rig = Rig::new("abm", 128, PAGE, 0);
+    for _ in 0..3 {
+        rig.play(0, 0..6 * MIB, PAGE);
+    }
+    for file in 1..300 {
+        rig.read_page(file, file, 0);
+        rig.ram.close(rig.now, Reader(file));
+    }
+    assert_eq!((rig.report(0).manager, rig.report(0).cached_bytes), ("lru", 6 * MIB));
+}

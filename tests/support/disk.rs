@@ -1,0 +1,43 @@
+//! An ext4 file system of its own on a loop device, to fill, freeze or cut the power to.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use nix::mount::{MntFlags, umount2};
+
+use super::{Sandbox, run};
+
+pub struct Disk {
+    pub point: PathBuf,
+    pub image: PathBuf,
+}
+
+impl Disk {
+    pub fn new(sandbox: &Sandbox, folder: &str, size: u64) -> Self {
+        let image = sandbox.path(&format!("{folder}.image"));
+        File::create(&image).unwrap().set_len(size).unwrap();
+        run(Command::new("mkfs.ext4").args(["-q", "-b", "4096", "-m", "0"]).arg(&image));
+        Self::mount(&image, &sandbox.folder(folder))
+    }
+
+    pub fn mount(image: &Path, point: &Path) -> Self {
+        run(Command::new("mount").args(["-o", "loop"]).args([image, point]));
+        Self { point: point.to_owned(), image: image.to_owned() }
+    }
+
+    /// While it is frozen, every write to it waits.
+    pub fn freeze(&self, frozen: bool) {
+        run(Command::new("fsfreeze")
+            .arg(if frozen { "--freeze" } else { "--unfreeze" })
+            .arg(&self.point));
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        let _ = Command::new("fsfreeze").arg("--unfreeze").arg(&self.point).output();
+        // The loop device goes with the mount.
+        let _ = umount2(&self.point, MntFlags::MNT_DETACH);
+    }
+}
