@@ -66,6 +66,22 @@ pub fn apart(origin: &Path, mountpoint: &Path) -> Result<()> {
     Ok(())
 }
 
+/// A cache inside the origin would be served as part of the library, and one inside the
+/// mount would wait for itself.
+pub fn cache_dir(path: &Path, origin: &Path, mountpoint: &Path) -> Result<()> {
+    let existing =
+        path.ancestors().find_map(|above| fs::canonicalize(above).ok()).unwrap_or_default();
+    for (outer, role) in [(origin, "origin"), (mountpoint, "mount point")] {
+        if is_within(&existing, outer) {
+            let (name, outer) = (printable(path), printable(outer));
+            bail!(
+                "the cache directory {name} is inside the {role} {outer}; give --cache-dir a folder outside it"
+            );
+        }
+    }
+    Ok(())
+}
+
 /// Compares identities rather than paths, to see through bind mounts.
 fn is_within(inner: &Path, outer: &Path) -> bool {
     let identity = |path: &Path| fs::metadata(path).ok().map(|found| (found.dev(), found.ino()));

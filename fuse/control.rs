@@ -1,32 +1,57 @@
-//! The socket through which commands reach the daemon: one line of JSON each way.
+//! The socket through which commands reach the daemon: a line of JSON in, and lines of JSON out.
 //!
 //! It lies in a folder that only the mount's owner can enter, and each end also checks
 //! who the other is. Its name is the mount's device number, so any path to the mount finds it.
 
+use std::ffi::OsString;
 use std::fs::{self, DirBuilder, Permissions};
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::unistd::Uid;
-use reelfs::{Engine, Status, printable};
+use reelfs::{Engine, Progress, Status, printable};
 use rustix::process::Pid;
 use serde::{Deserialize, Serialize};
 
 use crate::mount_table::Mounted;
 
-const LONGEST_REQUEST_BYTES: u64 = 64 << 10;
+const LONGEST_REQUEST_BYTES: u64 = 16 << 20;
 const PATIENCE: Duration = Duration::from_secs(10);
+const REPORT_INTERVAL: Duration = Duration::from_millis(100);
+const MISMATCH: &str = "the daemon is of another release; mount again with this one";
 
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
-enum Request {
+pub enum Request {
     Status,
+    /// Paths are bytes, relative to the library.
+    Warm {
+        paths: Vec<Vec<u8>>,
+    },
+    Evict {
+        paths: Vec<Vec<u8>>,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Answer {
+    Status(Box<Status>),
+    /// More follows.
+    Progress(Progress),
+    Done(Progress),
+    Error(String),
+}
+
+fn send(mut socket: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    socket.write_all((serde_json::to_string(message)? + "\n").as_bytes())
 }
 
 /// Where the owner's sockets may lie, best first. The runtime folder of an ordinary user
@@ -108,16 +133,30 @@ fn accept(listener: &UnixListener, owner: Uid, engine: &Engine) {
     }
 }
 
-fn serve(mut client: &UnixStream, engine: &Engine) -> io::Result<()> {
+fn serve(client: &UnixStream, engine: &Engine) -> io::Result<()> {
     client.set_read_timeout(Some(PATIENCE))?;
-    client.set_write_timeout(Some(PATIENCE))?;
     let mut line = Vec::new();
     BufReader::new(client.take(LONGEST_REQUEST_BYTES)).read_until(b'\n', &mut line)?;
-    let answer = match serde_json::from_slice(&line) {
-        Ok(Request::Status) => Ok(engine.status()),
-        Err(_) => Err("the daemon does not know this command; mount again with this release"),
+    let mut last_report = None::<Instant>;
+    // A command that was interrupted no longer listens, and that cancels its work.
+    let report = |progress: &Progress| {
+        last_report.is_some_and(|at| at.elapsed() < REPORT_INTERVAL) || {
+            last_report = Some(Instant::now());
+            send(client, &Answer::Progress(*progress)).is_ok()
+        }
     };
-    client.write_all((serde_json::to_string(&answer)? + "\n").as_bytes())
+    let decode = |paths: Vec<Vec<u8>>| {
+        paths.into_iter().map(|path| OsString::from_vec(path).into()).collect::<Vec<PathBuf>>()
+    };
+    let answer = match serde_json::from_slice(&line) {
+        Ok(Request::Status) => Ok(Answer::Status(engine.status().into())),
+        Ok(Request::Warm { paths }) => engine.warm(&decode(paths), report).map(Answer::Done),
+        Ok(Request::Evict { paths }) => engine.evict(&decode(paths), report).map(Answer::Done),
+        Err(_) => Ok(Answer::Error(
+            "the daemon does not know this command; mount again with this release".into(),
+        )),
+    };
+    send(client, &answer.unwrap_or_else(|error| Answer::Error(error.to_string())))
 }
 
 fn connect(mounted: &Mounted) -> Result<UnixStream> {
@@ -139,14 +178,41 @@ pub fn daemon(mounted: &Mounted) -> Option<Pid> {
     Pid::from_raw(getsockopt(&connect(mounted).ok()?, PeerCredentials).ok()?.pid())
 }
 
+/// Sends a request, and passes on reports of progress until the last answer comes.
+fn ask(
+    daemon: &UnixStream,
+    request: &Request,
+    mut report: impl FnMut(&Progress),
+) -> Result<Answer> {
+    const SILENT: &str = "the daemon did not answer; see whether it still runs, and try again";
+    send(daemon, request).context(SILENT)?;
+    for answer in serde_json::Deserializer::from_reader(BufReader::new(daemon)).into_iter() {
+        match answer.context(SILENT)? {
+            Answer::Progress(progress) => report(&progress),
+            Answer::Error(message) => bail!(message),
+            last => return Ok(last),
+        }
+    }
+    bail!(SILENT)
+}
+
 pub fn status(mounted: &Mounted) -> Result<Status> {
-    let mut daemon = connect(mounted)?;
-    let mut exchange = || {
-        daemon.set_read_timeout(Some(PATIENCE))?;
-        daemon.write_all((serde_json::to_string(&Request::Status)? + "\n").as_bytes())?;
-        io::Result::Ok(serde_json::from_reader(BufReader::new(&daemon))?)
-    };
-    let answer: Result<Status, String> =
-        exchange().context("the daemon did not answer; try again")?;
-    answer.map_err(|refusal| anyhow!(refusal))
+    let daemon = connect(mounted)?;
+    daemon.set_read_timeout(Some(PATIENCE))?;
+    match ask(&daemon, &Request::Status, |_| {})? {
+        Answer::Status(status) => Ok(*status),
+        _ => bail!(MISMATCH),
+    }
+}
+
+/// Runs a long command to its end.
+pub fn follow(
+    mounted: &Mounted,
+    request: &Request,
+    report: impl FnMut(&Progress),
+) -> Result<Progress> {
+    match ask(&connect(mounted)?, request, report)? {
+        Answer::Done(progress) => Ok(progress),
+        _ => bail!(MISMATCH),
+    }
 }

@@ -22,7 +22,7 @@ pub struct DropBehind(Receiver<Hint>);
 
 impl DropBehind {
     /// Also returns the callback for the engine, which exists before the mount does.
-    pub fn new() -> (Self, impl Fn(Hint) + Send + Sync) {
+    pub fn new() -> (Self, impl Fn(Hint) + Clone + Send + Sync) {
         let (sender, receiver) = bounded(MOST_WAITING);
         (Self(receiver), move |hint| drop(sender.try_send(hint)))
     }

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
 
 use fuser::{
     AccessFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
@@ -11,6 +12,7 @@ use fuser::{
 };
 use reelfs::{Caching, Engine, Error, Handle, Inode, Lookup, Question};
 
+use crate::passthrough::Passthrough;
 use crate::reply::{self, ABSENT, attr, errno};
 
 /// The kernel's read-ahead requests in flight. With its default of 16, a few stuck misses
@@ -20,6 +22,7 @@ const MAX_BACKGROUND: u16 = 4096;
 pub struct Reelfs {
     pub engine: Engine,
     pub allow_other: bool,
+    pub passthrough: Option<Arc<Passthrough>>,
 }
 
 impl Filesystem for Reelfs {
@@ -37,6 +40,17 @@ impl Filesystem for Reelfs {
             InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP,
         ] {
             let _ = kernel.add_capabilities(optional);
+        }
+        if self.passthrough.is_some() {
+            // The deepest stack, so that the cache may lie on overlayfs.
+            let agreed = kernel.add_capabilities(InitFlags::FUSE_PASSTHROUGH).is_ok()
+                && kernel.set_max_stack_depth(2).is_ok();
+            if !agreed {
+                crate::say(
+                    "this kernel has no FUSE passthrough, so files open normally; it came with Linux 6.9",
+                );
+                self.passthrough = None;
+            }
         }
         // The limit on writes is also the limit on reads.
         let _ = kernel.set_max_write(self.engine.largest_read().0 as u32);
@@ -82,13 +96,21 @@ impl Filesystem for Reelfs {
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let (engine, passthrough) = (self.engine.clone(), self.passthrough.clone());
         self.engine.open(Inode(ino.0), move |opened| match opened {
             Ok(opened) => {
                 let mut mode = FopenFlags::FOPEN_NOFLUSH;
                 mode.set(FopenFlags::FOPEN_KEEP_CACHE, opened.caching == Caching::Keep);
                 let direct = flags.0 & libc::O_DIRECT != 0 || opened.caching == Caching::Bypass;
                 mode.set(FopenFlags::FOPEN_DIRECT_IO, direct);
-                reply.opened(FileHandle(opened.handle.0), mode);
+                match passthrough {
+                    Some(passthrough) => engine.backing(opened.handle, move |backing| {
+                        // The kernel may be opening the inode of the version before.
+                        let backing = backing.filter(|_| opened.caching != Caching::Bypass);
+                        passthrough.reply(Inode(ino.0), &opened, mode, backing, reply);
+                    }),
+                    None => reply.opened(FileHandle(opened.handle.0), mode),
+                }
             }
             Err(error) => reply.error(errno(error)),
         });
@@ -126,6 +148,7 @@ impl Filesystem for Reelfs {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        self.passthrough.iter().for_each(|passthrough| passthrough.release(Handle(fh.0)));
         self.engine.close(Handle(fh.0));
         reply.ok();
     }

@@ -1,5 +1,6 @@
 //! The `reelfs` program: parses the command line and runs one command.
 
+mod cache_dir;
 mod checks;
 mod cli;
 mod control;
@@ -9,9 +10,11 @@ mod drop_behind;
 mod filesystem;
 mod mount;
 mod mount_table;
+mod passthrough;
 mod reply;
 mod status;
 mod unmount;
+mod upkeep;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -25,6 +28,8 @@ fn main() -> ExitCode {
         Command::Mount(args) => mount::run(&args),
         Command::Unmount { mountpoint } => unmount::run(&mountpoint),
         Command::Status { path, json } => status::run(&path, json),
+        Command::Warm { paths } => upkeep::warm(&paths),
+        Command::Evict { paths } => upkeep::evict(&paths),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
@@ -38,4 +43,12 @@ fn main() -> ExitCode {
 /// Tells the user something. Unlike `eprintln!`, it survives a closed pipe.
 fn say(message: impl std::fmt::Display) {
     let _ = writeln!(std::io::stderr(), "reelfs: {message}");
+}
+
+/// Writes a command's result. A reader that has seen enough, like `head`, is no error.
+fn print(text: &str) -> std::io::Result<()> {
+    match std::io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
+        written => written,
+    }
 }

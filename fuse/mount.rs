@@ -9,12 +9,13 @@ use anyhow::{Context, Result, anyhow};
 use crossbeam::channel::bounded;
 use fuser::{MountOption, Session, SessionACL};
 use nix::sys::signal::{SigSet, Signal};
-use reelfs::{Bytes, Engine, printable};
+use reelfs::{Bytes, Engine, Status, printable};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use crate::cache_dir::Candidates;
 use crate::cli::MountArgs;
 use crate::daemon::Daemon;
 use crate::drop_behind::DropBehind;
@@ -33,15 +34,31 @@ pub fn run(args: &MountArgs) -> Result<()> {
     let origin = checks::origin(&args.origin)?;
     checks::apart(&origin, &mountpoint)?;
     checks::kernel()?;
+    let cache_dirs = Candidates::of(args, &origin, &mountpoint)?;
 
     let daemon = (!args.foreground).then(Daemon::fork).transpose()?;
     let stop_signals = prepare_process()?;
     let (drop_behind, hints) = DropBehind::new();
-    let engine = Engine::new(&origin, &args.config(), hints)?;
-    let mut session = mount(&engine, &origin, &mountpoint, args.allow_other)?;
-    let mounted = Mounted::at(&mountpoint)?.context("the new mount is not in the mount table")?;
-    widen_kernel_read_ahead(&mounted, &engine);
-    let server = control::Server::start(&mounted, engine.clone())?;
+    let engine = cache_dirs.start(args, &origin, hints)?;
+    let served = serve(args, &engine, &origin, &mountpoint, (daemon, stop_signals, drop_behind));
+    engine.stop();
+    DropBehind::stop();
+    device::hang_up();
+    served
+}
+
+/// Mounts, and returns when the mount has ended.
+fn serve(
+    args: &MountArgs,
+    engine: &Engine,
+    origin: &Path,
+    mountpoint: &Path,
+    (daemon, stop_signals, drop_behind): (Option<Daemon>, SigSet, DropBehind),
+) -> Result<()> {
+    let mut session = mount(engine, origin, mountpoint, args)?;
+    let mounted = Mounted::at(mountpoint)?.context("the new mount is not in the mount table")?;
+    widen_kernel_read_ahead(&mounted, engine);
+    let _server = control::Server::start(&mounted, engine.clone())?;
     drop_behind.start(session.notifier(), engine.clone())?;
 
     let mut unmounter = session.unmount_callable();
@@ -58,19 +75,26 @@ pub fn run(args: &MountArgs) -> Result<()> {
         end.send(if is_ours { unmounter.unmount() } else { Ok(()) })
     })?;
 
-    let ram = engine.status().ram;
-    let (from, on, size) = (printable(&origin), printable(&mountpoint), Bytes(ram.size_bytes));
-    crate::say(format_args!(
-        "serving {from} on {on}, read-only, through {size} of RAM ({})",
-        ram.policy
-    ));
+    announce(&engine.status(), mountpoint);
     daemon.map(Daemon::ready).transpose()?;
-    let outcome = ended.recv()?;
-    engine.stop();
-    DropBehind::stop();
-    drop(server);
-    device::hang_up();
-    outcome.context("the mount did not end cleanly; clear it with `reelfs unmount`")
+    ended.recv()?.context("the mount did not end cleanly; clear it with `reelfs unmount`")
+}
+
+fn announce(status: &Status, mountpoint: &Path) {
+    let (from, on, ram) =
+        (&status.origin.path, printable(mountpoint), Bytes(status.ram.size_bytes));
+    crate::say(format_args!("serving {from} on {on}, read-only, through {ram} of RAM"));
+    if let Some(ssd) = &status.ssd {
+        let budget = ssd
+            .budget
+            .daily_bytes
+            .map_or("no limit on writes".into(), |n| format!("{} of overwrites a day", Bytes(n)));
+        crate::say(format_args!(
+            "SSD cache of {} in {}, with {budget}",
+            Bytes(ssd.size_bytes),
+            ssd.directory
+        ));
+    }
 }
 
 /// Sets up what every thread inherits. Returns the signals that ask for an unmount.
@@ -105,7 +129,7 @@ fn mount(
     engine: &Engine,
     origin: &Path,
     mountpoint: &Path,
-    allow_other: bool,
+    args: &MountArgs,
 ) -> Result<Session<Reelfs>> {
     let mut config = fuser::Config::default();
     config.mount_options = vec![
@@ -114,7 +138,7 @@ fn mount(
         MountOption::CUSTOM("subtype=reelfs".into()),
         MountOption::RO,
     ];
-    if allow_other {
+    if args.allow_other {
         // The kernel then checks each caller against the origin's modes and ACLs. A private
         // mount leaves that to the origin, whose owners may mean nothing on this machine.
         config.acl = SessionACL::All;
@@ -123,7 +147,11 @@ fn mount(
     let cores = thread::available_parallelism().map_or(1, usize::from);
     config.n_threads = Some(cores.clamp(*FUSE_THREADS.start(), *FUSE_THREADS.end()));
 
-    let filesystem = Reelfs { engine: engine.clone(), allow_other };
+    let filesystem = Reelfs {
+        engine: engine.clone(),
+        allow_other: args.allow_other,
+        passthrough: args.passthrough.then(Default::default),
+    };
     let session = Session::new(filesystem, mountpoint, &config).map_err(|error| {
         let cause = error.to_string();
         let remedy = match error.kind() {

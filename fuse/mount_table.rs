@@ -5,8 +5,9 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow, bail};
 use nix::unistd::Uid;
+use reelfs::printable;
 
 use crate::control;
 
@@ -27,6 +28,23 @@ impl Mounted {
         let holding = table()?.into_iter().filter(|(point, _)| path.starts_with(point));
         // Of equal depths the last is taken, which is the latest mounted.
         Ok(holding.max_by_key(|(point, _)| point.as_os_str().len()).and_then(|(_, ours)| ours))
+    }
+
+    /// The mount that holds a path that the user gave, and the path within its library.
+    pub fn holding(given: &Path) -> Result<(Self, PathBuf)> {
+        let name = printable(given);
+        let path = resolve(given)
+            .map_err(|error| anyhow!("cannot find {name}: {error}; check the path"))?;
+        let Some(mounted) = Self::around(&path)? else {
+            bail!("{name} is not in a reelfs mount; `findmnt -t fuse.reelfs` lists them");
+        };
+        let within = mounted
+            .root
+            .components()
+            .skip(1)
+            .chain(path.strip_prefix(&mounted.point)?.components())
+            .collect();
+        Ok((mounted, within))
     }
 
     /// The reelfs mount on exactly this resolved path.

@@ -1,78 +1,104 @@
 //! The `status` command.
 
-use std::io::{self, ErrorKind, Write};
+use std::fmt::{self, Write};
 use std::path::Path;
 
-use anyhow::{Result, anyhow, bail};
-use reelfs::{Bytes, Status, printable};
+use anyhow::Result;
+use reelfs::{Bytes, FileStatus, SsdStatus, Status, printable};
 
 use crate::control;
-use crate::mount_table::{self, Mounted};
+use crate::mount_table::Mounted;
 
 pub fn run(given: &Path, json: bool) -> Result<()> {
-    let name = printable(given);
-    let path = mount_table::resolve(given)
-        .map_err(|error| anyhow!("cannot find {name}: {error}; check the path"))?;
-    let Some(mounted) = Mounted::around(&path)? else {
-        bail!("{name} is not in a reelfs mount; `findmnt -t fuse.reelfs` lists them");
-    };
+    let (mounted, within) = Mounted::holding(given)?;
     let mut status = control::status(&mounted)?;
-    let within = mounted.root.join(path.strip_prefix(&mounted.point)?);
-    let within = printable(within.strip_prefix("/")?);
+    let within = printable(within);
     status.files.retain(|file| Path::new(&file.path).starts_with(&within));
 
-    let out = &mut io::stdout().lock();
-    let written = if json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&status)?)
+    let mut text = String::new();
+    if json {
+        writeln!(text, "{}", serde_json::to_string_pretty(&status)?)?;
     } else {
-        write_text(out, &mounted.point, &status)
-    };
-    match written {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
+        writeln!(text, "{} on {}", status.origin.path, printable(&mounted.point))?;
+        write_tiers(&mut text, &status)?;
+        write_files(&mut text, &status.files)?;
     }
+    Ok(crate::print(&text)?)
 }
 
-fn write_text(out: &mut impl Write, mountpoint: &Path, status: &Status) -> io::Result<()> {
+fn write_tiers(out: &mut String, status: &Status) -> fmt::Result {
     let Status { ram, origin, .. } = status;
-    let share = 100.0 * status.ram_hit_bytes as f64 / status.requested_bytes.max(1) as f64;
-    writeln!(out, "{} on {}", origin.path, printable(mountpoint))?;
+    let hits = |bytes: u64| {
+        format!(
+            "{} ({:.0}%)",
+            Bytes(bytes),
+            100.0 * bytes as f64 / status.requested_bytes.max(1) as f64
+        )
+    };
+    let (served, from_ram, from_ssd) =
+        (Bytes(status.requested_bytes), hits(status.ram_hit_bytes), hits(status.ssd_hit_bytes));
+    writeln!(out, "  served    {served}: {from_ram} from RAM, {from_ssd} from the SSD")?;
+    let (fetched, engine, millis) =
+        (Bytes(status.origin_bytes), &origin.engine, origin.latency_seconds * 1e3);
     writeln!(
         out,
-        "  served  {}, of which {} ({share:.0}%) were RAM hits",
-        Bytes(status.requested_bytes),
-        Bytes(status.ram_hit_bytes),
-    )?;
-    writeln!(
-        out,
-        "  origin  {} fetched with {}, {:.1} ms a page, {} in flight",
-        Bytes(status.origin_bytes),
-        origin.engine,
-        origin.latency_seconds * 1e3,
-        origin.in_flight,
-    )?;
-    writeln!(
-        out,
-        "  RAM     {} of {} used, in pages of {}, policy {}",
-        Bytes(ram.used_bytes),
-        Bytes(ram.size_bytes),
-        Bytes(ram.page_bytes),
-        ram.policy,
+        "  origin    {fetched} fetched with {engine}, {millis:.1} ms a page, {} in flight",
+        origin.in_flight
     )?;
     if let Some(error) = &origin.last_error {
-        writeln!(out, "  errors  {} reads failed, the last on {error}", origin.failed_reads)?;
+        writeln!(out, "            {} reads failed, the last on {error}", origin.failed_reads)?;
     }
-    if status.files.is_empty() {
-        return writeln!(out, "\nNo file is open.");
-    }
+    let (used, size, page) = (Bytes(ram.used_bytes), Bytes(ram.size_bytes), Bytes(ram.page_bytes));
+    writeln!(out, "  RAM       {used} of {size}, in pages of {page}, policy {}", ram.policy)?;
+    status.ssd.as_ref().map_or(Ok(()), |ssd| write_ssd(out, ssd, status.ssd_written_bytes))
+}
+
+fn write_ssd(out: &mut String, ssd: &SsdStatus, written: u64) -> fmt::Result {
+    let (used, size, policy) = (Bytes(ssd.used_bytes), Bytes(ssd.size_bytes), &ssd.policy);
+    writeln!(out, "  SSD       {used} of {size} in {}, policy {policy}", ssd.directory)?;
+    let [primary, secondary] = [&ssd.primary, &ssd.secondary]
+        .map(|it| format!("{} of {}", Bytes(it.used_bytes), Bytes(it.size_bytes)));
     writeln!(
         out,
-        "\n{:<8}  {:>6}  {:>7}  {:>10}  {:>10}  FILE",
-        "POLICY", "δ", "STREAMS", "IN RAM", "SIZE"
+        "            primary {primary}, secondary {secondary}, {} written",
+        Bytes(written)
     )?;
-    status.files.iter().try_for_each(|file| {
-        let (cached, size) = (Bytes(file.ram_bytes), Bytes(file.size_bytes));
-        let (policy, delta, streams, path) = (&file.policy, file.delta, file.streams, &file.path);
-        writeln!(out, "{policy:<8}  {delta:>6.4}  {streams:>7}  {cached:>10}  {size:>10}  {path}")
-    })
+    if let Some(error) = &ssd.last_error {
+        let state = if ssd.healthy { "working now" } else { "resting" };
+        writeln!(out, "            {state}, after: {error}")?;
+    }
+    let (spent, first_fill) = (Bytes(ssd.budget.spent_bytes), Bytes(ssd.budget.first_fill_bytes));
+    let left = ssd
+        .budget
+        .remaining_bytes
+        .map_or("no limit".into(), |left| format!("{} left", Bytes(left)));
+    writeln!(
+        out,
+        "  budget    {spent} spent in 24 hours, {left}, and {first_fill} for the first fill"
+    )?;
+    let causes = ssd.rejected_bytes.iter().filter(|&(_, &bytes)| bytes > 0);
+    let causes: Vec<_> = causes
+        .map(|(cause, &bytes)| format!("{} {}", Bytes(bytes), cause.replace('_', " ")))
+        .collect();
+    writeln!(
+        out,
+        "  rejected  {}",
+        if causes.is_empty() { "nothing".into() } else { causes.join(", ") }
+    )
+}
+
+fn write_files(out: &mut String, files: &[FileStatus]) -> fmt::Result {
+    if files.is_empty() {
+        return writeln!(out, "\nNo file is open.");
+    }
+    writeln!(out, "\nPOLICY         δ  STREAMS      IN RAM      ON SSD        SIZE  FILE")?;
+    files.iter().try_for_each(
+        |FileStatus { policy, delta, streams, path, ram_bytes, ssd_bytes, size_bytes, .. }| {
+            let [ram, ssd, size] = [ram_bytes, ssd_bytes, size_bytes].map(|&bytes| Bytes(bytes));
+            writeln!(
+                out,
+                "{policy:<8}  {delta:>6.4}  {streams:>7}  {ram:>10}  {ssd:>10}  {size:>10}  {path}"
+            )
+        },
+    )
 }

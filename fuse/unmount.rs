@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use reelfs::printable;
@@ -11,20 +11,20 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{PidfdFlags, pidfd_open};
 
 use crate::control;
-use crate::mount_table::{self, Mounted};
+use crate::mount_table::Mounted;
 
-/// A daemon lives on while another namespace has the mount, so the wait for it is bounded.
-const EXIT_WAIT: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
+/// Time for the daemon to sync its cache. It lives on while another namespace has the mount,
+/// so the wait is bounded.
+const EXIT_WAIT: Timespec = Timespec { tv_sec: 15, tv_nsec: 0 };
 
 pub fn run(given: &Path) -> Result<()> {
-    let name = printable(given);
-    let path = mount_table::resolve(given)
-        .map_err(|error| anyhow!("cannot find {name}: {error}; check the path"))?;
-    let Some(mounted) = Mounted::around(&path)? else {
-        bail!("{name} is not a reelfs mount; `findmnt -t fuse.reelfs` lists them");
-    };
-    if mounted.point != path {
-        bail!("{name} is inside a mount; give the mount point {}", printable(&mounted.point));
+    let (mounted, within) = Mounted::holding(given)?;
+    if Path::new("/").join(within) != mounted.root {
+        bail!(
+            "{} is inside a mount; give the mount point {}",
+            printable(given),
+            printable(&mounted.point)
+        );
     }
     if mounted.is_dead() {
         return clear_dead(&mounted);

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::policy::{self, Geometry, RamSettings};
+use crate::ssd::SsdConfig;
 use crate::units::{Bytes, GIB, KIB, MIB};
 
 /// Direct I/O needs whole kernel pages, and past 16 MiB one miss is a long wait.
@@ -36,6 +37,8 @@ pub struct Config {
     pub ttl: Option<Duration>,
     /// How long a caller waits for the origin before it gets an error.
     pub origin_timeout: Duration,
+    /// The SSD tier. The default is none.
+    pub ssd: Option<SsdConfig>,
 }
 
 impl Default for Config {
@@ -47,6 +50,7 @@ impl Default for Config {
             ram_policy: "abm".into(),
             ttl: Some(Duration::from_secs(10)),
             origin_timeout: Duration::from_secs(30),
+            ssd: None,
         }
     }
 }

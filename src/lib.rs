@@ -1,7 +1,7 @@
 //! The engine of reelfs: serves a directory on slow storage, the *origin*, through a cache
 //! made for video. It knows nothing of FUSE.
 //!
-//! No method of [`Engine`] waits for the origin. Each takes a callback, which runs at once
+//! No request to an [`Engine`] waits for the origin. Each takes a callback, which runs at once
 //! on a hit and otherwise later, on another thread.
 //!
 //! ```
@@ -38,6 +38,8 @@ mod policy;
 #[cfg(feature = "dev-tools")]
 #[doc(hidden)]
 pub mod policy;
+mod recent;
+mod ssd;
 mod status;
 mod text;
 mod threads;
@@ -45,9 +47,15 @@ mod units;
 
 pub use catalog::Inode;
 pub use config::Config;
-pub use engine::{Caching, Engine, Entry, Folder, Handle, Hint, Lookup, Opened, StartError};
+pub use engine::{
+    Caching, Engine, Entry, Folder, Handle, Hint, Lookup, Opened, Progress, StartError,
+    StartErrorKind, UpkeepError,
+};
 pub use error::Error;
 pub use origin::{Attributes, Capacity, Question};
-pub use status::{FileStatus, OriginStatus, RamStatus, Status};
+pub use ssd::{Backing, SsdConfig, WriteBudget};
+pub use status::{
+    BudgetStatus, FileStatus, OriginStatus, PartitionStatus, RamStatus, SsdStatus, Status,
+};
 pub use text::printable;
 pub use units::{Bytes, SizeError};

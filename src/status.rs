@@ -1,5 +1,7 @@
 //! A snapshot of what the engine is doing. Its field names are the keys of `status --json`.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 /// Counts since the engine started, and its state now.
@@ -17,10 +19,12 @@ pub struct Status {
     pub peer_bytes: u64,
     /// Bytes fetched from the origin, read-ahead included.
     pub origin_bytes: u64,
-    /// Bytes written to the SSD.
+    /// Bytes written to the SSD, index and ledger included.
     pub ssd_written_bytes: u64,
     /// The RAM tier.
     pub ram: RamStatus,
+    /// The SSD tier, if there is one.
+    pub ssd: Option<SsdStatus>,
     /// The origin.
     pub origin: OriginStatus,
     /// How many files and folders the kernel holds.
@@ -46,6 +50,70 @@ pub struct RamStatus {
     pub busy_pages: u64,
     /// Reads that wait for a fetch or for a free page.
     pub waiting_reads: u64,
+}
+
+/// The state of the SSD tier.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SsdStatus {
+    /// The cache directory, as [`printable`](crate::printable) writes it.
+    pub directory: String,
+    /// The policy's name.
+    pub policy: String,
+    /// The most that the directory may take, index included.
+    pub size_bytes: u64,
+    /// What its segments take.
+    pub used_bytes: u64,
+    /// The size of a segment.
+    pub segment_bytes: u64,
+    /// How many are at least partly stored.
+    pub segments: u64,
+    /// Pages that are on their way to the disk.
+    pub filling_pages: u64,
+    /// Whether changes are waiting for the index, and would be lost in a crash.
+    pub unsaved: bool,
+    /// The partition that every segment enters.
+    pub primary: PartitionStatus,
+    /// The partition for segments that have proved their worth.
+    pub secondary: PartitionStatus,
+    /// The write budget.
+    pub budget: BudgetStatus,
+    /// Bytes that were read and not stored, by cause: `unpopular`, `budget`, `in_play`,
+    /// `slow_disk` and `disk_error`.
+    pub rejected_bytes: BTreeMap<String, u64>,
+    /// False while the disk is left alone after a fault.
+    pub healthy: bool,
+    /// How often something stored was found damaged, and dropped.
+    pub damaged: u64,
+    /// The last fault.
+    pub last_error: Option<String>,
+}
+
+/// The fill of one partition of the SSD tier.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct PartitionStatus {
+    /// Its share. Except under `utility`, the primary also uses what the secondary does not.
+    pub size_bytes: u64,
+    /// What its segments take.
+    pub used_bytes: u64,
+}
+
+/// The state of the write budget.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct BudgetStatus {
+    /// The most that may be written in any 24 hours. `None` is no limit.
+    pub daily_bytes: Option<u64>,
+    /// What has been, apart from the first fill.
+    pub spent_bytes: u64,
+    /// The difference.
+    pub remaining_bytes: Option<u64>,
+    /// What is left of the one-time allowance for the first fill, which is spent first.
+    pub first_fill_bytes: u64,
 }
 
 /// The state of the origin.
@@ -78,6 +146,8 @@ pub struct FileStatus {
     pub size_bytes: u64,
     /// How much of it is in RAM.
     pub ram_bytes: u64,
+    /// How much of it is on the SSD.
+    pub ssd_bytes: u64,
     /// The scheme that governs its pages now: `distance` or `lru`.
     pub policy: String,
     /// ABM's looping indicator δ.

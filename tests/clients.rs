@@ -24,7 +24,7 @@ fn ffmpeg_and_mpv_decode_the_origins_frames() {
     let sandbox = Sandbox::new();
     make_videos(&sandbox.origin);
     let origin = sandbox.slow_origin("--latency 2ms");
-    let mount = origin.mount("--ram 8MiB");
+    let mount = origin.cached("--ram 8MiB --cache-size 20MiB --segment-size 1MiB");
     for video in ["film.mp4", "film.mkv"] {
         for line in [
             format!("ffmpeg -v error -i {video} -f framemd5 -"),
@@ -45,7 +45,7 @@ fn fio_verifies_what_it_wrote_to_the_origin() {
     let sandbox = Sandbox::new();
     let job = "fio --name=verify --filename=data --size=48M --bs=64k --verify=crc32c --verify_state_save=0";
     command(&format!("{job} --rw=write --do_verify=0"), &sandbox.origin);
-    let mount = sandbox.mount("--ram 16MiB");
+    let mount = sandbox.cached("--ram 16MiB --cache-size 32MiB");
     for reads in [
         "--rw=read",
         "--rw=randread --numjobs=3",

@@ -26,7 +26,7 @@ impl Drop for Unmounts {
 
 fn reelfs(command: &str, path: &Path) -> Command {
     let mut reelfs = Command::new("timeout");
-    reelfs.args(["60", REELFS, command]).arg(path);
+    reelfs.args(["60", REELFS, command]).arg(path).args((command == "mount").then_some("--no-ssd"));
     reelfs
 }
 
@@ -54,7 +54,7 @@ fn mount_returns_once_it_serves_and_unmount_once_the_daemon_is_gone() {
     drop(open);
     eventually("the unmount", || reelfs("unmount", &point.0).status().unwrap().success());
     assert!(!is_mounted(&point.0) && !socket.exists());
-    refused(&mut reelfs("unmount", &point.0), &["not a reelfs mount"]);
+    refused(&mut reelfs("unmount", &point.0), &["not in a reelfs mount"]);
     refused(&mut reelfs("status", &point.0), &["not in a reelfs mount"]);
 }
 
@@ -120,7 +120,7 @@ fn an_ordinary_user_mounts_through_fusermount3() {
         chown(&point.0, Some(NOBODY), None).unwrap();
         let mount = || {
             let mut command = reelfs_as_nobody(&sandbox);
-            command.arg("mount").args([&sandbox.origin, &point.0]);
+            command.args(["mount", "--no-ssd"]).args([&sandbox.origin, &point.0]);
             command
         };
         refused(mount().arg("--allow-other"), &["user_allow_other", "/etc/fuse.conf"]);
@@ -133,7 +133,7 @@ fn an_ordinary_user_mounts_through_fusermount3() {
         refused(as_nobody("cat").arg(point.0.join("secret")), &["Permission denied"]);
         refused(as_nobody("test").arg("-r").arg(point.0.join("secret")), &[]);
         for mut asker in [reelfs_as_nobody(&sandbox), Command::new(REELFS)] {
-            assert!(run(asker.arg("status").arg(&point.0)).contains("served  6 B"));
+            assert!(run(asker.arg("status").arg(&point.0)).contains("served    6 B"));
         }
         run(reelfs_as_nobody(&sandbox).arg("unmount").arg(&point.0));
         assert!(!is_mounted(&point.0));
@@ -161,7 +161,7 @@ fn a_daemon_killed_while_the_origin_hangs_is_cleared_too() {
 fn a_signal_to_a_detached_daemon_spares_the_mount_in_its_place() {
     let sandbox = Sandbox::new();
     let film = sandbox.film("film", MIB);
-    let mut old = sandbox.mount("--no-ssd");
+    let mut old = sandbox.mount("");
     let _keeps_it_alive = File::open(old.path("film")).unwrap();
     umount2(old.point(), MntFlags::MNT_DETACH).unwrap();
     let new = sandbox.mount("");

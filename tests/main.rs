@@ -10,6 +10,7 @@ mod namespace;
 mod permissions;
 mod reading;
 mod refusals;
+mod ssd;
 #[allow(dead_code, reason = "the benchmarks use the rest")]
 mod support;
 mod viewers;

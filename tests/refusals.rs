@@ -14,7 +14,10 @@ use crate::support::{REELFS, Sandbox, is_mounted, refused};
 #[track_caller]
 fn mount_is_refused(origin: &Path, point: &Path, flags: &str, words: &[&str]) {
     let mut command = Command::new("timeout");
-    command.args(["20", REELFS, "mount"]).args([origin, point]).args(flags.split_whitespace());
+    command
+        .args(["20", REELFS, "mount", "--no-ssd"])
+        .args([origin, point])
+        .args(flags.split_whitespace());
     // In the foreground, a mount that is wrongly accepted ends with the time limit.
     refused(command.arg("--foreground").stdin(std::process::Stdio::inherit()), words);
     assert!(!is_mounted(point));
@@ -71,7 +74,9 @@ fn a_refusal_in_the_daemon_reaches_the_command() {
     let sandbox = Sandbox::new();
     let mut command = Command::new(REELFS);
     refused(
-        command.args(["mount", "--ram", "1K"]).args([&sandbox.origin, &sandbox.folder("mnt")]),
+        command
+            .args(["mount", "--no-ssd", "--ram", "1K"])
+            .args([&sandbox.origin, &sandbox.folder("mnt")]),
         &["too little"],
     );
 }

@@ -133,7 +133,7 @@ fn status_shows_the_open_files_under_a_path_as_text() {
         let files: Vec<_> = text.lines().skip_while(|line| !line.contains('δ')).skip(1).collect();
         assert_eq!(
             files,
-            [r"distance  0.0000        0         0 B         1 B  tv/bad\xff\x0aname"]
+            [r"distance  0.0000        0         0 B         0 B         1 B  tv/bad\xff\x0aname"]
         );
     }
 }

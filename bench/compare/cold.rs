@@ -51,7 +51,7 @@ pub fn run() {
     let films: Vec<_> = (0..ROUNDS + 2).map(|n| sandbox.film(&format!("film{n}"), SIZE)).collect();
     rustix::fs::sync();
     let origin = sandbox.slow_origin("--latency 20ms --bandwidth 100MB");
-    let reelfs = origin.mount("");
+    let reelfs = origin.cached("");
     let rclone = peers::rclone(&sandbox, "rclone", origin.point(), "");
     let parallel =
         peers::rclone(&sandbox, "rclone-parallel", origin.point(), peers::RCLONE_PARALLEL);

@@ -21,15 +21,15 @@ pub fn run() {
         });
     }
     table(
-        "16 readers over 2 GiB and a walk of 20,000 files, and then rest",
+        "16 readers twice over 2 GiB, with the SSD tier, and a walk of 20,000 files, and then rest",
         &["peak RSS over --ram, MiB (target 64)", "CPU in 10 s at rest, ms"],
     );
     for (ram, page) in [(160, "256KiB"), (1024, "256KiB"), (1024, "4KiB")] {
         let flags = format!("--ram {ram}MiB --page-size {page}");
-        let mount = sandbox.mount(&flags);
+        let mount = sandbox.cached(&format!("{flags} --cache-size 4GiB"));
         thread::scope(|scope| {
             for film in &films {
-                scope.spawn(|| film.check_in(mount.point()));
+                scope.spawn(|| (0..2).for_each(|_| film.check_in(mount.point())));
             }
             for folder in 0..100 {
                 assert_eq!(
@@ -38,7 +38,8 @@ pub fn run() {
                 );
             }
         });
-        let over = (mount.daemon.proc_figure("VmHWM") * KIB) as f64 / MIB as f64 - f64::from(ram);
+        let over = (mount.daemon.proc_figure("status", "VmHWM") * KIB) as f64 / MIB as f64
+            - f64::from(ram);
         thread::sleep(WIND_DOWN);
         let before = mount.daemon.cpu_time();
         thread::sleep(IDLE);

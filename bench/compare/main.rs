@@ -6,6 +6,7 @@
 mod cold;
 mod footprint;
 mod hits;
+mod index;
 mod peers;
 mod report;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
@@ -14,7 +15,9 @@ mod support;
 mod viewers;
 
 const SECTIONS: &[(&str, fn())] = &[
-    ("hits", hits::run),
+    ("hits", hits::ram),
+    ("ssd", hits::ssd),
+    ("index", index::run),
     ("cold", cold::run),
     ("follower", viewers::follower),
     ("loop", viewers::looping),

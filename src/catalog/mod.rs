@@ -5,7 +5,6 @@
 mod listing;
 mod nodes;
 mod numbering;
-mod recent;
 mod version;
 
 use std::ffi::{OsStr, OsString};
@@ -15,11 +14,11 @@ use std::time::{Duration, Instant};
 pub(crate) use listing::Listing;
 pub(crate) use nodes::{Node, Nodes};
 pub use numbering::Inode;
-use recent::Recent;
-pub(crate) use version::{Change, title_of};
+pub(crate) use version::{Change, edition_of, title_of};
 
 use crate::error::Result;
 use crate::origin::{Attributes, Capacity, FileId, Question, Stamp};
+use crate::recent::Recent;
 
 /// The memory for each of the caches below, in bytes.
 const NAME_BYTES: usize = 4 << 20;

@@ -1,7 +1,7 @@
 //! The mount's inode numbers. They follow from the origin's, so they need no table to
 //! survive a forget or a remount.
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use twox_hash::XxHash3_64;
 
 use crate::origin::FileId;
 
@@ -26,7 +26,7 @@ pub(super) fn candidates(root: FileId, id: FileId) -> impl Iterator<Item = Inode
     };
     let hashed = (0..).map(move |attempt| {
         let key = (u128::from(id.device) << 64 | u128::from(id.inode)).to_le_bytes();
-        Inode(HASHED | xxh3_64_with_seed(&key, attempt) >> 2)
+        Inode(HASHED | XxHash3_64::oneshot_with_seed(attempt, &key) >> 2)
     });
     own.into_iter().chain(hashed)
 }

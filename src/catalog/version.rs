@@ -1,19 +1,45 @@
 //! File versions: how one is named, and what a difference between two means.
 
-use std::hash::Hash;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::SystemTime;
 
-use xxhash_rust::xxh3::Xxh3Default;
+use twox_hash::{XxHash3_64, XxHash3_128};
 
 use crate::origin::Attributes;
+use crate::policy::ssd::{Edition, Name, Version};
 use crate::policy::{Title, TitleKey};
 use crate::units::Bytes;
 
 /// The version that these attributes describe. A change of size, mtime, ctime or inode
 /// gives another key, so old pages can never be found under a new version.
 pub(crate) fn title_of(attributes: &Attributes) -> Title {
-    let mut hasher = Xxh3Default::new();
-    (attributes.id, attributes.stamp()).hash(&mut hasher);
-    Title { key: TitleKey(hasher.digest128()), size: Bytes(attributes.size) }
+    let words =
+        [attributes.id.device, attributes.id.inode, stamp_of(attributes)].map(u64::to_le_bytes);
+    Title {
+        key: TitleKey(XxHash3_128::oneshot(words.as_flattened())),
+        size: Bytes(attributes.size),
+    }
+}
+
+/// The same for the SSD, where it must outlast a reboot, which may renumber the devices.
+/// These hashes are part of the stored format.
+pub(crate) fn edition_of(path: &Path, attributes: &Attributes) -> Edition {
+    let version = Version {
+        inode: attributes.id.inode,
+        stamp: stamp_of(attributes),
+        size: Bytes(attributes.size),
+    };
+    Edition { name: Name(XxHash3_64::oneshot(path.as_os_str().as_bytes())), version }
+}
+
+fn stamp_of(attributes: &Attributes) -> u64 {
+    let nanos = |time: SystemTime| match time.duration_since(SystemTime::UNIX_EPOCH) {
+        Ok(after) => after.as_nanos() as i128,
+        Err(before) => -(before.duration().as_nanos() as i128),
+    };
+    let words = [attributes.size.into(), nanos(attributes.mtime), nanos(attributes.ctime)];
+    XxHash3_64::oneshot(words.map(i128::to_le_bytes).as_flattened())
 }
 
 /// What happened to a file between two looks at it.

@@ -2,6 +2,7 @@
 //! they wait for. It decides what to start and whom to answer, and its caller does it.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,13 +11,12 @@ use slotmap::SlotMap;
 use smallvec::SmallVec;
 
 use super::Handle;
+use super::dispatch::Job;
 use super::source::Source;
 use crate::catalog::Inode;
 use crate::error::{Error, Result};
-use crate::origin::MOST_IN_FLIGHT;
-use crate::policy::{
-    Claim, Depth, Frame, Moment, Need, PageIndex, Ram, RamSettings, Reader, Visit,
-};
+use crate::policy::{Claim, Depth, Frame, Geometry, Moment, Need, Ram, RamSettings, Reader, Visit};
+use crate::ssd::Tier;
 use crate::text::printable;
 use crate::threads::Alarm;
 
@@ -35,23 +35,24 @@ pub(super) struct Parked {
     pub reply: Reply,
     pub timeout: Alarm,
     pub missing: usize,
+    /// What to offer the SSD once it is answered.
+    pub offer: Option<Range<u64>>,
     /// When it arrived, or when the last of its fetches started.
     pub since: Moment,
 }
 
-/// A page to fetch, in a frame that is pinned for it.
-pub(super) struct Job {
-    pub frame: Frame,
-    pub index: PageIndex,
+pub(super) struct OpenHandle {
+    pub inode: Inode,
     pub source: Arc<Source>,
-    /// How many fetches were in flight when it started.
-    pub behind: usize,
+    /// Whether its last read came from the SSD without a wait.
+    pub reads_ssd_at_once: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Counters {
     pub requested_bytes: u64,
     pub ram_hit_bytes: u64,
+    pub ssd_hit_bytes: u64,
     pub origin_bytes: u64,
     pub failed_reads: u64,
     pub last_error: Option<String>,
@@ -59,27 +60,35 @@ pub(super) struct Counters {
 
 pub(super) struct Cache {
     pub ram: Ram,
+    pub ssd: Option<Arc<Tier>>,
+    pub geometry: Geometry,
     pub depth: Depth,
     pub counters: Counters,
     pub in_flight: usize,
+    pub ssd_in_flight: usize,
     /// Set as the engine ends. No read waits from then on.
     pub stopped: bool,
-    last_success: Moment,
+    pub last_success: Moment,
     /// Bounded by the requests that the kernel has outstanding.
     pub parked: SlotMap<ReadId, Parked>,
     /// Reads that are over, to be answered outside the lock.
     pub finished: Vec<(Parked, Result<()>)>,
-    handles: FxHashMap<Handle, (Inode, Arc<Source>)>,
+    pub handles: FxHashMap<Handle, OpenHandle>,
     /// Reads that found every frame busy, oldest first.
     queued: VecDeque<ReadId>,
     waiters: FxHashMap<Frame, SmallVec<[ReadId; 2]>>,
     /// Pages that a reader waits for and that the origin has no room for yet.
-    demanded: VecDeque<Job>,
+    pub demanded: VecDeque<Job>,
+    pub demanded_of_ssd: VecDeque<Job>,
 }
 
 impl Cache {
-    pub fn new(settings: RamSettings) -> Self {
+    pub fn new(settings: RamSettings, ssd: Option<Arc<Tier>>) -> Self {
         Self {
+            ssd,
+            geometry: settings.geometry,
+            ssd_in_flight: 0,
+            demanded_of_ssd: VecDeque::new(),
             ram: Ram::new(settings),
             depth: Depth::default(),
             counters: Counters::default(),
@@ -96,16 +105,25 @@ impl Cache {
     }
 
     pub fn open(&mut self, handle: Handle, inode: Inode, source: Arc<Source>) {
-        self.handles.insert(handle, (inode, source));
+        self.ssd.iter().for_each(|tier| tier.decide(|policy, _| policy.opened(&source.edition)));
+        self.handles.insert(handle, OpenHandle { inode, source, reads_ssd_at_once: false });
     }
 
-    pub fn close(&mut self, now: Moment, handle: Handle) -> Option<(Inode, Arc<Source>)> {
-        self.ram.close(now, Reader(handle.0));
-        self.handles.remove(&handle)
+    pub fn close(&mut self, now: Moment, handle: Handle) -> Option<OpenHandle> {
+        let open = self.handles.remove(&handle)?;
+        if let (Some(stream), Some(tier)) = (self.ram.close(now, Reader(handle.0)), &self.ssd) {
+            tier.decide(|policy, _| policy.closed(open.source.edition.name, stream));
+        }
+        Some(open)
     }
 
     pub fn source(&self, handle: Handle) -> Option<&Arc<Source>> {
-        self.handles.get(&handle).map(|(_, source)| source)
+        self.handles.get(&handle).map(|open| &open.source)
+    }
+
+    /// Whether reads are waiting for frames.
+    pub fn has_queue(&self) -> bool {
+        !self.queued.is_empty()
     }
 
     /// Pins a new read's pages if it is its turn. One that needs no frame need not queue.
@@ -124,22 +142,21 @@ impl Cache {
     pub fn count_delivered(&mut self, visit: &Visit, claim: &Claim) {
         self.counters.requested_bytes += visit.bytes.end - visit.bytes.start;
         self.counters.ram_hit_bytes += claim.hit_bytes;
+        self.counters.ssd_hit_bytes += self.ram.ssd_bytes(claim);
     }
 
     /// Makes a parked read wait for its pages, or for frames to put them in.
     pub fn wait(&mut self, id: ReadId, claim: Option<Claim>) {
         let Some(claim) = claim else { return self.queued.push_back(id) };
-        let read = &mut self.parked[id];
         for &(frame, need) in claim.pages.iter().filter(|(_, need)| *need != Need::Nothing) {
-            read.missing += 1;
+            self.parked[id].missing += 1;
             self.waiters.entry(frame).or_default().push(id);
             if need == Need::Fetch {
-                let (index, source) = (self.ram.page_in(frame), Arc::clone(&read.source));
-                self.demanded.push_back(Job { frame, index, source, behind: 0 });
+                self.demand(frame, Arc::clone(&self.parked[id].source));
             }
         }
-        read.claim = claim;
-        if read.missing == 0 {
+        self.parked[id].claim = claim;
+        if self.parked[id].missing == 0 {
             self.finish(id, Ok(()));
         }
     }
@@ -155,43 +172,23 @@ impl Cache {
         }
     }
 
-    /// The next fetch to start: a demanded page before any read-ahead.
-    pub fn next_job(&mut self, now: Moment) -> Option<Job> {
-        let behind = self.in_flight;
-        let job = if behind >= MOST_IN_FLIGHT {
-            return None;
-        } else if let Some(job) = self.demanded.pop_front() {
-            for id in self.waiters.get(&job.frame).into_iter().flatten() {
-                if let Some(read) = self.parked.get_mut(*id) {
-                    read.since = now;
-                }
+    /// The frame's fetch has its turn at last, so its readers' time starts now.
+    pub fn restart_clocks(&mut self, now: Moment, frame: Frame) {
+        for id in self.waiters.get(&frame).into_iter().flatten() {
+            if let Some(read) = self.parked.get_mut(*id) {
+                read.since = now;
             }
-            Job { behind, ..job }
-        } else if behind < self.depth.limit() && self.queued.is_empty() {
-            let load = self.ram.next_read_ahead(now)?;
-            let source = self.source(Handle(load.reader.0)).expect("only open handles read ahead");
-            Job { frame: load.frame, index: load.index, source: Arc::clone(source), behind }
-        } else {
-            return None;
-        };
-        self.in_flight += 1;
-        Some(job)
+        }
     }
 
-    /// A fetch has ended, having taken so long if it succeeded.
-    pub fn fetched(&mut self, now: Moment, job: &Job, result: Result<Duration>) {
-        self.in_flight -= 1;
-        if let Ok(took) = result {
-            self.last_success = now;
-            self.depth.record(job.behind, took);
-            self.ram.set_origin_latency(self.depth.latency());
-        }
-        self.ram.loaded(job.frame, result.is_ok());
-        for id in self.waiters.remove(&job.frame).unwrap_or_default() {
+    /// The frame is filled, or will not be.
+    pub fn arrived(&mut self, frame: Frame, result: Result<()>) {
+        self.ram.loaded(frame, result.is_ok());
+        for id in self.waiters.remove(&frame).unwrap_or_default() {
             if let Some(read) = self.parked.get_mut(id) {
                 read.missing -= 1;
                 if read.missing == 0 || result.is_err() {
-                    self.finish(id, result.map(drop));
+                    self.finish(id, result);
                 }
             }
         }

@@ -1,11 +1,11 @@
-//! Takes one page from the origin into its frame, and accepts it only if the file is still
-//! the version that its readers opened.
+//! Takes one page into its frame, from the SSD or from the origin. The origin's is accepted
+//! only if the file is still the version that its readers opened.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Shared;
-use super::cache::Job;
+use super::dispatch::{Job, Route};
 use super::source::Obstacle;
 use crate::error::{Error, Result};
 use crate::origin::Fetch;
@@ -15,7 +15,22 @@ const MOST_REPAIRS: u8 = 4;
 
 impl Shared {
     pub(super) fn start(self: &Arc<Self>, job: Job) {
-        self.attempt(job, 0);
+        let (Route::Ssd(file), Some(tier)) = (job.route, &self.ssd) else {
+            return self.attempt(job, 0);
+        };
+        let bytes = self.geometry.clip(job.index, &(0..job.source.title.size.0));
+        let shared = Arc::clone(self);
+        tier.read_page(
+            job.source.edition,
+            file,
+            bytes,
+            self.arena.fill(job.frame),
+            move |is_read| {
+                let mut cache = shared.cache.lock();
+                cache.read_from_ssd(job, is_read);
+                shared.settle(cache);
+            },
+        );
     }
 
     fn attempt(self: &Arc<Self>, job: Job, repairs: u8) {

@@ -1,9 +1,11 @@
 //! The filesystem behind a mount. It joins the catalog, the policy, the arena and the
 //! origin, and owns the two locks: `names` for metadata, and after it `cache` for pages.
-//! No origin call is made, and no reader's callback is run, under `cache`.
+//! The SSD tier's locks come after both. No origin call is made, and no reader's callback
+//! is run, under `cache`.
 
 mod browse;
 mod cache;
+mod dispatch;
 mod fetch;
 mod folder;
 mod inquiry;
@@ -11,6 +13,7 @@ mod open;
 mod read;
 mod report;
 mod source;
+mod upkeep;
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -24,6 +27,7 @@ use rustc_hash::FxHashMap;
 pub use browse::{Entry, Lookup};
 pub use folder::Folder;
 pub use open::{Caching, Opened};
+pub use upkeep::{Progress, UpkeepError};
 
 use crate::buffer::Arena;
 use crate::catalog::{Catalog, Inode, Seen};
@@ -31,6 +35,7 @@ use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::origin::{Fetcher, Tree};
 use crate::policy::{Geometry, Moment};
+use crate::ssd::{CacheError, SsdConfig, Tier};
 use crate::text::printable;
 use crate::threads::{Timer, Workers};
 use crate::units::{Bytes, MIB};
@@ -53,8 +58,46 @@ pub enum Hint {
 
 /// Why an engine could not start. The message names the cause and the remedy.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct StartError(String);
+#[error("{message}")]
+pub struct StartError {
+    kind: StartErrorKind,
+    message: String,
+}
+
+/// What a caller can do about a [`StartError`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum StartErrorKind {
+    /// Another engine has the cache directory.
+    CacheBusy,
+    /// The cache directory cannot be made or written to.
+    CacheUnavailable,
+    /// A setting or a path must change.
+    Refused,
+}
+
+impl StartError {
+    /// Its kind.
+    pub fn kind(&self) -> StartErrorKind {
+        self.kind
+    }
+
+    fn refused(message: String) -> Self {
+        Self { kind: StartErrorKind::Refused, message }
+    }
+
+    fn of_cache(directory: &Path, error: &CacheError) -> Self {
+        let kind = match error {
+            CacheError::Busy => StartErrorKind::CacheBusy,
+            CacheError::Io(_) | CacheError::NoSpace(_) => StartErrorKind::CacheUnavailable,
+            _ => StartErrorKind::Refused,
+        };
+        Self {
+            kind,
+            message: format!("cannot use the cache directory {}: {error}", printable(directory)),
+        }
+    }
+}
 
 /// A read-only view of an origin, served through the cache.
 #[derive(Clone)]
@@ -70,6 +113,8 @@ struct Shared {
     hints: Box<dyn Fn(Hint) + Send + Sync>,
     tree: Tree,
     arena: Arc<Arena>,
+    ssd: Option<Arc<Tier>>,
+    warming: Mutex<()>,
     fetcher: Fetcher,
     calls: Workers,
     /// For the metadata calls of fetches, which must not crowd out lookups.
@@ -92,10 +137,10 @@ impl Engine {
         config: &Config,
         hints: impl Fn(Hint) + Send + Sync + 'static,
     ) -> Result<Self, StartError> {
-        let settings = config.validate().map_err(|error| StartError(error.to_string()))?;
+        let settings = config.validate().map_err(|error| StartError::refused(error.to_string()))?;
         let unusable = |cause: &dyn std::fmt::Display| {
             let origin = printable(origin);
-            StartError(format!(
+            StartError::refused(format!(
                 "cannot use the origin {origin}: {cause}; give a folder that you can read"
             ))
         };
@@ -104,11 +149,21 @@ impl Engine {
         let root = Seen { value: tree.root_attributes().map_err(|error| unusable(&error))?, at };
         let page_bytes = settings.geometry.page_bytes();
         let arena = Arena::new(settings.frames, page_bytes as usize).map_err(|error| {
-            StartError(format!("cannot reserve {} of RAM: {error}; lower --ram", config.ram))
+            StartError::refused(format!(
+                "cannot reserve {} of RAM: {error}; lower --ram",
+                config.ram
+            ))
         })?;
         let timer = Timer::start().map_err(|error| {
-            StartError(format!("cannot start a thread: {error}; raise the limit on processes"))
+            StartError::refused(format!(
+                "cannot start a thread: {error}; raise the limit on processes"
+            ))
         })?;
+        let start_ssd = |ssd: &SsdConfig| {
+            Tier::start(ssd, settings.geometry)
+                .map_err(|error| StartError::of_cache(&ssd.directory, &error))
+        };
+        let ssd = config.ssd.as_ref().map(start_ssd).transpose()?;
         Ok(Self(Arc::new(Shared {
             origin: origin.to_owned(),
             config: config.clone(),
@@ -128,18 +183,28 @@ impl Engine {
                 files: open::OpenFiles::default(),
                 folders: FxHashMap::default(),
             }),
-            cache: Mutex::new(cache::Cache::new(settings)),
+            cache: Mutex::new(cache::Cache::new(settings, ssd.clone())),
+            ssd,
+            warming: Mutex::new(()),
         })))
     }
 
-    /// Fails the reads that wait for the origin. Call it before the process ends.
+    /// Fails the reads that wait for the origin, and closes the SSD tier in order. Call it
+    /// before the process ends.
     pub fn stop(&self) {
         self.0.stop_reads();
+        self.0.ssd.iter().for_each(|tier| tier.close());
     }
 
     /// The most that one [`Engine::read`] may ask for: 1 MiB, or a quarter of a tiny arena.
     pub fn largest_read(&self) -> Bytes {
         Bytes(self.0.largest_read.into())
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.ssd.iter().for_each(|tier| tier.close());
     }
 }
 

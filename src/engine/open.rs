@@ -8,12 +8,14 @@ use rustc_hash::FxHashMap;
 use rustix::fs::FileType;
 
 use super::browse::{Entry, current};
+use super::cache::OpenHandle;
 use super::source::Source;
 use super::{Engine, Handle, Names, Shared};
-use crate::catalog::{Inode, title_of};
+use crate::catalog::{Inode, edition_of, title_of};
 use crate::error::{Error, Result};
 use crate::origin::{Attributes, OriginFile};
 use crate::policy::TitleKey;
+use crate::ssd::Backing;
 use crate::threads::Alarm;
 
 /// How long an open of a partly cached file waits for the origin before it goes ahead.
@@ -44,6 +46,8 @@ pub struct Opened {
     pub handle: Handle,
     /// For the cache above.
     pub caching: Caching,
+    /// The [`Entry::generation`] that it reads.
+    pub generation: u64,
 }
 
 struct OpenFile {
@@ -121,7 +125,7 @@ impl Shared {
         open.handles += 1;
         let handle = self.new_handle();
         self.cache.lock().open(handle, inode, Arc::clone(&open.source));
-        Ok(Opened { handle, caching })
+        Ok(Opened { handle, caching, generation })
     }
 }
 
@@ -136,7 +140,14 @@ impl Engine {
             Err(error) => return done(Err(error)),
         };
         let title = title_of(&known.attributes);
-        let cached_bytes = shared.cache.lock().ram.report(title.key).cached_bytes;
+        let on_ssd = shared.ssd.as_ref().and_then(|tier| {
+            let path = shared.names.lock().catalog.nodes.location(inode).ok()?.path;
+            Some(
+                tier.decide(|policy, _| policy.stored_bytes(&edition_of(&path, &known.attributes))),
+            )
+        });
+        let cached_bytes =
+            shared.cache.lock().ram.report(title.key).cached_bytes.max(on_ssd.unwrap_or(0));
         let may_hit = cached_bytes > 0 && !known.ttl.is_zero();
         if may_hit && cached_bytes == title.size.0 {
             return done(shared.with_names(|names| shared.attach(names, &known, None)));
@@ -168,10 +179,23 @@ impl Engine {
         );
     }
 
+    /// Gives `done` the SSD's copy of an open file, if all of it is stored.
+    pub fn backing(&self, handle: Handle, done: impl FnOnce(Option<Backing>) + Send + 'static) {
+        let edition = self.0.cache.lock().source(handle).map(|source| source.edition);
+        match self.0.ssd.as_ref().zip(edition) {
+            Some((tier, edition)) => tier.backing(edition, done),
+            None => done(None),
+        }
+    }
+
     /// Closes a handle from [`Engine::open`].
     pub fn close(&self, handle: Handle) {
         let shared = &self.0;
-        let Some((inode, source)) = shared.cache.lock().close(shared.now(), handle) else { return };
+        let Some(OpenHandle { inode, source, .. }) =
+            shared.cache.lock().close(shared.now(), handle)
+        else {
+            return;
+        };
         let key = source.title.key;
         shared.with_names(|Names { catalog, files, .. }| {
             if let Ok(node) = catalog.nodes.get_mut(inode) {

@@ -1,5 +1,6 @@
-//! The read path. A hit is answered from the arena on the caller's thread. A miss parks its
-//! reply and returns, and the thread that ends its last fetch answers it.
+//! The read path. A hit that needs no wait is answered on the caller's thread. Any other
+//! read parks its reply and returns, and the thread that ends its last fetch answers it.
+//! Then its pages are offered to the SSD.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,9 +10,11 @@ use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 
 use super::cache::{Cache, Parked, ReadId};
+use super::source::Source;
 use super::{Engine, Handle, Hint, Shared};
 use crate::catalog::Inode;
 use crate::error::{Error, Result};
+use crate::policy::ssd::Sponsor;
 use crate::policy::{Claim, Need, Reader, Visit};
 use crate::threads::Alarm;
 
@@ -41,10 +44,22 @@ impl Engine {
         let now = shared.now();
         let mut visit = cache.ram.visit(now, Reader(handle.0), source.title, bytes);
         let hint = visit.trail.take().map(|trail| Hint::DropBehind(source.inode, trail));
+        let tier = shared.ssd.as_deref();
+        let offer = tier
+            .and_then(|tier| tier.decide(|policy, now| policy.visit(now, &source.edition, &visit)));
+        if let Some(hint) = hint {
+            (shared.hints)(hint);
+        }
+        let Some(reply) = shared.read_ssd_at_once(&mut cache, handle, &source, &visit, reply)
+        else {
+            shared.offer(&mut cache, &source, &visit, offer);
+            return shared.settle(cache);
+        };
         match cache.claim(now, &visit) {
             Some(claim) if claim.pages.iter().all(|&(_, need)| need == Need::Nothing) => {
                 cache.count_delivered(&visit, &claim);
                 MutexGuard::unlocked(&mut cache, || shared.deliver(&visit, &claim, reply));
+                shared.offer(&mut cache, &source, &visit, offer);
                 cache.release(&claim);
             }
             claim => {
@@ -54,15 +69,12 @@ impl Engine {
                         if cache_stopped { Duration::ZERO } else { shared.config.origin_timeout };
                     let timeout = shared.watch(id, patience);
                     let (claim, reply) = (Claim::default(), Box::new(reply));
-                    Parked { visit, source, claim, reply, timeout, missing: 0, since: now }
+                    Parked { visit, source, claim, reply, timeout, missing: 0, offer, since: now }
                 });
                 cache.wait(id, claim);
             }
         }
         shared.settle(cache);
-        if let Some(hint) = hint {
-            (shared.hints)(hint);
-        }
     }
 
     /// Whether a read of some of these bytes is waiting for the origin.
@@ -109,24 +121,77 @@ impl Shared {
             if jobs.is_empty() && finished.is_empty() {
                 return;
             }
-            let claims = MutexGuard::unlocked(&mut cache, || {
+            let answered = MutexGuard::unlocked(&mut cache, || {
                 jobs.into_iter().for_each(|job| self.start(job));
-                finished
-                    .into_iter()
-                    .map(|(read, result)| self.answer(read, result))
-                    .collect::<Vec<_>>()
+                let answer = |(read, result): (Parked, Result<()>)| {
+                    let Parked { visit, source, claim, reply, timeout, offer, .. } = read;
+                    self.timer.cancel(timeout);
+                    match result {
+                        Ok(()) => self.deliver(&visit, &claim, reply),
+                        Err(error) => reply(Err(error)),
+                    }
+                    (visit, source, claim, offer)
+                };
+                finished.into_iter().map(answer).collect::<Vec<_>>()
             });
-            claims.iter().for_each(|claim| cache.release(claim));
+            for (visit, source, claim, offer) in answered {
+                self.offer(&mut cache, &source, &visit, offer);
+                cache.release(&claim);
+            }
         }
     }
 
-    fn answer(&self, read: Parked, result: Result<()>) -> Claim {
-        self.timer.cancel(read.timeout);
-        match result {
-            Ok(()) => self.deliver(&read.visit, &read.claim, read.reply),
-            Err(error) => (read.reply)(Err(error)),
+    /// Answers a read that RAM lacks from the SSD, if that needs no wait. Else returns `reply`.
+    fn read_ssd_at_once<F: FnOnce(Result<&[&[u8]]>)>(
+        &self,
+        cache: &mut MutexGuard<'_, Cache>,
+        handle: Handle,
+        source: &Source,
+        visit: &Visit,
+        reply: F,
+    ) -> Option<F> {
+        let tier = self.ssd.as_ref().filter(|_| !cache.ram.has_frames_for(visit));
+        let Some((tier, file)) =
+            tier.and_then(|tier| Some((tier, tier.find(&source.edition, &visit.bytes)?)))
+        else {
+            return Some(reply);
+        };
+        let mut reply = Some(reply);
+        MutexGuard::unlocked(cache, || {
+            tier.read_at_once(&source.edition, file, &visit.bytes, |data| {
+                reply.take().into_iter().for_each(|reply| reply(Ok(&[data])));
+            });
+        });
+        if reply.is_none() {
+            cache.counters.requested_bytes += visit.bytes.end - visit.bytes.start;
+            cache.counters.ssd_hit_bytes += visit.bytes.end - visit.bytes.start;
         }
-        read.claim
+        if let Some(open) = cache.handles.get_mut(&handle) {
+            open.reads_ssd_at_once = reply.is_none();
+        }
+        reply
+    }
+
+    /// Offers the SSD those pages of `bytes` that are in RAM.
+    fn offer(
+        &self,
+        cache: &mut MutexGuard<'_, Cache>,
+        source: &Source,
+        visit: &Visit,
+        bytes: Option<Range<u64>>,
+    ) {
+        let (Some(tier), Some(bytes)) = (&self.ssd, bytes) else { return };
+        for index in self.geometry.pages(&bytes) {
+            let Some(frame) = cache.ram.pin(source.title.key, index) else { continue };
+            let page = self.geometry.clip(index, &(0..source.title.size.0));
+            MutexGuard::unlocked(cache, || {
+                let data = &self.arena.read(frame)[..(page.end - page.start) as usize];
+                // A refusal is counted, and the reader has its bytes either way.
+                let _ =
+                    tier.offer(&source.edition, page.start, data, Sponsor::Stream(visit.stream));
+            });
+            cache.ram.unpin(frame);
+        }
     }
 
     fn deliver(&self, visit: &Visit, claim: &Claim, reply: impl FnOnce(Result<&[&[u8]]>)) {

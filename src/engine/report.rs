@@ -18,6 +18,9 @@ impl Engine {
                 path: printable(&location.as_ref().unwrap_or(&source.location).path),
                 size_bytes: source.title.size.0,
                 ram_bytes: report.cached_bytes,
+                ssd_bytes: shared.ssd.as_ref().map_or(0, |tier| {
+                    tier.decide(|policy, _| policy.stored_bytes(&source.edition))
+                }),
                 policy: report.manager.into(),
                 delta: report.delta,
                 streams: report.streams,
@@ -28,6 +31,9 @@ impl Engine {
         let mut status = Status {
             requested_bytes: cache.counters.requested_bytes,
             ram_hit_bytes: cache.counters.ram_hit_bytes,
+            ssd_hit_bytes: cache.counters.ssd_hit_bytes,
+            ssd_written_bytes: shared.ssd.as_ref().map_or(0, |tier| tier.written_bytes()),
+            ssd: shared.ssd.as_ref().map(|tier| tier.status()),
             origin_bytes: cache.counters.origin_bytes,
             ram: RamStatus {
                 policy: shared.config.ram_policy.clone(),

@@ -8,15 +8,17 @@ use parking_lot::Mutex;
 
 use super::Shared;
 use super::inquiry::Inquiry;
-use crate::catalog::{Change, Inode, Seen, title_of};
+use crate::catalog::{Change, Inode, Seen, edition_of, title_of};
 use crate::error::{Error, Result};
 use crate::origin::{Attributes, Location, OriginFile, Place, Stamp};
 use crate::policy::Title;
+use crate::policy::ssd::Edition;
 
 pub(super) struct Source {
     pub inode: Inode,
     pub generation: u64,
     pub title: Title,
+    pub edition: Edition,
     /// Where it was when it was opened.
     pub location: Location,
     state: Mutex<State>,
@@ -52,8 +54,8 @@ impl Source {
     ) -> Self {
         let (place, inquiry) = (Some(place), Inquiry::needless());
         let state = Mutex::new(State { accepted, file: None, place, inquiry, overwritten: false });
-        let title = title_of(&accepted);
-        Self { inode, generation, title, location, state, repairing: Mutex::new(()) }
+        let (title, edition) = (title_of(&accepted), edition_of(&location.path, &accepted));
+        Self { inode, generation, title, edition, location, state, repairing: Mutex::new(()) }
     }
 
     pub fn attributes(&self) -> Attributes {

@@ -14,7 +14,7 @@ use crate::buffer::PageMut;
 use crate::error::{Result, origin_error};
 use crate::threads::Workers;
 
-/// The most fetches that a [`Fetcher`] may be given at once.
+/// The most fetches that readers have at the origin. `warm` adds a few.
 pub(crate) const MOST_IN_FLIGHT: usize = 128;
 /// Direct reads are whole blocks, even at the end of a file.
 const BLOCK_BYTES: usize = 4096;
@@ -104,7 +104,7 @@ impl Fetcher {
     }
 
     fn pread() -> Self {
-        Self::Pread(Workers::new("origin-read", MOST_IN_FLIGHT))
+        Self::Pread(Workers::new("origin-read", 2 * MOST_IN_FLIGHT))
     }
 
     pub fn name(&self) -> &'static str {

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use rustix::fs::{self, Access, AtFlags, Dir, FileType, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use twox_hash::XxHash3_64;
 
 use super::{Attributes, Capacity, FileId};
 use crate::error::{Error, Result, origin_error};
@@ -106,7 +106,10 @@ impl Tree {
         let examine = |(name, kind): &(OsString, FileType)| {
             let found = child(&at, name).transpose()?;
             let attributes = found.unwrap_or_else(|_| {
-                let inode = xxh3_64_with_seed(name.as_bytes(), folder.id.inode ^ folder.id.device);
+                let inode = XxHash3_64::oneshot_with_seed(
+                    folder.id.inode ^ folder.id.device,
+                    name.as_bytes(),
+                );
                 Attributes::unknown(FileId { device: u64::MAX, inode }, *kind)
             });
             Some(Listed { name: name.clone(), attributes, examined: found.is_ok() })

@@ -78,7 +78,7 @@ fn set_up() -> io::Result<IoUring> {
         return Err(io::ErrorKind::Unsupported.into());
     }
     // The default of four workers a core would cap the depth on a network origin.
-    ring.submitter().register_iowq_max_workers(&mut [MOST_IN_FLIGHT as u32; 2])?;
+    ring.submitter().register_iowq_max_workers(&mut [2 * MOST_IN_FLIGHT as u32; 2])?;
     check_reads_block(&mut ring)?;
     Ok(ring)
 }
@@ -220,7 +220,8 @@ impl Driver {
     /// All that `entries` point to must stay valid until their completions are taken.
     unsafe fn push(&mut self, entries: &[Entry]) {
         // SAFETY: the caller's promise is the one that `push` asks for.
-        let pushed = unsafe { self.ring.submission().push_multiple(entries) };
-        pushed.expect("the ring has room for two entries of each fetch in flight");
+        while unsafe { self.ring.submission().push_multiple(entries) }.is_err() {
+            self.enter(0);
+        }
     }
 }

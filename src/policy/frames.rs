@@ -36,6 +36,7 @@ pub(super) struct Slot {
     pub title: TitleId,
     pub index: PageIndex,
     pub loading: bool,
+    pub from_ssd: bool,
     /// The stream whose read fetched the page, and the bytes that it has yet to take.
     /// Those bytes are no hits.
     pub fetched_for: (StreamId, u32),

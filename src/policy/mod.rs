@@ -18,7 +18,6 @@ mod stream;
 mod tests;
 
 pub(crate) use depth::Depth;
-pub(crate) use ids::StreamId;
 pub use ids::{Frame, Geometry, Moment, PageIndex, Reader, Title, TitleKey};
 pub use ram::{Claim, Need, Ram, RamSettings, Visit};
 pub use replace::{REPLACEMENTS, replacement};

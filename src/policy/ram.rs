@@ -64,6 +64,8 @@ pub enum Need {
 pub struct Claim {
     /// Each frame and what it needs.
     pub pages: SmallVec<[(Frame, Need); 6]>,
+    /// For each page, the bytes of the read that it was fetched for.
+    fetched: SmallVec<[u32; 6]>,
     /// The bytes that cost no fetch of their own.
     pub hit_bytes: u64,
 }
@@ -201,14 +203,17 @@ impl Ram {
                     (frame, Need::Fetch)
                 }
             };
-            claim.hit_bytes += self.take_bytes(now, visit, frame);
+            let (hit, fetched) = self.take_bytes(now, visit, frame);
+            claim.hit_bytes += hit;
+            claim.fetched.push(fetched as u32);
             claim.pages.push((frame, need));
         }
         Some(claim)
     }
 
-    /// Marks the read's part of a page as read, and returns how much of it is a hit.
-    fn take_bytes(&mut self, now: Moment, visit: &Visit, frame: Frame) -> u64 {
+    /// Marks the read's part of a page as read, and returns how much of it is a hit and
+    /// how much it was fetched for.
+    fn take_bytes(&mut self, now: Moment, visit: &Visit, frame: Frame) -> (u64, u64) {
         let index = self.frames[frame].index;
         let part = self.geometry.clip(index, &visit.bytes);
         let page_end = self.geometry.clip(index, &(0..visit.title.size.0)).end;
@@ -218,21 +223,29 @@ impl Ram {
 
         let (fetcher, untaken) = &mut self.frames[frame].fetched_for;
         if *fetcher != visit.stream {
-            return len;
+            return (len, 0);
         }
         let new = part.end.saturating_sub(part.start.max(visit.repeat_end));
         let fetched = new.min(u64::from(*untaken));
         *untaken -= fetched as u32;
-        new - fetched
+        (new - fetched, fetched)
     }
 
-    /// The next page to read ahead, in a frame pinned for its fetch.
-    pub fn next_read_ahead(&mut self, now: Moment) -> Option<Load> {
+    /// The next page to read ahead, in a frame pinned for its fetch. Absent pages that
+    /// `skip` accepts are passed over.
+    pub fn next_read_ahead(
+        &mut self,
+        now: Moment,
+        skip: impl Fn(Reader, PageIndex) -> bool,
+    ) -> Option<Load> {
         // Read-ahead leaves half the arena to demand reads, however slow the origin is.
         while self.frames.pinned() < self.frames.count() / 2 {
             let wanted = self.tracker.next_wanted()?;
             let (id, index) = (wanted.title, wanted.index);
             let present = self.titles[id].pages.get(&index).copied();
+            if present.is_none() && skip(wanted.reader, index) {
+                continue;
+            }
             let frame = present.unwrap_or_else(|| self.allocate(now, id, index, wanted.stream));
             // A page that is there already is reserved too, or it might be gone on arrival.
             self.frames.reserve(now, frame, self.page_len(id, index));
@@ -255,6 +268,24 @@ impl Ram {
             }
         }
         self.frames.unpin(frame);
+    }
+
+    pub(crate) fn mark_from_ssd(&mut self, frame: Frame) {
+        self.frames[frame].from_ssd = true;
+    }
+
+    /// The bytes of a loaded claim that were fetched for it from the SSD.
+    pub(crate) fn ssd_bytes(&self, claim: &Claim) -> u64 {
+        let from_ssd =
+            claim.pages.iter().zip(&claim.fetched).filter(|(page, _)| self.frames[page.0].from_ssd);
+        from_ssd.map(|(_, &bytes)| u64::from(bytes)).sum()
+    }
+
+    /// Pins a page if it is there and whole, without counting as a read.
+    pub(crate) fn pin(&mut self, key: TitleKey, index: PageIndex) -> Option<Frame> {
+        let frame = *self.titles[*self.ids.get(&key)?].pages.get(&index)?;
+        (!self.frames[frame].loading).then(|| self.frames.pin(frame))?;
+        Some(frame)
     }
 
     /// Lets go of a frame of a [`Claim`].

@@ -9,7 +9,10 @@ use std::thread;
 use std::time::Duration;
 
 use nix::mount::{MntFlags, umount2};
-use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+use rustix::process::{
+    Pid, PidfdFlags, Signal, WaitId, WaitIdOptions, kill_process, pidfd_open, pidfd_send_signal,
+    waitid,
+};
 
 use super::eventually;
 
@@ -41,11 +44,21 @@ impl Daemon {
         daemon
     }
 
-    /// A figure from `/proc/PID/status`, in the unit given there.
-    pub fn proc_figure(&self, name: &str) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+    /// A figure from a file in `/proc/PID`, in the unit given there.
+    pub fn proc_figure(&self, file: &str, name: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/{file}", self.child.id())).unwrap();
         let line = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
         line.unwrap().split_whitespace().next().unwrap().parse().unwrap()
+    }
+
+    /// Runs `look` while every thread of the daemon is stopped.
+    pub fn paused<T>(&self, look: impl FnOnce() -> T) -> T {
+        let pid = Pid::from_child(&self.child);
+        kill_process(pid, Signal::STOP).unwrap();
+        waitid(WaitId::Pid(pid), WaitIdOptions::STOPPED).unwrap();
+        let seen = look();
+        kill_process(pid, Signal::CONT).unwrap();
+        seen
     }
 
     /// The CPU time of all its threads so far.

@@ -26,17 +26,21 @@ impl Disk {
         Self { point: point.to_owned(), image: image.to_owned() }
     }
 
-    /// While it is frozen, every write to it waits.
-    pub fn freeze(&self, frozen: bool) {
-        run(Command::new("fsfreeze")
-            .arg(if frozen { "--freeze" } else { "--unfreeze" })
-            .arg(&self.point));
+    /// Every write to it waits until the result is dropped.
+    pub fn freeze(&self) -> impl Drop {
+        struct Frozen<'a>(&'a Path);
+        impl Drop for Frozen<'_> {
+            fn drop(&mut self) {
+                let _ = Command::new("fsfreeze").arg("--unfreeze").arg(self.0).status();
+            }
+        }
+        run(Command::new("fsfreeze").arg("--freeze").arg(&self.point));
+        Frozen(&self.point)
     }
 }
 
 impl Drop for Disk {
     fn drop(&mut self) {
-        let _ = Command::new("fsfreeze").arg("--unfreeze").arg(&self.point).output();
         // The loop device goes with the mount.
         let _ = umount2(&self.point, MntFlags::MNT_DETACH);
     }

@@ -56,9 +56,14 @@ impl Sandbox {
         Film::write(&self.origin, name, size)
     }
 
-    /// Mounts `origin` on `mnt`.
+    /// Mounts `origin` on `mnt`, with RAM alone.
     pub fn mount(&self, flags: &str) -> Mount {
-        Mount::start(&self.origin, &self.folder("mnt"), flags)
+        Mount::beside(&self.origin, false, flags)
+    }
+
+    /// The same, with an SSD cache in `cache`.
+    pub fn cached(&self, flags: &str) -> Mount {
+        Mount::beside(&self.origin, true, flags)
     }
 
     /// Shows `origin` through the test origin, on `slow`.

@@ -1,9 +1,10 @@
 //! A reelfs mount.
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 
-use reelfs::{FileStatus, Status};
+use reelfs::{FileStatus, SsdStatus, Status};
+use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 
 use super::{Daemon, eventually, run};
 
@@ -14,17 +15,34 @@ pub struct Mount {
 }
 
 impl Mount {
+    /// The user's cache directory is `user-cache`, beside the mount point.
     pub fn start(origin: &Path, point: &Path, flags: &str) -> Self {
         let mut command = Command::new(REELFS);
+        command.stderr(Stdio::null());
+        Self::start_with(command, origin, point, flags)
+    }
+
+    /// `command` runs reelfs with the arguments that are added to it.
+    pub fn start_with(mut command: Command, origin: &Path, point: &Path, flags: &str) -> Self {
         command
             .args(["mount", "--foreground"])
             .args([origin, point])
             .args(flags.split_whitespace());
-        let daemon = Daemon::start(command.stderr(std::process::Stdio::null()), point);
+        let daemon =
+            Daemon::start(command.env("XDG_CACHE_HOME", point.with_file_name("user-cache")), point);
         let answers =
             || Command::new(REELFS).arg("status").arg(point).output().unwrap().status.success();
         eventually("the control socket", answers);
         Self { daemon }
+    }
+
+    /// On `mnt` beside the origin, with its SSD cache in `cache` there or with none.
+    pub(super) fn beside(origin: &Path, has_ssd: bool, flags: &str) -> Self {
+        let (point, cache) = (origin.with_file_name("mnt"), origin.with_file_name("cache"));
+        std::fs::create_dir_all(&point).unwrap();
+        let ssd =
+            if has_ssd { format!("--cache-dir {}", cache.display()) } else { "--no-ssd".into() };
+        Self::start(origin, &point, &format!("{ssd} {flags}"))
     }
 
     pub fn point(&self) -> &Path {
@@ -36,19 +54,41 @@ impl Mount {
     }
 
     pub fn status(&self) -> Status {
-        serde_json::from_str(&run(Command::new(REELFS)
-            .args(["status", "--json"])
-            .arg(self.point())))
-        .unwrap()
+        let json = run(Command::new(REELFS).args(["status", "--json"]).arg(self.point()));
+        serde_json::from_str(&json).unwrap()
     }
 
-    /// The status once no fetch is under way and no page is held.
+    /// The status once no fetch or fill is under way and no page is held.
     pub fn settled(&self) -> Status {
-        eventually("rest", || self.status().ram.busy_pages == 0);
+        eventually("rest", || {
+            let status = self.status();
+            status.ram.busy_pages == 0 && status.ssd.is_none_or(|ssd| ssd.filling_pages == 0)
+        });
         self.status()
+    }
+
+    pub fn ssd(&self) -> SsdStatus {
+        self.settled().ssd.expect("an SSD tier")
     }
 
     pub fn open_file(&self, name: &str) -> FileStatus {
         self.status().files.into_iter().find(|file| file.path == name).expect("an open file")
+    }
+
+    pub fn unmount(mut self) {
+        let unmounts = || {
+            Command::new(REELFS).arg("unmount").arg(self.point()).output().unwrap().status.success()
+        };
+        eventually("the unmount", unmounts);
+        assert!(self.daemon.child.wait().unwrap().success());
+    }
+
+    /// kill -9. Returns the bytes that the kernel has counted as written by the daemon.
+    pub fn crash(&mut self) -> u64 {
+        assert_eq!(self.daemon.child.try_wait().unwrap(), None, "it had died by itself");
+        self.daemon.child.kill().unwrap();
+        let process = WaitId::Pid(Pid::from_child(&self.daemon.child));
+        waitid(process, WaitIdOptions::EXITED | WaitIdOptions::NOWAIT).unwrap();
+        self.daemon.proc_figure("io", "write_bytes")
     }
 }

@@ -28,11 +28,14 @@ impl TestOrigin {
         &self.daemon.point
     }
 
-    /// Mounts reelfs over it, on `mnt` beside it.
+    /// Mounts reelfs over it, with RAM alone.
     pub fn mount(&self, flags: &str) -> Mount {
-        let point = self.point().with_file_name("mnt");
-        std::fs::create_dir_all(&point).unwrap();
-        Mount::start(self.point(), &point, flags)
+        Mount::beside(self.point(), false, flags)
+    }
+
+    /// The same, with an SSD cache.
+    pub fn cached(&self, flags: &str) -> Mount {
+        Mount::beside(self.point(), true, flags)
     }
 
     /// Replaces all conditions, and returns the counts. An empty text changes nothing.

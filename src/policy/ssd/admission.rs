@@ -61,10 +61,35 @@ pub(crate) struct Fill {
     receipt: Receipt,
 }
 
+/// What storing some titles whole takes.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Needs {
+    pub space: u64,
+    pub segments: u64,
+    /// The bytes that are not stored yet, and what writing them costs.
+    pub missing: u64,
+    pub written: u64,
+}
+
+impl std::ops::Add for Needs {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            space: self.space.saturating_add(other.space),
+            segments: self.segments.saturating_add(other.segments),
+            missing: self.missing.saturating_add(other.missing),
+            written: self.written.saturating_add(other.written),
+        }
+    }
+}
+
 impl Ssd {
     /// Whether the page is neither stored nor on its way, and is of the current version.
     pub fn lacks(&self, edition: &Edition, page: &Range<u64>) -> bool {
         match self.shelves.titles().get(&edition.name) {
+            // Segments are numbered in 32 bits, which is 256 TiB at the least.
+            _ if self.settings.layout.segment.page_at(page.start).0 > u32::MAX.into() => false,
             Some(title) if title.version != edition.version => false,
             Some(title) if self.filling.contains_key(&(title.file, page.start)) => false,
             _ => self.find(edition, page).is_none(),
@@ -196,7 +221,7 @@ impl Ssd {
     }
 
     /// The most that can be stored at once by admission alone.
-    pub fn reach(&self) -> u64 {
+    fn reach(&self) -> u64 {
         if self.settings.rule.split().porous {
             self.settings.capacity
         } else {
@@ -204,8 +229,24 @@ impl Ssd {
         }
     }
 
-    pub fn most_segments(&self) -> usize {
-        self.settings.most_segments
+    /// What it takes to store all of a title.
+    pub fn needs(&self, edition: &Edition) -> Needs {
+        let size = edition.version.size.0;
+        let (segments, missing) =
+            (self.settings.layout.segment.page_from(size).0, size - self.stored_bytes(edition));
+        let space = size.next_multiple_of(DISK_BLOCK) + segments * charge_for(0);
+        // The index and the ledger draw on the budget as the fill goes.
+        let written = missing.next_multiple_of(DISK_BLOCK) + missing / 64;
+        Needs { space, segments, missing, written }
+    }
+
+    /// The space and the segments that there are, if everything else gives way.
+    pub fn room(&self) -> Needs {
+        Needs {
+            space: self.reach(),
+            segments: self.settings.most_segments as u64,
+            ..Needs::default()
+        }
     }
 
     fn fits(&self, space: u64, is_new: bool) -> bool {

@@ -19,7 +19,7 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
-pub(crate) use admission::{Fill, Refusal, Sponsor, charge_for};
+pub(crate) use admission::{Fill, Needs, Refusal, Sponsor, charge_for};
 pub(crate) use popularity::{BANDS, Popularity};
 pub(crate) use records::{
     Blocks, Edition, FileNumber, Layout, Name, Partition, Segment, SegmentId, TitleRecord, Version,
@@ -94,7 +94,9 @@ impl Ssd {
     pub fn opened(&mut self, edition: &Edition) {
         if self.shelves.titles().contains_key(&edition.name) && self.title(edition).is_none() {
             self.evict(edition.name);
-            self.shelves.edit_title(edition.name, |title| title.version = edition.version);
+            self.shelves.edit_title(edition.name, |title| {
+                (title.version, title.file) = (edition.version, FileNumber(0))
+            });
         }
     }
 
@@ -172,13 +174,50 @@ impl Ssd {
     }
 
     /// A segment of this file, or with `None` all of it, turned out to be unreadable.
-    pub fn lost(&mut self, name: Name, file: FileNumber, id: Option<SegmentId>) {
-        if self.shelves.titles().get(&name).is_some_and(|title| title.file == file) {
-            match id {
-                Some(id) => self.remove(name, id),
-                None => drop(self.evict(name)),
+    /// Returns whether it was still thought to be stored.
+    pub fn lost(&mut self, name: Name, file: FileNumber, id: Option<SegmentId>) -> bool {
+        let before = self.segment_count();
+        match id {
+            _ if self.owner(name, file).is_none() => {}
+            Some(id) => self.remove(name, id),
+            None => drop(self.evict(name)),
+        }
+        self.segment_count() < before
+    }
+
+    fn owner(&self, name: Name, file: FileNumber) -> Option<&TitleRecord> {
+        self.shelves.titles().get(&name).filter(|title| title.file == file)
+    }
+
+    pub fn has(&self, name: Name, file: FileNumber, id: SegmentId) -> bool {
+        self.owner(name, file).is_some_and(|title| title.segment(id).is_some())
+    }
+
+    /// The ranges of a title's file that should be holes.
+    pub fn gaps(&self, name: Name, file: FileNumber) -> Vec<Range<u64>> {
+        let (Some(title), layout) = (self.owner(name, file), self.settings.layout) else {
+            return Vec::new();
+        };
+        let (mut gaps, mut end) = (Vec::new(), 0);
+        let mut stored =
+            |bytes: Range<u64>| gaps.push(std::mem::replace(&mut end, bytes.end)..bytes.start);
+        for Segment { id, blocks, .. } in &title.segments {
+            let span = layout.span(*id, title.version.size);
+            if *blocks == Blocks::All {
+                stored(span);
+            } else {
+                let present =
+                    layout.block.pages(&span).zip(0..).filter(|&(_, block)| blocks.has(block));
+                present.for_each(|(block, _)| stored(layout.block.clip(block, &span)));
             }
         }
+        stored(title.version.size.0..title.version.size.0);
+        gaps.retain(|gap| !gap.is_empty());
+        gaps
+    }
+
+    pub fn fills_under_way(&self) -> usize {
+        self.filling.len()
     }
 
     fn remove(&mut self, name: Name, id: SegmentId) {

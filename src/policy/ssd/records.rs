@@ -163,6 +163,17 @@ pub struct TitleRecord {
 }
 
 impl TitleRecord {
+    /// Appends a segment that follows all the others.
+    pub(crate) fn push_segment(&mut self, segment: Segment) {
+        self.insert_segment(self.segments.len(), segment);
+    }
+
+    pub(super) fn insert_segment(&mut self, slot: usize, segment: Segment) {
+        // Most small files have one segment, and should not pay for four.
+        self.segments.reserve_exact(usize::from(self.segments.is_empty()));
+        self.segments.insert(slot, segment);
+    }
+
     pub(super) fn slot(&self, id: SegmentId) -> Result<usize, usize> {
         self.segments.binary_search_by_key(&id, |segment| segment.id)
     }

@@ -29,6 +29,10 @@ impl Ssd {
         self.shelves.stale.pressing
     }
 
+    pub fn has_stale_rows(&self) -> bool {
+        !self.shelves.stale.titles.is_empty() || !self.shelves.stale.segments.is_empty()
+    }
+
     /// Up to `most` rows that are out of date. Titles come first, since a segment's row
     /// means nothing without its title's.
     pub fn take_rows(&mut self, most: usize) -> Rows {

@@ -128,9 +128,7 @@ impl Shelves {
         self.lines[segment.partition as usize].insert(Ticket::new(rank, name, segment.id));
         self.used[segment.partition as usize] += u64::from(segment.charge);
         let slot = title.slot(segment.id).expect_err("a new segment");
-        // Most small files have one segment, and should not pay for four.
-        title.segments.reserve_exact(usize::from(title.segments.is_empty()));
-        title.segments.insert(slot, segment);
+        title.insert_segment(slot, segment);
     }
 
     pub fn edit_segment(&mut self, name: Name, id: SegmentId, edit: impl FnOnce(&mut Segment)) {

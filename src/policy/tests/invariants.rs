@@ -71,7 +71,7 @@ fn check(policy: &str, events: &[Event]) {
                 claims.push(pinned);
             }
             Event::ReadAhead => {
-                if let Some(load) = ram.next_read_ahead(now) {
+                if let Some(load) = ram.next_read_ahead(now, |_, _| false) {
                     assert!(!fetches.contains(&load.frame));
                     holds.insert(load.frame, (load.reader.0 % FILES, load.index));
                     fetches.push(load.frame);

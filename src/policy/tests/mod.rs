@@ -53,7 +53,7 @@ impl Rig {
             }
             self.ram.unpin(frame);
         }
-        while let Some(load) = self.ram.next_read_ahead(self.now) {
+        while let Some(load) = self.ram.next_read_ahead(self.now, |_, _| false) {
             self.fetch(load.frame);
         }
         claim.pages.iter().any(|&(_, need)| need == Need::Fetch)

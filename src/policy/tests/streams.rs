@@ -110,13 +110,13 @@ fn a_seek_or_a_close_cancels_read_ahead_that_has_not_started() {
         for page in 0..16 {
             rig.ram.visit(rig.now, Reader(1), title(0), page * PAGE..(page + 1) * PAGE);
         }
-        assert!(rig.ram.next_read_ahead(rig.now).is_some());
+        assert!(rig.ram.next_read_ahead(rig.now, |_, _| false).is_some());
         if closes {
             rig.ram.close(rig.now, Reader(1));
         } else {
             rig.ram.visit(rig.now, Reader(1), title(0), GIB..GIB + 4096);
         }
-        assert!(rig.ram.next_read_ahead(rig.now).is_none());
+        assert!(rig.ram.next_read_ahead(rig.now, |_, _| false).is_none());
     }
 }
 

@@ -7,7 +7,7 @@ use lru::LruCache;
 /// The table slot, the list links and the allocator's headers of one entry.
 const OVERHEAD_BYTES: usize = 80;
 
-pub(super) struct Recent<K, V> {
+pub(crate) struct Recent<K, V> {
     entries: LruCache<K, (V, usize)>,
     bytes: usize,
     most_bytes: usize,
@@ -20,6 +20,10 @@ impl<K: Hash + Eq, V> Recent<K, V> {
 
     pub fn get(&mut self, key: &K) -> Option<&V> {
         self.entries.get(key).map(|(value, _)| value)
+    }
+
+    pub fn remove(&mut self, key: &K) {
+        self.bytes -= self.entries.pop(key).map_or(0, |(_, bytes)| bytes);
     }
 
     /// The newest entry is kept even if it alone is over the limit.

@@ -1,0 +1,140 @@
+//! The cache directory: what may be in it, and the lock that gives it to one mount.
+
+use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
+use std::io::{self, Read};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::CacheError;
+use crate::policy::ssd::FileNumber;
+use crate::text::printable;
+
+/// The version of the layout, the ledger and the index together. See docs/formats.md.
+pub(super) const FORMAT: u32 = 1;
+const MARKER: &str = "reelfs-cache";
+const MARKER_TEXT: &str = "reelfs cache format ";
+const OURS: [&str; 5] = [MARKER, "ledger", "index.db", "index.db-journal", "data"];
+/// The previous daemon may still be writing its index after its unmount.
+const LOCK_WAIT: Duration = Duration::from_secs(3);
+
+pub(super) struct Directory {
+    pub path: PathBuf,
+    marker: File,
+}
+
+impl Directory {
+    /// Takes the directory, making it if need be. One that is refused is left as it was.
+    pub fn claim(path: &Path) -> Result<Self, CacheError> {
+        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        let path = path.canonicalize()?;
+        let mut text = Vec::new();
+        let is_ours = match File::open(path.join(MARKER)) {
+            Ok(marker) => marker.take(256).read_to_end(&mut text).map(|_| true)?,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => false,
+            Err(error) => return Err(error.into()),
+        };
+        let line = str::from_utf8(&text).ok().and_then(|text| text.lines().next());
+        if let Some(format) = line.and_then(|line| line.strip_prefix(MARKER_TEXT)?.parse().ok()) {
+            check_format(format)?;
+        }
+        // A ledger is as good a sign of ownership, should the marker have been deleted.
+        let is_ours = is_ours || super::ledger::is_ledger(&path.join("ledger"));
+        for entry in fs::read_dir(&path)? {
+            let name = entry?.file_name();
+            if name != "lost+found" && !(is_ours && OURS.iter().any(|ours| name == *ours)) {
+                return Err(CacheError::Foreign(printable(name)));
+            }
+        }
+
+        let marker = private_file().create(true).open(path.join(MARKER))?;
+        let started = Instant::now();
+        loop {
+            match marker.try_lock() {
+                Ok(()) => return Ok(Self { path, marker }),
+                Err(TryLockError::Error(error)) => return Err(error.into()),
+                Err(TryLockError::WouldBlock) if started.elapsed() > LOCK_WAIT => {
+                    return Err(CacheError::Busy);
+                }
+                Err(TryLockError::WouldBlock) => thread::sleep(Duration::from_millis(10)),
+            }
+        }
+    }
+
+    /// Whether it has ever been set up to the end.
+    pub fn was_used(&self) -> bool {
+        self.data().exists() || self.index().exists()
+    }
+
+    /// Completes or mends the layout. Call it once there is a ledger.
+    pub fn set_up(&self) -> io::Result<()> {
+        fs::set_permissions(&self.path, Permissions::from_mode(0o700))?;
+        let text = format!("{MARKER_TEXT}{FORMAT}\n");
+        if self.data().is_dir() && fs::read(self.path.join(MARKER))? == text.as_bytes() {
+            return Ok(());
+        }
+        self.marker.write_all_at(text.as_bytes(), 0)?;
+        self.marker.set_len(text.len() as u64)?;
+        self.marker.sync_all()?;
+        self.make_data_folder()?;
+        File::open(&self.path)?.sync_all()
+    }
+
+    pub fn make_data_folder(&self) -> io::Result<()> {
+        match DirBuilder::new().mode(0o700).create(self.data()) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            made => made,
+        }
+    }
+
+    pub fn unlock(&self) {
+        let _ = self.marker.unlock();
+    }
+
+    pub fn ledger(&self) -> PathBuf {
+        self.path.join("ledger")
+    }
+
+    pub fn index(&self) -> PathBuf {
+        self.path.join("index.db")
+    }
+
+    pub fn data(&self) -> PathBuf {
+        self.path.join("data")
+    }
+
+    pub fn title_file(&self, file: FileNumber) -> PathBuf {
+        self.data().join(file_name(file))
+    }
+
+    /// The title files on the disk. Anything else in their folder is not ours to touch.
+    pub fn title_files(&self) -> io::Result<impl Iterator<Item = io::Result<FileNumber>>> {
+        let ours = |entry: fs::DirEntry| {
+            let name = entry.file_name().into_string().ok()?;
+            let file = FileNumber(u64::from_str_radix(&name, 16).ok()?);
+            (name == file_name(file) && entry.file_type().ok()?.is_file()).then_some(file)
+        };
+        Ok(fs::read_dir(self.data())?.filter_map(move |entry| entry.map(ours).transpose()))
+    }
+
+    pub fn free_bytes(&self) -> io::Result<u64> {
+        let disk = rustix::fs::fstatvfs(&self.marker)?;
+        Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
+    }
+}
+
+fn file_name(file: FileNumber) -> String {
+    format!("{:016x}", file.0)
+}
+
+pub(super) fn check_format(format: u32) -> Result<(), CacheError> {
+    if format > FORMAT { Err(CacheError::Newer(format)) } else { Ok(()) }
+}
+
+/// For reading and writing, by the owner alone, and never through a symlink.
+pub(super) fn private_file() -> fs::OpenOptions {
+    let mut options = File::options();
+    options.read(true).write(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
+    options
+}

@@ -1,0 +1,276 @@
+//! The index: an SQLite database of titles, segments and checksums. Nothing read from it is
+//! trusted further than a checksum can confirm.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Row, params};
+use rustc_hash::FxHashMap;
+
+use super::CacheError;
+use super::directory::{FORMAT, check_format};
+use super::sums::SegmentKey;
+use crate::policy::ssd::{
+    BANDS, Blocks, FileNumber, Layout, Name, Partition, Popularity, Rows, Segment, SegmentId,
+    TitleRecord, TitleRow, Version, charge_for,
+};
+use crate::units::Bytes;
+
+pub(super) const PAGE_BYTES: u64 = 4096;
+/// "reel"
+const APPLICATION_ID: u32 = 0x7265_656c;
+
+const SCHEMA: &str = "
+    CREATE TABLE IF NOT EXISTS titles (
+        name INTEGER PRIMARY KEY, inode INTEGER, stamp INTEGER, size INTEGER, file INTEGER,
+        reach BLOB, reach_at REAL);
+    CREATE TABLE IF NOT EXISTS segments (
+        file INTEGER, segment INTEGER, blocks BLOB, secondary INTEGER, requests INTEGER,
+        played REAL, admitted_at REAL, read_at REAL, PRIMARY KEY (file, segment)) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS sums (
+        file INTEGER, segment INTEGER, runs BLOB, PRIMARY KEY (file, segment));";
+
+#[derive(Default)]
+pub(super) struct Contents {
+    pub titles: FxHashMap<Name, TitleRecord>,
+    /// Rows of segments that belong to no title, or make no sense.
+    pub strays: Rows,
+}
+
+pub(super) struct Index {
+    path: PathBuf,
+    most_bytes: u64,
+    connection: Option<Connection>,
+}
+
+/// Whether the error says that the file is beyond use, and not that the disk is busy or full.
+pub(super) fn is_damage(error: &rusqlite::Error) -> bool {
+    use ErrorCode::*;
+    !matches!(
+        error.sqlite_error_code(),
+        Some(DiskFull | SystemIoFailure | CannotOpen | ReadOnly | OutOfMemory)
+    )
+}
+
+/// Refuses the index of a later release, without letting SQLite near it.
+pub(super) fn check_index_format(path: &std::path::Path) -> Result<(), CacheError> {
+    let mut header = [0; 72];
+    let read = fs::File::open(path).and_then(|file| file.read_exact_at(&mut header, 0));
+    let word = |at: usize| u32::from_be_bytes(std::array::from_fn(|i| header[at + i]));
+    if read.is_ok() && header.starts_with(b"SQLite format 3\0") && word(68) == APPLICATION_ID {
+        check_format(word(60))?;
+    }
+    Ok(())
+}
+
+impl Index {
+    pub fn new(path: PathBuf, most_bytes: u64) -> Self {
+        Self { path, most_bytes, connection: None }
+    }
+
+    pub fn file_bytes(&self) -> u64 {
+        fs::metadata(&self.path).map_or(0, |file| file.len())
+    }
+
+    /// Whether the file was deleted or emptied under the connection.
+    pub fn has_vanished(&self) -> bool {
+        self.connection.is_some() && self.file_bytes() == 0
+    }
+
+    /// Deletes the file. The next write makes a new one.
+    pub fn discard(&mut self) {
+        self.connection = None;
+        let _ = fs::remove_file(self.path.with_extension("db-journal"));
+        let _ = fs::remove_file(&self.path);
+    }
+
+    pub fn close(&mut self) {
+        self.connection = None;
+    }
+
+    fn connect(&self) -> rusqlite::Result<Connection> {
+        let flags = OpenFlags::SQLITE_OPEN_READ_WRITE
+            | OpenFlags::SQLITE_OPEN_CREATE
+            | OpenFlags::SQLITE_OPEN_NO_MUTEX
+            | OpenFlags::SQLITE_OPEN_NOFOLLOW;
+        let is_new = self.file_bytes() == 0;
+        let connection = Connection::open_with_flags(&self.path, flags)?;
+        // A rollback journal is never larger than the file, so the two have a hard bound.
+        connection.execute_batch(&format!(
+            "PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY;
+             PRAGMA max_page_count = {};",
+            (self.most_bytes / PAGE_BYTES).min(u64::from(u32::MAX) - 1),
+        ))?;
+        if is_new {
+            // Vacuuming lets the file shrink when the cache is made smaller.
+            connection.execute_batch(&format!(
+                "PRAGMA page_size = {PAGE_BYTES}; PRAGMA auto_vacuum = FULL; BEGIN; {SCHEMA}
+                 PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}; COMMIT;"
+            ))?;
+        }
+        Ok(connection)
+    }
+
+    pub fn load(&mut self, layout: Layout, now: f64) -> rusqlite::Result<Contents> {
+        let mut contents = Contents::default();
+        if self.file_bytes() == 0 {
+            return Ok(contents);
+        }
+        let connection = self.connection.insert(self.connect()?);
+        let mut owners = Vec::new();
+        let mut titles = connection
+            .prepare("SELECT name, inode, stamp, size, file, reach, reach_at FROM titles")?;
+        for title in titles.query_map([], |row| title_from(row, now))? {
+            let (name, title) = title?;
+            owners.push((title.file, name));
+            contents.titles.insert(name, title);
+        }
+        owners.sort_unstable();
+
+        let mut segments = connection.prepare(
+            "SELECT file, segment, blocks, secondary, requests, played, admitted_at, read_at FROM segments",
+        )?;
+        let mut rows = segments.query([])?;
+        while let Some(row) = rows.next()? {
+            let (file, id) = (FileNumber(number(row, 0)?), SegmentId(row.get(1)?));
+            let owner = owners
+                .binary_search_by_key(&file, |&(file, _)| file)
+                .ok()
+                .map(|slot| owners[slot].1);
+            let title = owner.and_then(|name| contents.titles.get_mut(&name));
+            let title = title.filter(|title| title.segments.last().is_none_or(|last| last.id < id));
+            let size = title.as_ref().map_or(Bytes(0), |title| title.version.size);
+            match (title, segment_from(row, layout, id, size, now)?) {
+                (Some(title), Some(segment)) => title.push_segment(segment),
+                _ => contents.strays.segments.push((owner.unwrap_or(Name(0)), file, id, None)),
+            }
+        }
+        contents.titles.values_mut().for_each(|title| title.segments.shrink_to_fit());
+        Ok(contents)
+    }
+
+    pub fn sums(&self, (file, id): SegmentKey) -> rusqlite::Result<Vec<u8>> {
+        let Some(connection) = &self.connection else { return Ok(Vec::new()) };
+        let mut query =
+            connection.prepare_cached("SELECT runs FROM sums WHERE file = ? AND segment = ?")?;
+        Ok(query
+            .query_row(params![file.0 as i64, id.0], |row| row.get(0))
+            .optional()?
+            .unwrap_or_default())
+    }
+
+    /// Writes all or nothing, and returns once it is durable.
+    pub fn write(&mut self, rows: &Rows, sums: &[(SegmentKey, Vec<u8>)]) -> rusqlite::Result<()> {
+        let connection = match &mut self.connection {
+            Some(connection) => connection,
+            None => self.connection.insert(self.connect()?),
+        };
+        let batch = connection.transaction()?;
+        let run = |sql, values: &[&dyn rusqlite::ToSql]| batch.prepare_cached(sql)?.execute(values);
+        // Deletions come first, so that they make room for the rest.
+        for (_, file, id, _) in rows.segments.iter().filter(|row| row.3.is_none()) {
+            run(
+                "DELETE FROM segments WHERE file = ? AND segment = ?",
+                params![file.0 as i64, id.0],
+            )?;
+            run("DELETE FROM sums WHERE file = ? AND segment = ?", params![file.0 as i64, id.0])?;
+        }
+        for &(Name(name), title) in &rows.titles {
+            let Some(TitleRow { version: Version { inode, stamp, size }, file, popularity }) =
+                title
+            else {
+                run("DELETE FROM titles WHERE name = ?", params![name as i64])?;
+                continue;
+            };
+            let [name, inode, stamp, size, file] =
+                [name, inode, stamp, size.0, file.0].map(|n| n as i64);
+            let reach = popularity.reach.map(f32::to_le_bytes);
+            let values =
+                params![name, inode, stamp, size, file, reach.as_flattened(), popularity.at];
+            run("REPLACE INTO titles VALUES (?, ?, ?, ?, ?, ?, ?)", values)?;
+        }
+        for (_, file, id, segment) in &rows.segments {
+            let Some(Segment { blocks, partition, requests, played, admitted_at, read_at, .. }) =
+                segment
+            else {
+                continue;
+            };
+            let blocks = if let Blocks::Some(bits) = blocks { Some(&**bits) } else { None };
+            let secondary = *partition == Partition::Secondary;
+            let values = params![
+                file.0 as i64,
+                id.0,
+                blocks,
+                secondary,
+                requests,
+                played,
+                admitted_at,
+                read_at
+            ];
+            run("REPLACE INTO segments VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values)?;
+        }
+        for ((file, id), runs) in sums {
+            run("REPLACE INTO sums VALUES (?, ?, ?)", params![file.0 as i64, id.0, runs])?;
+        }
+        batch.commit()
+    }
+}
+
+/// SQLite's integers are signed, so ours are stored by their bits.
+fn number(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
+    row.get::<_, i64>(column).map(|number| number as u64)
+}
+
+/// A count or a time, brought within `0..=most` whatever damage it has taken.
+fn sane(value: f64, most: f64) -> f64 {
+    if value >= 0.0 { value.min(most) } else { 0.0 }
+}
+
+fn title_from(row: &Row<'_>, now: f64) -> rusqlite::Result<(Name, TitleRecord)> {
+    let reach: [u8; 4 * BANDS] = row.get(5)?;
+    let count =
+        |band: usize| sane(f32::from_le_bytes(reach.as_chunks().0[band]).into(), 1e9) as f32;
+    let title = TitleRecord {
+        version: Version {
+            inode: number(row, 1)?,
+            stamp: number(row, 2)?,
+            size: Bytes(number(row, 3)? & (u64::MAX >> 1)),
+        },
+        file: FileNumber(number(row, 4)? & (u64::MAX >> 1)),
+        popularity: Popularity { reach: std::array::from_fn(count), at: sane(row.get(6)?, now) },
+        segments: Vec::new(),
+    };
+    Ok((Name(number(row, 0)?), title))
+}
+
+fn segment_from(
+    row: &Row<'_>,
+    layout: Layout,
+    id: SegmentId,
+    size: Bytes,
+    now: f64,
+) -> rusqlite::Result<Option<Segment>> {
+    let span = layout.span(id, size);
+    if span.is_empty() {
+        return Ok(None);
+    }
+    let blocks = match row.get::<_, Option<Vec<u8>>>(2)? {
+        None => Blocks::All,
+        Some(bits) if bits.len() == layout.blocks(&span).end.div_ceil(8) => {
+            Blocks::Some(bits.into())
+        }
+        Some(_) => return Ok(None),
+    };
+    let requests: u32 = row.get(4)?;
+    Ok(Some(Segment {
+        id,
+        charge: charge_for(blocks.bytes_in(layout, &span)) as u32,
+        blocks,
+        partition: if row.get(3)? { Partition::Secondary } else { Partition::Primary },
+        requests,
+        played: sane(row.get(5)?, requests.into()) as f32,
+        admitted_at: sane(row.get(6)?, now),
+        read_at: sane(row.get(7)?, now),
+    }))
+}

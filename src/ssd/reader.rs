@@ -1,0 +1,151 @@
+//! Reading from the SSD. Every byte is checked in the buffer that it is served from, and
+//! any fault is a miss.
+
+use std::cell::RefCell;
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::region::Region;
+use super::sums::{SegmentKey, Sums};
+use super::{Fault, Tier};
+use crate::buffer::PageMut;
+use crate::policy::ssd::{Edition, FileNumber};
+
+/// A read that takes longer is given to the origin.
+const PATIENCE: Duration = Duration::from_millis(500);
+
+impl Tier {
+    /// Serves `bytes` on this thread if that needs no wait, which is when the kernel has
+    /// them in memory. Otherwise `reply` is not called.
+    pub fn read_at_once(
+        &self,
+        edition: &Edition,
+        file: FileNumber,
+        bytes: &Range<u64>,
+        reply: impl FnOnce(&[u8]),
+    ) {
+        thread_local! {
+            static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+        }
+        let block = self.layout.block.page_bytes();
+        let whole = bytes.start / block * block
+            ..bytes.end.next_multiple_of(block).min(edition.version.size.0);
+        let at = |offset: u64| (offset - whole.start) as usize;
+        // Taken, not borrowed, because `reply` may read again.
+        let mut buffer = BUFFER.take();
+        buffer.resize(buffer.len().max(at(whole.end)), 0);
+        let is_read = self.layout.split(&whole).all(|(id, part)| {
+            let region = self.regions.lock().get(&(file, id)).cloned();
+            let (Some(region), Some(sums)) = (region, self.sums.lock().get((file, id))) else {
+                return false;
+            };
+            let into = &mut buffer[at(part.start)..at(part.end)];
+            region.read_if_cached(part.start, into)
+                && sums.verify(self.layout, edition, part.start, into)
+        });
+        if is_read {
+            reply(&buffer[at(bytes.start)..at(bytes.end)]);
+        }
+        BUFFER.set(buffer);
+    }
+
+    /// Fills `page` on a worker, and tells `done` whether it holds the title's bytes.
+    /// A slow disk gets no hold on the page: it is touched only once the bytes are in memory.
+    pub fn read_page(
+        self: &Arc<Self>,
+        edition: Edition,
+        file: FileNumber,
+        bytes: Range<u64>,
+        page: PageMut,
+        done: impl FnOnce(bool) + Send + 'static,
+    ) {
+        let (key, len) =
+            ((file, self.layout.segment_at(bytes.start)), (bytes.end - bytes.start) as usize);
+        let prepare = move |tier: &Self| {
+            let opened = tier
+                .region(&edition, key)
+                .and_then(|region| Ok((region, tier.sums_of(&edition, key)?)));
+            opened.inspect(|(region, _)| region.prefetch(bytes.start, len)).inspect_err(|error| {
+                let is_gone = error.kind() == io::ErrorKind::NotFound;
+                tier.fault(&edition, key, if is_gone { Fault::File } else { Fault::Disk(error) });
+            })
+        };
+        self.patiently(prepare, move |tier, opened| {
+            let mut page = page;
+            let is_read = opened.and_then(Result::ok).is_some_and(|(region, sums)| {
+                let is_copied = region.copy(bytes.start, &mut page[..len]);
+                region.release(bytes.start, len);
+                let is_intact =
+                    is_copied && sums.verify(tier.layout, &edition, bytes.start, &page[..len]);
+                if !is_intact {
+                    tier.fault(
+                        &edition,
+                        key,
+                        if is_copied { Fault::Bytes } else { Fault::Mapping },
+                    );
+                }
+                is_intact
+            });
+            drop(page);
+            done(is_read);
+        });
+    }
+
+    /// Runs `work` on a worker. `done` gets its result, or `None` once it has taken too long.
+    pub(super) fn patiently<T: 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+        done: impl FnOnce(&Arc<Self>, Option<T>) + Send + 'static,
+    ) {
+        let done = Arc::new(Mutex::new(Some(done)));
+        let (tier, late) = (Arc::clone(self), Arc::clone(&done));
+        let alarm = self.timer.after(PATIENCE, move || {
+            let done = late.lock().take();
+            if let Some(done) = done {
+                tier.health.read_stalled();
+                done(&tier, None);
+            }
+        });
+        let tier = Arc::clone(self);
+        self.readers.run(move || {
+            let is_wanted = done.lock().is_some();
+            let result = is_wanted.then(|| work(&tier));
+            tier.timer.cancel(alarm);
+            let done = done.lock().take();
+            match done {
+                Some(done) => done(&tier, result),
+                None => tier.health.stall_ended(),
+            }
+        });
+    }
+
+    fn region(&self, edition: &Edition, key: SegmentKey) -> io::Result<Arc<Region>> {
+        if let Some(region) = self.regions.lock().get(&key) {
+            return Ok(Arc::clone(region));
+        }
+        let file = File::open(self.directory.title_file(key.0))?;
+        let region = Arc::new(Region::map(file, &self.layout.span(key.1, edition.version.size))?);
+        let displaced = self.regions.lock().push(key, Arc::clone(&region));
+        drop(displaced);
+        Ok(region)
+    }
+
+    /// May wait for the index.
+    pub(super) fn sums_of(&self, edition: &Edition, key: SegmentKey) -> io::Result<Sums> {
+        if let Some(sums) = self.sums.lock().get(key) {
+            return Ok(sums);
+        }
+        let encoded = match self.index.lock().sums(key) {
+            // Without its sums the segment fails its check, and is dropped.
+            Err(error) if super::index::is_damage(&error) => Vec::new(),
+            encoded => encoded.map_err(io::Error::other)?,
+        };
+        let blocks = self.layout.blocks(&self.layout.span(key.1, edition.version.size)).end;
+        Ok(self.sums.lock().loaded(key, Sums::decode(blocks, &encoded)))
+    }
+}

@@ -1,0 +1,55 @@
+//! The SSD tier's part of a [`Status`](crate::Status).
+
+use std::sync::atomic::Ordering;
+
+use super::Tier;
+use crate::policy::ssd::{Partition, Refusal};
+use crate::status::{BudgetStatus, PartitionStatus, SsdStatus};
+use crate::text::printable;
+
+impl Tier {
+    pub fn written_bytes(&self) -> u64 {
+        self.written.load(Ordering::Relaxed)
+    }
+
+    pub fn status(&self) -> SsdStatus {
+        let (damaged, last_error) = self.health.report();
+        let healthy = self.health.can_read() && self.health.can_write();
+        self.decide(|policy, now| {
+            let partition = |which| PartitionStatus {
+                size_bytes: policy.share(which),
+                used_bytes: policy.used(which),
+            };
+            let (primary, secondary) =
+                (partition(Partition::Primary), partition(Partition::Secondary));
+            let budget = &mut policy.budget;
+            let spent_bytes = budget.spent(now);
+            let budget = BudgetStatus {
+                daily_bytes: budget.limit(),
+                spent_bytes,
+                remaining_bytes: budget.limit().map(|limit| limit.saturating_sub(spent_bytes)),
+                first_fill_bytes: budget.allowance(),
+            };
+            SsdStatus {
+                directory: printable(&self.directory.path),
+                policy: self.policy_name.clone(),
+                size_bytes: self.size,
+                used_bytes: policy.used_in_all(),
+                segment_bytes: self.layout.segment.page_bytes(),
+                segments: policy.segment_count() as u64,
+                filling_pages: policy.fills_under_way() as u64,
+                unsaved: policy.has_pressing_rows() || self.is_committing.load(Ordering::SeqCst),
+                primary,
+                secondary,
+                budget,
+                rejected_bytes: Refusal::ALL
+                    .iter()
+                    .map(|&(why, name)| (name.into(), policy.refused[why as usize]))
+                    .collect(),
+                healthy,
+                damaged,
+                last_error,
+            }
+        })
+    }
+}
