@@ -4,7 +4,7 @@
 //! cannot be interrupted and holds the FUSE device open, so it must not begin on a read that
 //! is known to be slow, and the daemon must not exit during it.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use crossbeam::channel::{Receiver, bounded};
@@ -13,18 +13,21 @@ use parking_lot::Mutex;
 use reelfs::{Engine, Hint};
 
 /// Past this many, hints are dropped. The kernel then keeps some pages, and no harm is done.
-const MOST_WAITING: usize = 1024;
+const MOST_WAITING: usize = 4096;
+/// A follower or a rewind within this time is best served by the kernel. A file that is
+/// closed by then is left alone, as its next open drops its pages.
+const DELAY: Duration = Duration::from_secs(1);
 const LOWEST_PRIORITY: i32 = 19;
 
 static GATE: Mutex<()> = Mutex::new(());
 
-pub struct DropBehind(Receiver<Hint>);
+pub struct DropBehind(Receiver<(Instant, Hint)>);
 
 impl DropBehind {
     /// Also returns the callback for the engine, which exists before the mount does.
     pub fn new() -> (Self, impl Fn(Hint) + Clone + Send + Sync) {
         let (sender, receiver) = bounded(MOST_WAITING);
-        (Self(receiver), move |hint| drop(sender.try_send(hint)))
+        (Self(receiver), move |hint| drop(sender.try_send((Instant::now(), hint))))
     }
 
     pub fn start(self, kernel: Notifier, engine: Engine) -> io::Result<()> {
@@ -32,10 +35,11 @@ impl DropBehind {
             // Freeing pages can wait for a core that no reader wants. On Linux this sets
             // the calling thread's priority alone.
             let _ = rustix::process::setpriority_process(None, LOWEST_PRIORITY);
-            for hint in self.0 {
+            for (given, hint) in self.0 {
+                thread::sleep(DELAY.saturating_sub(given.elapsed()));
                 let _in_the_kernel = GATE.lock();
-                if let Hint::DropBehind(inode, bytes) = hint
-                    && !engine.is_waiting_for(inode, &bytes)
+                if let Hint::DropBehind(inode, bytes) = &hint
+                    && engine.is_timely(&hint)
                 {
                     let len = bytes.end - bytes.start;
                     let _ = kernel.inval_inode(INodeNo(inode.0), bytes.start as i64, len as i64);

@@ -8,8 +8,8 @@ use crate::report::{judged, row, table};
 use crate::support::{KIB, MIB, Sandbox};
 
 const IDLE: Duration = Duration::from_secs(10);
-/// Idle threads end, and lingering descriptors close, within this.
-const WIND_DOWN: Duration = Duration::from_secs(9);
+/// The index is written, lingering descriptors close and idle threads end within this.
+const WIND_DOWN: Duration = Duration::from_secs(12);
 
 pub fn run() {
     let sandbox = Sandbox::new();
@@ -48,5 +48,7 @@ pub fn run() {
             &flags,
             [judged(format!("{over:.0}"), over <= 64.0), judged(format!("{cpu:.2}"), cpu < 1.0)],
         );
+        mount.unmount();
+        fs::remove_dir_all(sandbox.path("cache")).unwrap();
     }
 }

@@ -62,6 +62,7 @@ pub fn looping() {
     for (name, times, mib, expected) in phases {
         for _ in 0..times {
             film.play(&file, mib.start * MIB..mib.end * MIB, READ);
+            drop_kernel_pages(&file, mib.start * MIB..mib.end * MIB);
         }
         let before = std::mem::replace(&mut fetched, mount.settled().origin_bytes);
         let state = mount.open_file("film");

@@ -58,14 +58,16 @@ impl Ttl {
 pub(crate) type Topic = (FileId, Stamp, Question);
 pub(crate) type Answer = Result<Arc<[u8]>>;
 
+/// What was seen in a folder, with the stamp that it had: another may take its number over.
+type InFolder<T> = (Stamp, Seen<T>);
+
 pub(crate) struct Catalog {
     pub ttl: Ttl,
     pub nodes: Nodes,
     pub capacity: Option<Seen<Capacity>>,
-    /// Each with the stamp that its folder had, as another folder may take the number over.
     /// `None` is a name that is absent.
-    names: Recent<(Inode, OsString), (Stamp, Seen<Option<Attributes>>)>,
-    listings: Recent<Inode, (Stamp, Seen<Arc<Listing>>)>,
+    names: Recent<(Inode, OsString), InFolder<Option<Attributes>>>,
+    listings: Recent<Inode, InFolder<Arc<Listing>>>,
     answers: Recent<Topic, Seen<Answer>>,
 }
 
@@ -86,7 +88,7 @@ impl Catalog {
         &mut self,
         folder: Inode,
         name: &OsStr,
-    ) -> Option<(Stamp, Seen<Option<Attributes>>)> {
+    ) -> Option<InFolder<Option<Attributes>>> {
         let looked_up = self.names.get(&(folder, name.to_owned())).copied();
         let listing = self.listings.get(&folder);
         let listed = listing

@@ -12,9 +12,8 @@ use smallvec::SmallVec;
 use super::cache::{Cache, Parked, ReadId};
 use super::source::Source;
 use super::{Engine, Handle, Hint, Shared};
-use crate::catalog::Inode;
 use crate::error::{Error, Result};
-use crate::policy::ssd::Sponsor;
+use crate::policy::ssd::{FileNumber, Sponsor, Verdict};
 use crate::policy::{Claim, Need, Reader, Visit};
 use crate::threads::Alarm;
 
@@ -44,13 +43,16 @@ impl Engine {
         let now = shared.now();
         let mut visit = cache.ram.visit(now, Reader(handle.0), source.title, bytes);
         let hint = visit.trail.take().map(|trail| Hint::DropBehind(source.inode, trail));
-        let tier = shared.ssd.as_deref();
-        let offer = tier
-            .and_then(|tier| tier.decide(|policy, now| policy.visit(now, &source.edition, &visit)));
+        let verdict = shared
+            .ssd
+            .as_ref()
+            .map(|tier| tier.decide(|policy, now| policy.visit(now, &source.edition, &visit)));
+        let Verdict { stored_in, offer } = verdict.unwrap_or_default();
         if let Some(hint) = hint {
             (shared.hints)(hint);
         }
-        let Some(reply) = shared.read_ssd_at_once(&mut cache, handle, &source, &visit, reply)
+        let Some(reply) =
+            shared.read_ssd_at_once(&mut cache, handle, &source, &visit, stored_in, reply)
         else {
             shared.offer(&mut cache, &source, &visit, offer);
             return shared.settle(cache);
@@ -77,11 +79,16 @@ impl Engine {
         shared.settle(cache);
     }
 
-    /// Whether a read of some of these bytes is waiting for the origin.
-    pub fn is_waiting_for(&self, inode: Inode, bytes: &Range<u64>) -> bool {
-        self.0.cache.lock().parked.values().any(|Parked { source, visit, .. }| {
-            source.inode == inode && visit.bytes.start < bytes.end && bytes.start < visit.bytes.end
-        })
+    /// Whether a hint is still worth acting on: its file is open, and no read of its bytes
+    /// is waiting for the origin.
+    pub fn is_timely(&self, hint: &Hint) -> bool {
+        let Hint::DropBehind(inode, bytes) = hint;
+        let is_open =
+            self.0.names.lock().catalog.nodes.get(*inode).is_ok_and(|node| node.open_handles > 0);
+        let overlaps = |Parked { source, visit, .. }: &Parked| {
+            source.inode == *inode && visit.bytes.start < bytes.end && bytes.start < visit.bytes.end
+        };
+        is_open && !self.0.cache.lock().parked.values().any(overlaps)
     }
 }
 
@@ -148,12 +155,11 @@ impl Shared {
         handle: Handle,
         source: &Source,
         visit: &Visit,
+        stored_in: Option<FileNumber>,
         reply: F,
     ) -> Option<F> {
-        let tier = self.ssd.as_ref().filter(|_| !cache.ram.has_frames_for(visit));
-        let Some((tier, file)) =
-            tier.and_then(|tier| Some((tier, tier.find(&source.edition, &visit.bytes)?)))
-        else {
+        let stored_in = stored_in.filter(|_| !cache.ram.has_frames_for(visit));
+        let Some((tier, file)) = self.ssd.as_ref().zip(stored_in) else {
             return Some(reply);
         };
         let mut reply = Some(reply);

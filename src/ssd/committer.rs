@@ -16,8 +16,8 @@ use super::index::{PAGE_BYTES, is_damage};
 use super::ledger::UPDATE_BYTES;
 use crate::policy::ssd::Rows;
 
-/// Leaves three of the five seconds, within which a change is durable, for the syncs.
-const BATCH_TIME: Duration = Duration::from_secs(2);
+/// Leaves two of the five seconds, within which a change is durable, for the syncs.
+const BATCH_TIME: Duration = Duration::from_secs(3);
 /// With no budget left, the next try is this much later.
 const BUDGET_WAIT: Duration = Duration::from_secs(60);
 const MOST_ROWS: u64 = 4096;

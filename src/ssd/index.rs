@@ -6,14 +6,13 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Row, params};
-use rustc_hash::FxHashMap;
 
 use super::CacheError;
 use super::directory::{FORMAT, check_format};
 use super::sums::SegmentKey;
 use crate::policy::ssd::{
     BANDS, Blocks, FileNumber, Layout, Name, Partition, Popularity, Rows, Segment, SegmentId,
-    TitleRecord, TitleRow, Version, charge_for,
+    TitleRecord, TitleRow, Titles, Version, charge_for,
 };
 use crate::units::Bytes;
 
@@ -33,7 +32,7 @@ const SCHEMA: &str = "
 
 #[derive(Default)]
 pub(super) struct Contents {
-    pub titles: FxHashMap<Name, TitleRecord>,
+    pub titles: Titles,
     /// Rows of segments that belong to no title, or make no sense.
     pub strays: Rows,
 }
@@ -123,8 +122,7 @@ impl Index {
             .prepare("SELECT name, inode, stamp, size, file, reach, reach_at FROM titles")?;
         for title in titles.query_map([], |row| title_from(row, now))? {
             let (name, title) = title?;
-            owners.push((title.file, name));
-            contents.titles.insert(name, title);
+            owners.push((title.file, contents.titles.insert_full(name, title).0));
         }
         owners.sort_unstable();
 
@@ -138,7 +136,10 @@ impl Index {
                 .binary_search_by_key(&file, |&(file, _)| file)
                 .ok()
                 .map(|slot| owners[slot].1);
-            let title = owner.and_then(|name| contents.titles.get_mut(&name));
+            let (owner, title) = owner
+                .and_then(|slot| contents.titles.get_index_mut(slot))
+                .map(|(&name, title)| (name, title))
+                .unzip();
             let title = title.filter(|title| title.segments.last().is_none_or(|last| last.id < id));
             let size = title.as_ref().map_or(Bytes(0), |title| title.version.size);
             match (title, segment_from(row, layout, id, size, now)?) {

@@ -11,13 +11,15 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::region::Region;
-use super::sums::{SegmentKey, Sums};
+use super::sums::{SECTOR, SegmentKey, Sums};
 use super::{Fault, Tier};
 use crate::buffer::PageMut;
 use crate::policy::ssd::{Edition, FileNumber};
 
 /// A read that takes longer is given to the origin.
 const PATIENCE: Duration = Duration::from_millis(500);
+/// Bytes are checked in steps that are still in the processor's cache from the copy.
+const STEP_BYTES: usize = 128 << 10;
 
 impl Tier {
     /// Serves `bytes` on this thread if that needs no wait, which is when the kernel has
@@ -32,21 +34,23 @@ impl Tier {
         thread_local! {
             static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
         }
-        let block = self.layout.block.page_bytes();
-        let whole = bytes.start / block * block
-            ..bytes.end.next_multiple_of(block).min(edition.version.size.0);
-        let at = |offset: u64| (offset - whole.start) as usize;
+        let whole = bytes.start / SECTOR * SECTOR
+            ..bytes.end.next_multiple_of(SECTOR).min(edition.version.size.0);
         // Taken, not borrowed, because `reply` may read again.
         let mut buffer = BUFFER.take();
-        buffer.resize(buffer.len().max(at(whole.end)), 0);
+        buffer.resize(buffer.len().max((whole.end - whole.start + SECTOR) as usize), 0);
+        let aligned = buffer.as_ptr().addr().wrapping_neg() % SECTOR as usize;
+        let at = |offset: u64| aligned + (offset - whole.start) as usize;
         let is_read = self.layout.split(&whole).all(|(id, part)| {
             let region = self.regions.lock().get(&(file, id)).cloned();
             let (Some(region), Some(sums)) = (region, self.sums.lock().get((file, id))) else {
                 return false;
             };
-            let into = &mut buffer[at(part.start)..at(part.end)];
-            region.read_if_cached(part.start, into)
-                && sums.verify(self.layout, edition, part.start, into)
+            let steps = buffer[at(part.start)..at(part.end)].chunks_mut(STEP_BYTES);
+            steps.zip((part.start..).step_by(STEP_BYTES)).all(|(into, offset)| {
+                region.read_if_cached(offset, into)
+                    && sums.verify(self.layout, edition, offset, into)
+            })
         });
         if is_read {
             reply(&buffer[at(bytes.start)..at(bytes.end)]);
@@ -145,7 +149,7 @@ impl Tier {
             Err(error) if super::index::is_damage(&error) => Vec::new(),
             encoded => encoded.map_err(io::Error::other)?,
         };
-        let blocks = self.layout.blocks(&self.layout.span(key.1, edition.version.size)).end;
-        Ok(self.sums.lock().loaded(key, Sums::decode(blocks, &encoded)))
+        let span = self.layout.span(key.1, edition.version.size);
+        Ok(self.sums.lock().loaded(key, Sums::decode(span.end - span.start, &encoded)))
     }
 }

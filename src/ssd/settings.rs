@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use super::CacheError;
 use super::ledger::Shape;
+use super::sums::{SECTOR, SUM_BYTES};
 use crate::policy::Geometry;
 use crate::policy::ssd::{Layout, RULES, SsdSettings};
 use crate::units::{Bytes, GIB, KIB, MIB};
@@ -14,8 +15,8 @@ pub(super) const LEAST_SIZE: u64 = 4 * MIB;
 const MOST_DEFAULT_SIZE: u64 = 256 * GIB;
 const SEGMENT_SIZES: std::ops::RangeInclusive<u64> = 64 * KIB..=256 * MIB;
 const DEFAULT_SEGMENT: u64 = 16 * MIB;
-/// A read of 4 KiB is checked by its whole block. At 64 KiB that would cost more than the read.
-const BLOCK: u64 = 16 * KIB;
+/// A segment is filled by blocks of this size, or of a page if that is smaller.
+const BLOCK: u64 = 64 * KIB;
 /// Keeps the tables in RAM under a gigabyte, however small the files are.
 const MOST_SEGMENTS: u64 = 4 << 20;
 
@@ -103,7 +104,8 @@ impl SsdConfig {
         let segments = ((192 * KIB + size / 256) / row_bytes)
             .max(2 * size.div_ceil(segment_bytes))
             .min(MOST_SEGMENTS);
-        let index = 64 * KIB + segments * row_bytes + 2 * 8 * (size / block_bytes);
+        // Sums mostly fill whole pages, and are allowed half as much again.
+        let index = 64 * KIB + segments * row_bytes + 3 * SUM_BYTES * (size / SECTOR) / 2;
         // The index's journal may be as large again, and a folder keeps the room of its entries.
         let reserve = 2 * index + index / 256 + 64 * KIB + 64 * segments;
         let settings = SsdSettings {

@@ -14,6 +14,7 @@ use super::directory::Directory;
 use super::health::Health;
 use super::index::{Contents, Index, PAGE_BYTES, check_index_format, is_damage};
 use super::ledger::{Clock, Ledger};
+use super::sums::{SECTOR, SUM_BYTES};
 use super::sweep::Sweep;
 use super::writer::Writer;
 use super::{CacheError, SsdConfig, Tier, committer};
@@ -87,7 +88,7 @@ impl Tier {
             size: shape.size,
             policy_name: config.policy.clone(),
             most_index_bytes,
-            sums_pages: (8 * shape.segment_bytes / shape.block_bytes).div_ceil(PAGE_BYTES),
+            sums_pages: (SUM_BYTES * shape.segment_bytes / SECTOR).div_ceil(PAGE_BYTES),
             directory,
             clock,
             health,

@@ -1,10 +1,10 @@
-//! Checksums of blocks. They live in the index, and only those in use are in memory.
+//! Checksums. They live in the index, and only those in use are in memory.
 //!
 //! Each binds its title, version and offset. So whatever goes wrong with the files or the
 //! index, and in whatever order, the outcome is a mismatch and never a wrong byte.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rustc_hash::FxHashMap;
 use twox_hash::XxHash3_64;
@@ -12,62 +12,66 @@ use twox_hash::XxHash3_64;
 use crate::policy::ssd::{Edition, FileNumber, Layout, SegmentId};
 use crate::recent::Recent;
 
-const CACHED_BYTES: usize = 2 << 20;
+/// Each checksum covers this much. A small read is checked by its whole sectors, and at
+/// 16 KiB the check alone made random reads a third slower.
+pub(super) const SECTOR: u64 = 4096;
+pub(super) const SUM_BYTES: u64 = size_of::<u32>() as u64;
+const CACHED_BYTES: usize = 4 << 20;
 
-/// Never zero, which stands for a block that is absent.
-fn checksum(edition: &Edition, offset: u64, block: &[u8]) -> u64 {
-    let Edition { name, version } = edition;
-    let identity = [name.0, version.inode, version.stamp, offset].map(u64::to_le_bytes);
-    XxHash3_64::oneshot_with_seed(XxHash3_64::oneshot(identity.as_flattened()), block).max(1)
-}
-
-/// The checksums of one segment.
+/// The checksums of one segment. Zero stands for a sector that is absent.
 #[derive(Clone)]
-pub(super) struct Sums(Arc<[AtomicU64]>);
+pub(super) struct Sums(Arc<[AtomicU32]>);
 
 impl Sums {
-    /// From runs of a first block, a count and so many sums. What makes no sense is absent.
-    pub fn decode(blocks: usize, encoded: &[u8]) -> Self {
-        let sums = Self((0..blocks).map(|_| AtomicU64::new(0)).collect());
-        let mut words = encoded.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
-        while let Some(run) = words.next() {
-            let slots = sums.0.iter().skip(run as u32 as usize).take((run >> 32) as usize);
+    /// From runs of a first sector, a count and so many sums. What makes no sense is absent.
+    pub fn decode(segment_bytes: u64, encoded: &[u8]) -> Self {
+        let sums = Self((0..segment_bytes.div_ceil(SECTOR)).map(|_| AtomicU32::new(0)).collect());
+        let mut words = encoded.as_chunks().0.iter().map(|word| u32::from_le_bytes(*word));
+        while let (Some(first), Some(count)) = (words.next(), words.next()) {
+            let slots = sums.0.iter().skip(first as usize).take(count as usize);
             slots.zip(&mut words).for_each(|(slot, sum)| slot.store(sum, Relaxed));
         }
         sums
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let sums: Vec<u64> = self.0.iter().map(|sum| sum.load(Relaxed)).collect();
+        let sums: Vec<u32> = self.0.iter().map(|sum| sum.load(Relaxed)).collect();
         let (mut words, mut first) = (Vec::new(), 0);
         for run in sums.chunk_by(|a, b| (*a == 0) == (*b == 0)) {
             if run[0] != 0 {
-                words.push(first | (run.len() as u64) << 32);
+                words.extend([first, run.len() as u32]);
                 words.extend(run);
             }
-            first += run.len() as u64;
+            first += run.len() as u32;
         }
-        words.into_iter().flat_map(u64::to_le_bytes).collect()
+        words.into_iter().flat_map(u32::to_le_bytes).collect()
     }
 
-    fn pairs<'a>(
-        &'a self,
+    /// Each sector's slot, and the checksum of its bytes in `data`.
+    fn pairs(
+        &self,
         layout: Layout,
-        edition: &'a Edition,
+        edition: &Edition,
         offset: u64,
-        data: &'a [u8],
-    ) -> impl Iterator<Item = (Option<&'a AtomicU64>, u64)> {
-        let size = layout.block.page_bytes();
-        let blocks = layout.blocks(&(offset..offset + data.len() as u64));
-        blocks.zip(data.chunks(size as usize)).zip(0..).map(move |((slot, block), n)| {
-            (self.0.get(slot), checksum(edition, offset + n * size, block))
-        })
+        data: &[u8],
+    ) -> impl Iterator<Item = (Option<&AtomicU32>, u32)> {
+        let Edition { name, version } = *edition;
+        let segment_bytes = layout.segment.page_bytes();
+        data.chunks(SECTOR as usize).zip((offset..).step_by(SECTOR as usize)).map(
+            move |(sector, offset)| {
+                let identity = [name.0, version.inode, version.stamp, offset].map(u64::to_le_bytes);
+                let sum = crc_fast::crc32_iscsi(sector)
+                    ^ XxHash3_64::oneshot(identity.as_flattened()) as u32;
+                (self.0.get((offset % segment_bytes / SECTOR) as usize), sum.max(1))
+            },
+        )
     }
 
-    /// `data` is whole blocks of this segment, from `offset` in the title.
+    /// `data` is whole sectors of this segment, from `offset` in the title.
     pub fn record(&self, layout: Layout, edition: &Edition, offset: u64, data: &[u8]) {
         for (slot, sum) in self.pairs(layout, edition, offset, data) {
-            slot.expect("a block of this segment").store(sum, Relaxed);
+            // Sums that were loaded under a damaged size may be too few. Reads then miss.
+            slot.inspect(|slot| slot.store(sum, Relaxed));
         }
     }
 
@@ -137,25 +141,33 @@ mod tests {
 
     #[test]
     fn a_sum_survives_encoding_and_binds_title_version_and_offset() {
-        let layout = Layout { block: Geometry::new(Bytes(4)), segment: Geometry::new(Bytes(32)) };
+        const SIZE: u64 = 16 * SECTOR - 2;
+        let layout = Layout {
+            block: Geometry::new(Bytes(SECTOR)),
+            segment: Geometry::new(Bytes(8 * SECTOR)),
+        };
         let it =
-            Edition { name: Name(1), version: Version { inode: 2, stamp: 3, size: Bytes(62) } };
-        let sums = Sums::decode(8, &[]);
-        sums.record(layout, &it, 36, b"abcdefgh");
-        sums.record(layout, &it, 60, b"ij");
-        let sums = Sums::decode(8, &sums.encode());
-        assert!(sums.verify(layout, &it, 36, b"abcdefgh") && sums.verify(layout, &it, 60, b"ij"));
-        let (renamed, changed) =
-            (Edition { name: Name(9), ..it }, Version { stamp: 9, ..it.version });
-        for (edition, offset, data) in [
-            (it, 36, b"abce"),
-            (it, 4, b"abcd"),
-            (it, 32, b"\0\0\0\0"),
-            (renamed, 36, b"abcd"),
-            (Edition { version: changed, ..it }, 36, b"abcd"),
+            Edition { name: Name(1), version: Version { inode: 2, stamp: 3, size: Bytes(SIZE) } };
+        let (data, last) = ([7; 2 * SECTOR as usize], [8; SECTOR as usize - 2]);
+        let sums = Sums::decode(8 * SECTOR, &[]);
+        sums.record(layout, &it, 9 * SECTOR, &data);
+        sums.record(layout, &it, 15 * SECTOR, &last);
+        let sums = Sums::decode(8 * SECTOR, &sums.encode());
+        assert!(
+            sums.verify(layout, &it, 9 * SECTOR, &data)
+                && sums.verify(layout, &it, 15 * SECTOR, &last)
+        );
+        let mut flipped = data;
+        flipped[5000] ^= 1;
+        for (edition, sector, data) in [
+            (it, 9, flipped),
+            (it, 1, data),
+            (it, 12, [0; _]),
+            (Edition { name: Name(9), ..it }, 9, data),
+            (Edition { version: Version { stamp: 9, ..it.version }, ..it }, 9, data),
         ] {
-            assert!(!sums.verify(layout, &edition, offset, data));
+            assert!(!sums.verify(layout, &edition, sector * SECTOR, &data));
         }
-        assert_eq!(Sums::decode(8, &[0xff; 99]).encode(), [0u8; 0]);
+        assert_eq!(Sums::decode(8 * SECTOR, &[0xff; 99]).encode(), [0u8; 0]);
     }
 }

@@ -1,9 +1,8 @@
 //! The SSD tier's decisions for one read:
 //!
-//! 1. [`Ssd::visit`] counts it, and says which bytes to offer once they are in RAM.
-//! 2. [`Ssd::find`] says whether it can be read from the SSD.
-//! 3. [`Ssd::admit`] stores or streams each offered page, and evicts to make room.
-//! 4. [`Ssd::filled`] makes the page readable.
+//! 1. [`Ssd::visit`] counts it, and says whether it is stored and which bytes to offer.
+//! 2. [`Ssd::admit`] stores or streams each offered page, and evicts to make room.
+//! 3. [`Ssd::filled`] makes the page readable.
 
 mod admission;
 mod audience;
@@ -22,7 +21,8 @@ use rustc_hash::FxHashMap;
 pub(crate) use admission::{Fill, Needs, Refusal, Sponsor, charge_for};
 pub(crate) use popularity::{BANDS, Popularity};
 pub(crate) use records::{
-    Blocks, Edition, FileNumber, Layout, Name, Partition, Segment, SegmentId, TitleRecord, Version,
+    Blocks, Edition, FileNumber, Layout, Name, Partition, Segment, SegmentId, TitleRecord, Titles,
+    Version,
 };
 pub(crate) use rows::{Rows, TitleRow};
 pub(crate) use rules::{RULES, Rule};
@@ -47,6 +47,15 @@ pub(crate) struct SsdSettings {
     pub most_segments: usize,
 }
 
+/// What the tier makes of a read.
+#[derive(Debug, Default)]
+pub(crate) struct Verdict {
+    /// The file that holds all of it.
+    pub stored_in: Option<FileNumber>,
+    /// The bytes whose pages should be offered to [`Ssd::admit`], once they are in RAM.
+    pub offer: Option<Range<u64>>,
+}
+
 pub(crate) struct Ssd {
     pub budget: Budget,
     /// The bytes that were not stored, by [`Refusal`].
@@ -64,12 +73,7 @@ pub(crate) struct Ssd {
 
 impl Ssd {
     /// Takes over what an earlier run stored, and evicts what no longer fits.
-    pub fn new(
-        now: Moment,
-        settings: SsdSettings,
-        budget: Budget,
-        titles: FxHashMap<Name, TitleRecord>,
-    ) -> Self {
+    pub fn new(now: Moment, settings: SsdSettings, budget: Budget, titles: Titles) -> Self {
         let last_file = titles.values().map(|title| title.file.0).max();
         let mut ssd = Self {
             budget,
@@ -100,8 +104,8 @@ impl Ssd {
         }
     }
 
-    /// Counts a read. Returns the bytes whose pages should be offered to [`Ssd::admit`].
-    pub fn visit(&mut self, now: Moment, edition: &Edition, visit: &Visit) -> Option<Range<u64>> {
+    /// Counts a read.
+    pub fn visit(&mut self, now: Moment, edition: &Edition, visit: &Visit) -> Verdict {
         let (now, layout, Edition { name, version }) =
             (now.seconds(), self.settings.layout, *edition);
         let by = (visit.stream, visit.sequential);
@@ -113,7 +117,8 @@ impl Ssd {
             for (id, part) in layout.split(&visit.bytes) {
                 let span = layout.span(id, version.size);
                 let is_request = news.previous != Some(id);
-                if is_request {
+                // Hopping about proves nothing, and would shuffle the partitions on each read.
+                if is_request && (visit.sequential || part.start == span.start) {
                     self.promote_if_due(now, name, id);
                 }
                 self.shelves.edit_segment(name, id, |segment| {
@@ -126,7 +131,8 @@ impl Ssd {
         }
         // What a viewer read while it might still have been a probe gets a second hearing.
         let offer = news.first_run.unwrap_or_else(|| visit.new_pages.clone());
-        (!offer.is_empty() && self.find(edition, &offer).is_none()).then_some(offer)
+        let is_lacking = !offer.is_empty() && self.find(edition, &offer).is_none();
+        Verdict { stored_in: self.find(edition, &visit.bytes), offer: is_lacking.then_some(offer) }
     }
 
     pub fn closed(&mut self, name: Name, stream: StreamId) {

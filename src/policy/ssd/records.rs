@@ -2,6 +2,9 @@
 
 use std::ops::Range;
 
+use indexmap::IndexMap;
+use rustc_hash::FxBuildHasher;
+
 use super::popularity::Popularity;
 use crate::policy::ids::Geometry;
 use crate::units::Bytes;
@@ -41,7 +44,7 @@ pub struct SegmentId(pub u32);
 /// The sizes that titles are cut by. A page is whole blocks and lies in one segment.
 #[derive(Clone, Copy, Debug)]
 pub struct Layout {
-    /// The unit of checksums and of filling.
+    /// The unit of filling.
     pub block: Geometry,
     /// The unit of eviction.
     pub segment: Geometry,
@@ -148,6 +151,9 @@ pub struct Segment {
     /// The space that it is charged, fills under way included.
     pub charge: u32,
 }
+
+/// Records lie side by side, as a hash table would leave half of their room empty.
+pub type Titles = IndexMap<Name, TitleRecord, FxBuildHasher>;
 
 /// A title that has segments, or a history, or both.
 #[derive(Clone, Debug, PartialEq)]

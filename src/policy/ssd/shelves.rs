@@ -6,7 +6,9 @@ use std::ops::Range;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::records::{FileNumber, Layout, Name, Partition, Segment, SegmentId, TitleRecord};
+use super::records::{
+    FileNumber, Layout, Name, Partition, Segment, SegmentId, TitleRecord, Titles,
+};
 use super::rules::{Rank, Rule, Subject};
 
 /// Space that the file system has back once this is done.
@@ -49,18 +51,14 @@ pub(super) struct Shelves {
     pub rule: &'static dyn Rule,
     pub erasures: Vec<Erasure>,
     pub stale: Stale,
-    titles: FxHashMap<Name, TitleRecord>,
+    titles: Titles,
     /// By `Partition`.
     lines: [BTreeSet<Ticket>; 2],
     used: [u64; 2],
 }
 
 impl Shelves {
-    pub fn new(
-        layout: Layout,
-        rule: &'static dyn Rule,
-        titles: FxHashMap<Name, TitleRecord>,
-    ) -> Self {
+    pub fn new(layout: Layout, rule: &'static dyn Rule, titles: Titles) -> Self {
         let (mut tickets, mut used) = ([Vec::new(), Vec::new()], [0; 2]);
         for (&name, title) in &titles {
             for segment in &title.segments {
@@ -77,7 +75,7 @@ impl Shelves {
         Self { layout, rule, erasures: Vec::new(), stale: Stale::default(), titles, lines, used }
     }
 
-    pub fn titles(&self) -> &FxHashMap<Name, TitleRecord> {
+    pub fn titles(&self) -> &Titles {
         &self.titles
     }
 
@@ -98,7 +96,7 @@ impl Shelves {
     pub fn set_title(&mut self, name: Name, title: Option<TitleRecord>) {
         let old = match title {
             Some(title) => self.titles.insert(name, title),
-            None => self.titles.remove(&name),
+            None => self.titles.swap_remove(&name),
         };
         assert!(old.is_none_or(|old| old.segments.is_empty()));
         self.stale.titles.insert(name);

@@ -51,7 +51,7 @@ impl Rig {
                 read_ahead: Bytes(0),
                 replacement,
             }),
-            ssd: Ssd::new(Moment::default(), settings, budget, FxHashMap::default()),
+            ssd: Ssd::new(Moment::default(), settings, budget, Titles::default()),
             now: Moment::default(),
             readers: 0,
             disk: BTreeSet::new(),
@@ -67,8 +67,12 @@ impl Rig {
         for offset in (mib.start * MIB..mib.end * MIB).step_by(PAGE as usize) {
             self.wait(0.001);
             let visit = self.ram.visit(self.now, Reader(reader), title, offset..offset + PAGE);
-            for start in
-                self.ssd.visit(self.now, film, &visit).unwrap_or_default().step_by(PAGE as usize)
+            for start in self
+                .ssd
+                .visit(self.now, film, &visit)
+                .offer
+                .unwrap_or_default()
+                .step_by(PAGE as usize)
             {
                 self.offer(film, start, Sponsor::Stream(visit.stream));
             }
