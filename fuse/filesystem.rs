@@ -18,6 +18,9 @@ use crate::reply::{self, ABSENT, attr, errno};
 /// The kernel's read-ahead requests in flight. With its default of 16, a few stuck misses
 /// would hold up every hit.
 const MAX_BACKGROUND: u16 = 4096;
+/// Half of the kernel's read-ahead, so that two threads work on it while the reader copies
+/// the last one out. An SSD hit of this size also stays in the processor's cache.
+const REQUEST_BYTES: u64 = 256 << 10;
 
 pub struct Reelfs {
     pub engine: Engine,
@@ -53,7 +56,7 @@ impl Filesystem for Reelfs {
             }
         }
         // The limit on writes is also the limit on reads.
-        let _ = kernel.set_max_write(self.engine.largest_read().0 as u32);
+        let _ = kernel.set_max_write(self.engine.largest_read().0.min(REQUEST_BYTES) as u32);
         let _ = kernel.set_max_background(MAX_BACKGROUND);
         let _ = kernel.set_congestion_threshold(MAX_BACKGROUND);
         Ok(())
@@ -101,12 +104,19 @@ impl Filesystem for Reelfs {
             Ok(opened) => {
                 let mut mode = FopenFlags::FOPEN_NOFLUSH;
                 mode.set(FopenFlags::FOPEN_KEEP_CACHE, opened.caching == Caching::Keep);
-                let direct = flags.0 & libc::O_DIRECT != 0 || opened.caching == Caching::Bypass;
-                mode.set(FopenFlags::FOPEN_DIRECT_IO, direct);
+                // O_DIRECT alone bypasses the kernel's cache, and sends a long read's requests at once.
+                let is_bypassed = opened.caching == Caching::Bypass;
+                mode.set(FopenFlags::FOPEN_DIRECT_IO, is_bypassed);
                 match passthrough {
                     Some(passthrough) => engine.backing(opened.handle, move |backing| {
                         // The kernel may be opening the inode of the version before.
-                        let backing = backing.filter(|_| opened.caching != Caching::Bypass);
+                        let backing = backing.filter(|_| !is_bypassed);
+                        // With this flag reads still come to the daemon, so an O_DIRECT reader
+                        // meets the same rules of alignment in either mode.
+                        mode.set(
+                            FopenFlags::FOPEN_DIRECT_IO,
+                            is_bypassed || flags.0 & libc::O_DIRECT != 0,
+                        );
                         passthrough.reply(Inode(ino.0), &opened, mode, backing, reply);
                     }),
                     None => reply.opened(FileHandle(opened.handle.0), mode),

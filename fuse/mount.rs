@@ -25,7 +25,7 @@ use crate::{checks, control, device};
 
 /// Hits keep one thread a core busy. Misses need none, as they are parked.
 const FUSE_THREADS: std::ops::RangeInclusive<usize> = 2..=8;
-/// A quarter of the requests of the kernel's 128 KiB. More would make a probe of a file's
+/// The kernel's 128 KiB leaves the cores idle between requests. More than this would make a probe of a file's
 /// head fetch several megabytes.
 const KERNEL_READ_AHEAD: Bytes = Bytes(512 << 10);
 

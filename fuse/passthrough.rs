@@ -52,8 +52,6 @@ impl Passthrough {
         });
         mode.opens += 1;
         match &mode.backing {
-            // With DIRECT_IO as well, reads still come to the daemon. An O_DIRECT reader so
-            // meets the same rules of alignment in either mode.
             Some((id, _)) => {
                 reply.opened_passthrough(handle, ordinary - FopenFlags::FOPEN_KEEP_CACHE, id)
             }

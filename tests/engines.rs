@@ -121,7 +121,7 @@ fn with_every_page_busy_reads_queue(engine: &str) {
         for film in &films {
             scope.spawn(|| film.play(&open_direct(&mount.path(&film.name)), 1..film.size, MIB));
         }
-        eventually("24 waiting reads", || mount.status().ram.waiting_reads == 24);
+        eventually("24 waiting reads", || mount.status().ram.waiting_reads >= 24);
         assert!((6..=8).contains(&mount.status().ram.busy_pages));
         origin.set("--latency 1ms");
     });

@@ -18,8 +18,6 @@ use crate::policy::ssd::{Edition, FileNumber};
 
 /// A read that takes longer is given to the origin.
 const PATIENCE: Duration = Duration::from_millis(500);
-/// Bytes are checked in steps that are still in the processor's cache from the copy.
-const STEP_BYTES: usize = 128 << 10;
 
 impl Tier {
     /// Serves `bytes` on this thread if that needs no wait, which is when the kernel has
@@ -46,11 +44,9 @@ impl Tier {
             let (Some(region), Some(sums)) = (region, self.sums.lock().get((file, id))) else {
                 return false;
             };
-            let steps = buffer[at(part.start)..at(part.end)].chunks_mut(STEP_BYTES);
-            steps.zip((part.start..).step_by(STEP_BYTES)).all(|(into, offset)| {
-                region.read_if_cached(offset, into)
-                    && sums.verify(self.layout, edition, offset, into)
-            })
+            let into = &mut buffer[at(part.start)..at(part.end)];
+            region.read_if_cached(part.start, into)
+                && sums.verify(self.layout, edition, part.start, into)
         });
         if is_read {
             reply(&buffer[at(bytes.start)..at(bytes.end)]);

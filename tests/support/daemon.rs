@@ -16,8 +16,9 @@ use rustix::process::{
 
 use super::eventually;
 
-/// Killing a daemon fails every call that hangs on its mount.
-const TIME_LIMIT: Duration = Duration::from_secs(300);
+/// Killing a daemon fails every call that hangs on its mount. The benchmarks, which are
+/// optimised builds, need longer.
+const TIME_LIMIT: Duration = Duration::from_secs(if cfg!(debug_assertions) { 90 } else { 900 });
 
 pub struct Daemon {
     pub child: Child,

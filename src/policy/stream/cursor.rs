@@ -17,7 +17,8 @@ const CUSHION: Duration = Duration::from_millis(500);
 /// Even the slowest run gets this window, once it has read as much.
 const LEAST_WINDOW: u64 = MIB;
 /// A run's last few reads earn no read-ahead: they may be the kernel's own guesses.
-const UNPROVEN_READS: u64 = 3;
+const UNPROVEN_READS: u64 = 6;
+const MOST_UNPROVEN: u64 = 3 * MIB / 2;
 /// The trail is reported in pieces of at least this size.
 const TRAIL_STEP: u64 = 2 * MIB;
 
@@ -113,7 +114,8 @@ impl Cursor {
         let averaged = now.since(self.pace_since).max(Duration::from_millis(1));
         let needed = self.pace_bytes as f64 * (latency * 2 + CUSHION).div_duration_f64(averaged);
         let least = LEAST_WINDOW.max(geometry.page_bytes());
-        let earned = self.read.saturating_sub(UNPROVEN_READS * self.longest_read);
+        let earned =
+            self.read.saturating_sub((UNPROVEN_READS * self.longest_read).min(MOST_UNPROVEN));
         let window = geometry.page_at((needed as u64).max(least).min(earned).min(most_bytes)).0;
         let first = geometry.page_from(self.span.end);
         let last_page = geometry.page_from(title_bytes);

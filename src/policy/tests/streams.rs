@@ -7,7 +7,7 @@ use super::*;
 
 const READ: u64 = 128 * KIB;
 /// The pages that a run waits for before it has earned any read-ahead.
-const RAMP_WAITS: usize = 3;
+const RAMP_WAITS: usize = 4;
 
 fn rig() -> Rig {
     Rig::new("abm", 1024, PAGE, 32 * MIB)
@@ -66,7 +66,7 @@ fn a_probe_of_head_and_tail_fetches_little() {
     for offset in (0..MIB).chain(size - MIB..size).step_by(READ as usize) {
         rig.read(1, 0, offset..offset + READ);
     }
-    assert_eq!(rig.fetched, 2 * MIB + 2 * PAGE);
+    assert_eq!(rig.fetched, 2 * MIB + PAGE);
 }
 
 #[test]
