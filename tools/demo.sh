@@ -33,7 +33,7 @@ done
 echo "Putting them behind a link of 20 ms and 100 MB/s"
 coproc origin { "$programs/reelfs-test-origin" "$work/library" "$work/slow" --latency 20ms --bandwidth 100MB; }
 read -r -t 30 -u "${origin[0]}" _
-"$programs/reelfs" mount "$work/slow" "$work/mnt" --ram 96MiB --no-ssd
+"$programs/reelfs" mount "$work/slow" "$work/mnt" --ram 64MiB --cache-dir "$work/cache=256MiB"
 
 echo "Playing them at three times their speed, with a new viewer every second"
 for video in pilot.mkv film.mp4 pilot.mkv lecture.mkv pilot.mkv film.mp4; do

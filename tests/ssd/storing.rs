@@ -16,7 +16,7 @@ fn what_was_played_is_served_from_the_ssd_after_a_restart() {
         "--ssd-policy utility --segment-size 1MiB --page-size 4KiB",
         "--ssd-policy lru --segment-size 2MiB --page-size 2MiB",
     ] {
-        let flags = format!("{SMALL_RAM} --cache-size 64MiB {flags}");
+        let flags = format!("{SMALL_RAM} --cache-size 256MiB {flags}");
         let mount = sandbox.cached(&flags);
         assert_eq!(films.iter().map(|film| fetched_for(&mount, film)).sum::<u64>(), total);
         assert_eq!(mount.status().ssd_hit_bytes, 0);
