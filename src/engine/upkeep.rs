@@ -14,7 +14,7 @@ use crate::catalog::{edition_of, title_of};
 use crate::error::Error;
 use crate::origin::{Attributes, Fetch, Location, OriginFile};
 use crate::policy::Frame;
-use crate::policy::ssd::{Edition, Refusal, Sponsor};
+use crate::policy::ssd::{Edition, Holder, Needs, Refusal, Sponsor};
 use crate::ssd::Tier;
 use crate::text::printable;
 use crate::units::{Bytes, MIB};
@@ -190,7 +190,7 @@ fn plan(tier: &Tier, files: &[Found]) -> Result<u64, Cause> {
     let needs = needs.fold(Default::default(), std::ops::Add::add);
     let (room, left) =
         tier.decide(|policy, now| (policy.room(), policy.budget.remaining_for_data(now)));
-    let crate::policy::ssd::Needs { space, segments, missing, written } = needs;
+    let Needs { space, segments, missing, written } = needs;
     if space > room.space {
         Err(Cause::Space { needed: Bytes(space), room: Bytes(room.space) })
     } else if segments > room.segments {
@@ -231,7 +231,8 @@ impl Engine {
             bytes: plan(tier, &files)?,
             ..Progress::default()
         };
-        let _holds: Vec<_> = files.iter().map(|file| tier.hold(file.edition)).collect();
+        let _holds: Vec<_> =
+            files.iter().map(|file| tier.hold(file.edition, Holder::Warm)).collect();
         for file in &files {
             tier.decide(|policy, now| {
                 policy.opened(&file.edition);

@@ -7,10 +7,12 @@ use std::sync::atomic::Ordering;
 
 use super::Tier;
 use super::ledger::{Ledger, Record, Shape, UPDATE_BYTES};
-use crate::units::MIB;
+use crate::units::{KIB, MIB};
 
 /// A longer lease saves updates of the ledger, and a shorter one loses less in a crash.
 const LEASE_BYTES: std::ops::RangeInclusive<u64> = MIB..=64 * MIB;
+/// What a write may turn out to cost beyond its bytes, in the file system's own blocks.
+const UNFORESEEN_BYTES: u64 = 128 * KIB;
 
 pub(super) struct Accounts {
     pub ledger: Ledger,
@@ -48,11 +50,18 @@ impl Tier {
     /// Returns once the ledger answers for all that has been charged. Call it before any write.
     pub(super) fn cover(&self) -> io::Result<()> {
         let mut accounts = self.accounts.lock();
-        if accounts.covered.is_some_and(|covered| covered >= self.policy.lock().budget.charged()) {
+        let needed = self.policy.lock().budget.charged() + UNFORESEEN_BYTES;
+        if accounts.covered.is_some_and(|covered| covered >= needed) {
             return Ok(());
         }
         let lease = (accounts.shape.size / 64).clamp(*LEASE_BYTES.start(), *LEASE_BYTES.end());
         self.update_ledger(&mut accounts, lease, None)
+    }
+
+    /// A charge is being refunded. Later writes need a record of their own, with their own time.
+    pub(super) fn uncover(&self, refund: u64) {
+        let mut accounts = self.accounts.lock();
+        accounts.covered = accounts.covered.map(|covered| covered.saturating_sub(refund));
     }
 
     /// Records a new directory or a new size. The next write takes a lease.
@@ -63,7 +72,8 @@ impl Tier {
     /// Gives back the lease, and says whether the index accounts for every block.
     pub(super) fn close_ledger(&self, closed_with: Option<u64>) -> io::Result<()> {
         let mut accounts = self.accounts.lock();
-        let is_affordable = self.policy.lock().budget.remaining(self.clock.now()) >= UPDATE_BYTES;
+        let is_affordable =
+            self.policy.lock().budget.remaining(self.clock.now()) >= 2 * UPDATE_BYTES;
         if is_affordable { self.update_ledger(&mut accounts, 0, closed_with) } else { Ok(()) }
     }
 
@@ -75,15 +85,20 @@ impl Tier {
     ) -> io::Result<()> {
         let now = self.clock.now();
         let mut policy = self.policy.lock();
-        policy.budget.charge(now, UPDATE_BYTES);
+        let receipt = policy.budget.charge(now, UPDATE_BYTES);
         let lease = lease.min(policy.budget.remaining(now));
         let (spending, covered) =
             (policy.budget.spending().clone(), policy.budget.charged() + lease);
         drop(policy);
         accounts.serial += 1;
         let (serial, clock, shape) = (accounts.serial, self.clock.reading(), accounts.shape);
-        self.written.fetch_add(UPDATE_BYTES, Ordering::Relaxed);
-        accounts.ledger.write(&Record { serial, clock, shape, spending, lease, closed_with })?;
+        let record = Record { serial, clock, shape, spending, lease, closed_with };
+        let write = || self.directory.keep().and_then(|()| accounts.ledger.write(&record));
+        let (result, counted) = Meter::of_this_thread().measure(write);
+        let written = if result.is_ok() { counted.max(UPDATE_BYTES) } else { counted };
+        self.policy.lock().budget.settle(now, receipt, written);
+        self.written.fetch_add(written, Ordering::Relaxed);
+        result?;
         accounts.covered = Some(covered);
         Ok(())
     }

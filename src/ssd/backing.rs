@@ -1,22 +1,30 @@
 //! A title file that the kernel may read directly.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::fs::{SeekFrom, seek};
 
 use super::Tier;
-use crate::policy::ssd::{Edition, FileNumber};
+use crate::policy::ssd::{Edition, FileNumber, Holder};
 
 /// Its reads are not seen, so a file that stays open this long counts as viewed.
 const VIEWING: Duration = Duration::from_secs(30);
 
+/// The mode of a file that has been handed to the kernel. A mapping of it may outlive its
+/// handle and the daemon, and would read a hole as zeros, so it is only ever removed whole.
+const LENT_MODE: u32 = 0o700;
+
+pub(super) fn is_lent(file: &File) -> std::io::Result<bool> {
+    Ok(file.metadata()?.permissions().mode() & 0o777 == LENT_MODE)
+}
+
 /// The cache's own copy of a wholly cached file. Nothing of it is evicted while this lives.
 pub struct Backing {
-    file: File,
+    file: Option<File>,
     hold: Hold,
     opened: Instant,
 }
@@ -25,22 +33,26 @@ pub struct Backing {
 pub(crate) struct Hold {
     tier: Arc<Tier>,
     edition: Edition,
+    holder: Holder,
 }
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        self.tier.policy.lock().release(self.edition.name);
+        self.tier.policy.lock().release(self.edition.name, self.holder);
     }
 }
 
 impl AsFd for Backing {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.file.as_fd()
+        self.file.as_ref().expect("open until dropped").as_fd()
     }
 }
 
 impl Drop for Backing {
     fn drop(&mut self) {
+        // The last close of a removed file waits for the disk.
+        let file = self.file.take();
+        self.hold.tier.readers.run(move || drop(file));
         if self.opened.elapsed() >= VIEWING {
             self.hold.tier.decide(|policy, now| policy.viewed_unseen(now, &self.hold.edition));
         }
@@ -48,9 +60,9 @@ impl Drop for Backing {
 }
 
 impl Tier {
-    pub fn hold(self: &Arc<Self>, edition: Edition) -> Hold {
-        self.policy.lock().hold(edition.name);
-        Hold { tier: Arc::clone(self), edition }
+    pub fn hold(self: &Arc<Self>, edition: Edition, holder: Holder) -> Hold {
+        self.policy.lock().hold(edition.name, holder);
+        Hold { tier: Arc::clone(self), edition, holder }
     }
 
     /// Gives `done` the title's file, if all of it is stored and the disk answers in time.
@@ -59,7 +71,7 @@ impl Tier {
         edition: Edition,
         done: impl FnOnce(Option<Backing>) + Send + 'static,
     ) {
-        let hold = self.hold(edition);
+        let hold = self.hold(edition, Holder::Kernel);
         let whole = 0..edition.version.size.0;
         let Some(number) = (!whole.is_empty()).then(|| self.find(&edition, &whole)).flatten()
         else {
@@ -68,7 +80,11 @@ impl Tier {
         self.patiently(
             move |tier| tier.open_whole(&edition, number),
             move |_, file| {
-                done(file.flatten().map(|file| Backing { file, hold, opened: Instant::now() }))
+                done(file.flatten().map(|file| Backing {
+                    file: Some(file),
+                    hold,
+                    opened: Instant::now(),
+                }))
             },
         );
     }
@@ -77,9 +93,8 @@ impl Tier {
     /// which after a crash the index alone does not prove, and that both its ends are right.
     fn open_whole(&self, edition: &Edition, number: FileNumber) -> Option<File> {
         let (size, block) = (edition.version.size.0, self.layout.block.page_bytes());
-        let file = File::open(self.directory.title_file(number)).ok()?;
-        // The kernel keeps this lock for as long as it reads, even if the daemon dies. No
-        // hole is punched in a locked file.
+        let file = self.directory.open_title(number).ok()?;
+        // Keeps a punch out from here until the file is marked.
         file.try_lock_shared().ok()?;
         let is_right = |offset: u64| {
             let mut data = vec![0; block.min(size - offset) as usize];
@@ -90,7 +105,12 @@ impl Tier {
         let is_whole =
             file.metadata().ok()?.len() == size && seek(&file, SeekFrom::Hole(0)) == Ok(size);
         let is_still_stored = self.find(edition, &(0..size)) == Some(number);
-        (is_whole && is_still_stored && is_right(0) && is_right((size - 1) / block * block))
-            .then_some(file)
+        if !(is_whole && is_still_stored && is_right(0) && is_right((size - 1) / block * block)) {
+            return None;
+        }
+        if !is_lent(&file).ok()? {
+            file.set_permissions(Permissions::from_mode(LENT_MODE)).ok()?;
+        }
+        Some(file)
     }
 }

@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 
 use super::Tier;
 use super::accounts::Meter;
-use super::index::{PAGE_BYTES, is_damage};
+use super::index::{INDEX_LOST, PAGE_BYTES, is_damage};
 use super::ledger::UPDATE_BYTES;
 use crate::policy::ssd::Rows;
 
@@ -92,9 +92,10 @@ impl Tier {
             if !policy.has_stale_rows() {
                 return Ok(());
             }
-            // Each page goes to the journal and to the file. The ledger's two updates come on top.
+            // Each page goes to the journal and to the file. The ledger's two updates
+            // come on top, and the kernel may count each twice.
             let pages =
-                policy.budget.remaining(now).saturating_sub(2 * UPDATE_BYTES) / (2 * PAGE_BYTES);
+                policy.budget.remaining(now).saturating_sub(4 * UPDATE_BYTES) / (2 * PAGE_BYTES);
             let per_row = PAGES_A_ROW + self.sums_pages;
             let most = (pages.saturating_sub(PAGES_A_BATCH) / per_row).min(MOST_ROWS);
             if most == 0 {
@@ -115,6 +116,7 @@ impl Tier {
             let assumed = result.as_ref().map_or(0, |()| 2 * PAGE_BYTES * (2 + rows.len() as u64));
             let written = if counted > 0 { counted } else { assumed.min(bound) };
             self.written.fetch_add(written, Ordering::Relaxed);
+            self.uncover(bound.saturating_sub(written));
             let mut policy = self.policy.lock();
             policy.budget.settle(self.clock.now(), receipt, written);
             if let Err(error) = result {
@@ -149,15 +151,18 @@ impl Tier {
                 }
             }
         }
+        self.directory.set_up()?;
         if !files.is_empty() {
-            self.directory.make_data_folder()?;
             File::open(self.directory.data())?.sync_all()?;
         }
 
         let sums: Vec<_> =
             unsaved.iter().map(|(_, key, (sums, _))| (*key, sums.encode())).collect();
         let written = self.index.lock().write(rows, &sums);
-        if written.as_ref().is_err_and(is_damage) {
+        if written
+            .as_ref()
+            .is_err_and(|error| is_damage(error) || self.has_outgrown_its_limit(error))
+        {
             self.reset_index();
         }
         written.map_err(io::Error::other)?;
@@ -166,8 +171,15 @@ impl Tier {
         Ok(())
     }
 
+    /// The limits on rows should make this impossible. Trying the batch again would never end.
+    fn has_outgrown_its_limit(&self, error: &rusqlite::Error) -> bool {
+        error.sqlite_error_code() == Some(rusqlite::ErrorCode::DiskFull)
+            && self.directory.free_bytes().is_ok_and(|free| free > 4 * self.most_index_bytes)
+            && 2 * self.index.lock().file_bytes() > self.most_index_bytes
+    }
+
     fn reset_index(&self) {
-        self.health.damage_found("the index was damaged, so the cache starts empty");
+        self.health.damage_found(INDEX_LOST);
         self.index.lock().discard();
         self.decide(|policy, _| policy.index_lost());
     }

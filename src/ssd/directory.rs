@@ -2,10 +2,12 @@
 
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io::{self, Read};
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::CacheError;
 use crate::policy::ssd::FileNumber;
@@ -21,13 +23,14 @@ const LOCK_WAIT: Duration = Duration::from_secs(3);
 
 pub(super) struct Directory {
     pub path: PathBuf,
-    marker: File,
+    /// The folder itself, locked.
+    lock: Mutex<File>,
 }
 
 impl Directory {
     /// Takes the directory, making it if need be. One that is refused is left as it was.
     pub fn claim(path: &Path) -> Result<Self, CacheError> {
-        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        make_folder(path)?;
         let path = path.canonicalize()?;
         let mut text = Vec::new();
         let is_ours = match File::open(path.join(MARKER)) {
@@ -48,11 +51,11 @@ impl Directory {
             }
         }
 
-        let marker = private_file().create(true).open(path.join(MARKER))?;
+        let lock = File::open(&path)?;
         let started = Instant::now();
         loop {
-            match marker.try_lock() {
-                Ok(()) => return Ok(Self { path, marker }),
+            match lock.try_lock() {
+                Ok(()) => break,
                 Err(TryLockError::Error(error)) => return Err(error.into()),
                 Err(TryLockError::WouldBlock) if started.elapsed() > LOCK_WAIT => {
                     return Err(CacheError::Busy);
@@ -60,6 +63,9 @@ impl Directory {
                 Err(TryLockError::WouldBlock) => thread::sleep(Duration::from_millis(10)),
             }
         }
+        // Before anything else, so that a start that is cut short leaves a folder that is ours.
+        private_file().create(true).open(path.join(MARKER))?;
+        Ok(Self { path, lock: Mutex::new(lock) })
     }
 
     /// Whether it has ever been set up to the end.
@@ -69,27 +75,43 @@ impl Directory {
 
     /// Completes or mends the layout. Call it once there is a ledger.
     pub fn set_up(&self) -> io::Result<()> {
-        fs::set_permissions(&self.path, Permissions::from_mode(0o700))?;
-        let text = format!("{MARKER_TEXT}{FORMAT}\n");
-        if self.data().is_dir() && fs::read(self.path.join(MARKER))? == text.as_bytes() {
+        self.keep()?;
+        if fs::metadata(&self.path)?.mode() & 0o777 != 0o700 {
+            fs::set_permissions(&self.path, Permissions::from_mode(0o700))?;
+        }
+        let (path, text) = (self.path.join(MARKER), format!("{MARKER_TEXT}{FORMAT}\n"));
+        if self.data().is_dir() && fs::read(&path).is_ok_and(|found| found == text.as_bytes()) {
             return Ok(());
         }
-        self.marker.write_all_at(text.as_bytes(), 0)?;
-        self.marker.set_len(text.len() as u64)?;
-        self.marker.sync_all()?;
-        self.make_data_folder()?;
+        let marker = private_file().create(true).truncate(true).open(path)?;
+        marker.write_all_at(text.as_bytes(), 0)?;
+        marker.sync_all()?;
+        make_folder(&self.data())?;
         File::open(&self.path)?.sync_all()
     }
 
-    pub fn make_data_folder(&self) -> io::Result<()> {
-        match DirBuilder::new().mode(0o700).create(self.data()) {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
-            made => made,
+    /// Makes and locks the folder anew if it has been deleted.
+    pub fn keep(&self) -> io::Result<()> {
+        let mut lock = self.lock.lock();
+        if lock.metadata()?.nlink() == 0 {
+            make_folder(&self.path)?;
+            let folder = File::open(&self.path)?;
+            folder.try_lock()?;
+            *lock = folder;
         }
+        Ok(())
     }
 
     pub fn unlock(&self) {
-        let _ = self.marker.unlock();
+        let _ = self.lock.lock().unlock();
+    }
+
+    /// An update of its access time would be a write that nobody counts, and may wait.
+    pub fn open_title(&self, file: FileNumber) -> io::Result<File> {
+        File::options()
+            .read(true)
+            .custom_flags(libc::O_NOATIME | libc::O_NOFOLLOW)
+            .open(self.title_file(file))
     }
 
     pub fn ledger(&self) -> PathBuf {
@@ -119,9 +141,13 @@ impl Directory {
     }
 
     pub fn free_bytes(&self) -> io::Result<u64> {
-        let disk = rustix::fs::fstatvfs(&self.marker)?;
+        let disk = rustix::fs::statvfs(&self.path)?;
         Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
     }
+}
+
+fn make_folder(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
 }
 
 fn file_name(file: FileNumber) -> String {

@@ -17,6 +17,7 @@ use crate::policy::ssd::{
 use crate::units::Bytes;
 
 pub(super) const PAGE_BYTES: u64 = 4096;
+pub(super) const INDEX_LOST: &str = "the index was damaged, so the cache starts empty";
 /// "reel"
 const APPLICATION_ID: u32 = 0x7265_656c;
 
@@ -52,15 +53,19 @@ pub(super) fn is_damage(error: &rusqlite::Error) -> bool {
     )
 }
 
-/// Refuses the index of a later release, without letting SQLite near it.
-pub(super) fn check_index_format(path: &std::path::Path) -> Result<(), CacheError> {
+/// Refuses the index of a later release, without letting SQLite near it. Returns whether its
+/// header is damaged in a way that SQLite would take for a wish to be left unwritten.
+pub(super) fn check_header(path: &std::path::Path) -> Result<bool, CacheError> {
     let mut header = [0; 72];
-    let read = fs::File::open(path).and_then(|file| file.read_exact_at(&mut header, 0));
+    if fs::File::open(path).and_then(|file| file.read_exact_at(&mut header, 0)).is_err() {
+        return Ok(false);
+    }
     let word = |at: usize| u32::from_be_bytes(std::array::from_fn(|i| header[at + i]));
-    if read.is_ok() && header.starts_with(b"SQLite format 3\0") && word(68) == APPLICATION_ID {
+    let is_ours = header.starts_with(b"SQLite format 3\0") && word(68) == APPLICATION_ID;
+    if is_ours && word(60) <= u16::MAX.into() {
         check_format(word(60))?;
     }
-    Ok(())
+    Ok(is_ours && header[18..20] != [1, 1])
 }
 
 impl Index {

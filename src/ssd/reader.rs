@@ -2,9 +2,9 @@
 //! any fault is a miss.
 
 use std::cell::RefCell;
-use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -70,14 +70,18 @@ impl Tier {
             let opened = tier
                 .region(&edition, key)
                 .and_then(|region| Ok((region, tier.sums_of(&edition, key)?)));
-            opened.inspect(|(region, _)| region.prefetch(bytes.start, len)).inspect_err(|error| {
-                let is_gone = error.kind() == io::ErrorKind::NotFound;
-                tier.fault(&edition, key, if is_gone { Fault::File } else { Fault::Disk(error) });
-            })
+            let fault = match &opened {
+                Ok((region, _)) if region.prefetch(bytes.start, len) => return opened.ok(),
+                Ok(_) => Fault::Mapping,
+                Err(error) if error.kind() == io::ErrorKind::NotFound => Fault::File,
+                Err(error) => Fault::Disk(error),
+            };
+            tier.fault(&edition, key, fault);
+            None
         };
         self.patiently(prepare, move |tier, opened| {
             let mut page = page;
-            let is_read = opened.and_then(Result::ok).is_some_and(|(region, sums)| {
+            let is_read = opened.flatten().is_some_and(|(region, sums)| {
                 let is_copied = region.copy(bytes.start, &mut page[..len]);
                 region.release(bytes.start, len);
                 let is_intact =
@@ -128,10 +132,14 @@ impl Tier {
         if let Some(region) = self.regions.lock().get(&key) {
             return Ok(Arc::clone(region));
         }
-        let file = File::open(self.directory.title_file(key.0))?;
+        let file = self.directory.open_title(key.0)?;
         let region = Arc::new(Region::map(file, &self.layout.span(key.1, edition.version.size))?);
         let displaced = self.regions.lock().push(key, Arc::clone(&region));
         drop(displaced);
+        // It may have been removed since the open.
+        if region.file.metadata()?.nlink() == 0 {
+            self.unmap(|other| other == key);
+        }
         Ok(region)
     }
 

@@ -86,11 +86,13 @@ impl Region {
         at.filter(|at| at + len <= self.map.len()).expect("a read within the region")
     }
 
-    /// Waits for the disk, so that a copy need not. A failure shows in the copy.
-    pub fn prefetch(&self, offset: u64, len: usize) {
+    /// Waits for the disk, so that a copy need not. Returns whether it could be read.
+    pub fn prefetch(&self, offset: u64, len: usize) -> bool {
         let at = self.within(offset, len);
         let _ = self.map.advise_range(Advice::WillNeed, at, len);
-        let _ = self.map.advise_range(Advice::PopulateRead, at, len);
+        let populated = self.map.advise_range(Advice::PopulateRead, at, len);
+        // A kernel before 5.14 does not know the advice, and leaves the wait to the copy.
+        populated.err().is_none_or(|error| error.kind() == io::ErrorKind::InvalidInput)
     }
 
     /// Returns whether all of it could be read.

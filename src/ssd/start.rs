@@ -9,10 +9,10 @@ use crossbeam::channel::{bounded, unbounded};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::accounts::Accounts;
+use super::accounts::{Accounts, Meter};
 use super::directory::Directory;
 use super::health::Health;
-use super::index::{Contents, Index, PAGE_BYTES, check_index_format, is_damage};
+use super::index::{Contents, INDEX_LOST, Index, PAGE_BYTES, check_header, is_damage};
 use super::ledger::{Clock, Ledger};
 use super::sums::{SECTOR, SUM_BYTES};
 use super::sweep::Sweep;
@@ -36,7 +36,7 @@ impl Tier {
         let page = pages.page_bytes();
         config.check(page)?;
         let directory = Directory::claim(&config.directory)?;
-        check_index_format(&directory.index())?;
+        let is_header_damaged = check_header(&directory.index())?;
         let ledger = Ledger(directory.ledger());
         let last = ledger.read()?;
         let shape =
@@ -59,14 +59,16 @@ impl Tier {
         }
 
         let mut index = Index::new(directory.index(), most_index_bytes);
-        let Contents { titles, strays } = match index.load(settings.layout, now.seconds()) {
-            Err(error) if is_damage(&error) => {
-                health.damage_found("the index was damaged, so the cache starts empty");
-                index.discard();
-                Contents::default()
-            }
-            loaded => loaded.map_err(std::io::Error::other)?,
+        let loaded = match (!is_header_damaged).then(|| index.load(settings.layout, now.seconds()))
+        {
+            Some(Err(error)) if is_damage(&error) => None,
+            loaded => loaded.transpose().map_err(std::io::Error::other)?,
         };
+        let Contents { titles, strays } = loaded.unwrap_or_else(|| {
+            health.damage_found(INDEX_LOST);
+            index.discard();
+            Contents::default()
+        });
         let indexed: u64 =
             titles.values().flat_map(|title| &title.segments).map(|s| u64::from(s.charge)).sum();
         let is_exact = last.as_ref().is_some_and(|last| last.closed_with == Some(indexed));
@@ -113,7 +115,10 @@ impl Tier {
         // The ledger comes first: a directory that is set up and has none counts as spent.
         let recorded =
             if last.is_some_and(|last| last.shape == shape) { Ok(()) } else { tier.record_shape() };
-        match recorded.and_then(|()| tier.directory.set_up()) {
+        let (set_up, written) =
+            Meter::of_this_thread().measure(|| recorded.and_then(|()| tier.directory.set_up()));
+        tier.charge_late(written);
+        match set_up {
             Err(error) if was_used => tier.health.write_failed(&error),
             set_up => set_up?,
         }

@@ -15,7 +15,7 @@ pub(super) struct Sweep(pub FxHashMap<FileNumber, Name>);
 
 impl Sweep {
     pub fn run(&self, tier: &Tier) -> io::Result<()> {
-        tier.directory.make_data_folder()?;
+        tier.directory.set_up()?;
         for file in tier.directory.title_files()? {
             let file = file?;
             let Some(&name) = self.0.get(&file) else {

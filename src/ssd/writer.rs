@@ -12,8 +12,10 @@ use crossbeam::channel::{Receiver, Sender};
 use rustix::fs::{FallocateFlags, fallocate};
 
 use super::accounts::Meter;
+use super::backing::is_lent;
 use super::committer::Nudge;
 use super::directory::private_file;
+use super::sums::Sums;
 use super::sweep::Sweep;
 use super::{Fault, Tier};
 use crate::policy::Frame;
@@ -110,7 +112,7 @@ impl Tier {
         let Fill { edition, bytes, .. } = fill;
         let key = (fill.file, self.layout.segment_at(bytes.start));
         let open = || private_file().create(true).open(self.directory.title_file(fill.file));
-        let file = open().or_else(|_| self.directory.make_data_folder().and_then(|()| open()))?;
+        let file = open().or_else(|_| self.directory.set_up().and_then(|()| open()))?;
         if file.metadata()?.len() != edition.version.size.0 {
             if self.policy.lock().stored_bytes(edition) > 0 {
                 self.fault(edition, key, Fault::File);
@@ -119,7 +121,14 @@ impl Tier {
             file.set_len(edition.version.size.0)?;
         }
         file.write_all_at(data, bytes.start)?;
-        let sums = self.sums_of(edition, key)?;
+        // A segment that was evicted and has come back must not inherit its old sums.
+        let is_blank = self.policy.lock().is_blank(edition.name, key.1);
+        let span = self.layout.span(key.1, edition.version.size);
+        let sums = if is_blank {
+            Sums::decode(span.end - span.start, &[])
+        } else {
+            self.sums_of(edition, key)?
+        };
         sums.record(self.layout, edition, bytes.start, data);
         self.sums.lock().changed(key, sums);
         Ok(())
@@ -143,9 +152,12 @@ impl Tier {
         })
     }
 
-    /// Fails on a file that the kernel reads from by passthrough, where a hole would be zeros.
+    /// Fails on a file that the kernel may be reading by passthrough, where a hole would be zeros.
     pub(super) fn punch(&self, file: &File, bytes: &Range<u64>) -> io::Result<()> {
         file.try_lock()?;
+        if is_lent(file)? {
+            return Err(io::ErrorKind::ResourceBusy.into());
+        }
         // Up to a whole block, or the last one of a file would be zeroed and kept.
         let len = (bytes.end - bytes.start).next_multiple_of(self.layout.block.page_bytes());
         Ok(fallocate(
@@ -157,10 +169,11 @@ impl Tier {
     }
 
     pub(super) fn remove_file(&self, file: FileNumber) -> io::Result<()> {
+        let removed = fs::remove_file(self.directory.title_file(file));
         // A mapping would keep its blocks allocated.
         self.unmap(|key| key.0 == file);
         self.sums.lock().discard(|key| key.0 == file);
-        match fs::remove_file(self.directory.title_file(file)) {
+        match removed {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             removed => removed,
         }

@@ -80,7 +80,8 @@ fn a_power_cut_loses_only_what_was_not_synced() {
 
     let _disk = Disk::mount(&snapshot, &sandbox.path("cache"));
     let mount = sandbox.cached(&flags);
-    assert!(mount.ssd().budget.first_fill_bytes <= 128 * MIB - written);
+    let charged = 128 * MIB - mount.ssd().budget.first_fill_bytes;
+    assert!(charged >= written, "{charged} {written}");
     assert_eq!(fetched_for(&mount, &synced), 0);
     watch(&mount, &filling);
     assert_eq!((mount.ssd().damaged, stored(&mount, &filling)), (0, filling.size));

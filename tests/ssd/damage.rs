@@ -11,6 +11,8 @@ use crate::support::{KIB, drop_kernel_pages, open_direct};
 
 const FLAGS: &str = "--ram 4MiB --cache-size 64MiB --segment-size 4MiB";
 
+type Harm = fn(&Path);
+
 fn flip(path: &Path, offset: u64) {
     let (file, mut byte) = (open_to_damage(path), [0]);
     file.read_exact_at(&mut byte, offset).unwrap();
@@ -38,7 +40,7 @@ fn a_title_file_cut_emptied_or_deleted_while_mapped_and_read() {
     let sandbox = Sandbox::new();
     let film = sandbox.film("film", 32 * MIB);
     let mount = sandbox.cached(&format!("{FLAGS} --write-budget unlimited"));
-    let harms: [fn(&Path); 4] = [
+    let harms: [Harm; 4] = [
         |file| open_to_damage(file).set_len(5 * MIB + 100).unwrap(),
         |file| [0, 32 * MIB].into_iter().for_each(|len| open_to_damage(file).set_len(len).unwrap()),
         |file| fs::remove_file(file).unwrap(),
@@ -69,7 +71,9 @@ fn a_title_file_cut_emptied_or_deleted_while_mapped_and_read() {
 fn a_damaged_index_or_ledger_refills_no_budget() {
     let sandbox = Sandbox::new();
     let film = sandbox.film("film", 20 * MIB);
-    let harms: [(&str, fn(&Path)); 7] = [
+    let harms: [(&str, Harm); 9] = [
+        ("index.db", |file| flip(file, 18)),
+        ("index.db", |file| flip(file, 61)),
         ("index.db", |file| fs::remove_file(file).unwrap()),
         ("index.db", |file| fs::write(file, [0x5a; 20_000]).unwrap()),
         ("index.db", |file| open_to_damage(file).set_len(6000).unwrap()),
@@ -133,4 +137,20 @@ fn an_index_deleted_under_the_daemon_is_made_anew() {
     mount.unmount();
     let mount = sandbox.cached(FLAGS);
     assert_eq!([&first, &second].map(|film| fetched_for(&mount, film)), [MIB, 0]);
+}
+
+#[test]
+fn a_directory_deleted_under_the_daemon_is_made_anew_with_its_budget() {
+    let sandbox = Sandbox::new();
+    let (_, second) = (sandbox.film("first", 8 * MIB), sandbox.film("second", MIB));
+    let mount = sandbox.cached(FLAGS);
+    warm(&mount.path("first"));
+    fs::remove_dir_all(sandbox.path("cache")).unwrap();
+    eventually("a warm that holds", || {
+        reelfs("warm", &mount.path("second")).output().unwrap().status.success()
+    });
+    mount.unmount();
+    let mount = sandbox.cached(FLAGS);
+    assert_eq!(fetched_for(&mount, &second), 0);
+    assert!((50 * MIB..55 * MIB).contains(&mount.ssd().budget.first_fill_bytes));
 }

@@ -57,6 +57,7 @@ fn a_default_directory_that_cannot_be_made_leaves_ram() {
 fn a_second_mount_on_the_same_directory_is_refused() {
     let sandbox = Sandbox::new();
     let _first = sandbox.cached("--cache-size 8MiB");
+    fs::remove_file(sandbox.path("cache/reelfs-cache")).unwrap();
     mount_is_refused(&sandbox, &sandbox.path("cache"), "", &["another mount", "--cache-dir"]);
 }
 

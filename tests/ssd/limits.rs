@@ -116,3 +116,26 @@ fn a_step_of_the_clock_neither_refills_the_budget_nor_loses_the_cache() {
         mount.unmount();
     }
 }
+
+#[test]
+fn a_segment_that_comes_back_in_part_takes_only_its_part_of_the_index() {
+    let sandbox = Sandbox::new();
+    let film = sandbox.film("film", 64 * MIB);
+    let mount =
+        sandbox.cached("--ram 4MiB --cache-size 20MiB --write-budget unlimited --ssd-policy lru");
+    let file = crate::support::open_direct(&mount.path("film"));
+    for segment in 0..4 {
+        film.play(&file, segment * 16 * MIB..(segment + 1) * 16 * MIB, MIB);
+        mount.settled();
+        // An eviction of nothing is a quick way to a commit.
+        run(&mut reelfs("evict", &mount.path(sandbox.film(&segment.to_string(), 0).name)));
+    }
+    film.play(&file, 20 * MIB..20 * MIB + 4096, 4096);
+    drop(file);
+    mount.unmount();
+    let index = rusqlite::Connection::open(sandbox.path("cache/index.db")).unwrap();
+    let len = index.query_row("SELECT length(runs) FROM sums WHERE segment = 1", [], |row| {
+        row.get::<_, i64>(0)
+    });
+    assert_eq!(len, Ok(4 * (2 + 64)));
+}

@@ -98,3 +98,31 @@ fn without_the_privilege_files_open_normally() {
         assert_eq!(mount.status().ssd_hit_bytes, 6);
     });
 }
+
+#[test]
+#[allow(unsafe_code)]
+fn a_mapping_that_outlives_its_handle_is_never_punched() {
+    let sandbox = Sandbox::new();
+    let (film, _) = (sandbox.film("film", 24 * MIB), sandbox.film("other", 16 * MIB));
+    let mount = sandbox.cached(&format!("{FLAGS} --segment-size 1MiB"));
+    warm(&mount.path("film"));
+    // SAFETY: nothing writes to the film while it is mapped.
+    let map = unsafe { memmap2::Mmap::map(&File::open(mount.path("film")).unwrap()) }.unwrap();
+    eventually("room", || reelfs("warm", &mount.path("other")).output().unwrap().status.success());
+    assert!(*map == film.bytes(0..film.size));
+}
+
+#[test]
+fn an_evicted_file_counts_against_the_size_while_the_kernel_has_it_open() {
+    let sandbox = Sandbox::new();
+    for name in ["film", "other"] {
+        sandbox.film(name, 24 * MIB);
+    }
+    let mount = sandbox.cached(FLAGS);
+    warm(&mount.path("film"));
+    let open = File::open(mount.path("film")).unwrap();
+    run(&mut reelfs("evict", &mount.path("film")));
+    crate::support::refused(&mut reelfs("warm", &mount.path("other")), &["holds 7"]);
+    drop(open);
+    eventually("room", || reelfs("warm", &mount.path("other")).output().unwrap().status.success());
+}

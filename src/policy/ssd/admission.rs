@@ -243,14 +243,14 @@ impl Ssd {
     /// The space and the segments that there are, if everything else gives way.
     pub fn room(&self) -> Needs {
         Needs {
-            space: self.reach(),
+            space: self.reach().saturating_sub(self.unfreed),
             segments: self.settings.most_segments as u64,
             ..Needs::default()
         }
     }
 
     fn fits(&self, space: u64, is_new: bool) -> bool {
-        self.used_in_all() + space <= self.settings.capacity
+        self.used_in_all() + self.unfreed + space <= self.settings.capacity
             && self.used(Partition::Primary) + space <= self.reach()
             && self.segment_count() + usize::from(is_new) <= self.settings.most_segments
     }
@@ -339,17 +339,16 @@ impl Ssd {
             }
             Err(why) => {
                 self.refuse(&fill.bytes, why);
-                self.abandon(fill, id, count);
+                self.abandon(fill, id);
             }
         }
     }
 
     /// Takes back a failed fill's space. Some of it may have been written.
-    fn abandon(&mut self, fill: &Fill, id: SegmentId, count: usize) {
+    fn abandon(&mut self, fill: &Fill, id: SegmentId) {
         let (layout, name) = (self.settings.layout, fill.edition.name);
         let Some(Subject { segment, .. }) = self.shelves.subject(name, id) else { return };
-        if segment.blocks == Blocks::none(count) || segment.blocks.bytes_in(layout, &fill.bytes) > 0
-        {
+        if segment.blocks.is_empty() || segment.blocks.bytes_in(layout, &fill.bytes) > 0 {
             return self.remove(name, id);
         }
         let space =

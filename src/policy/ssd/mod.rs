@@ -47,6 +47,22 @@ pub(crate) struct SsdSettings {
     pub most_segments: usize,
 }
 
+/// Who keeps a title from being a victim.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Holder {
+    Warm,
+    /// It has the title's file open, by passthrough.
+    Kernel,
+}
+
+#[derive(Default)]
+struct Holds {
+    /// By `Holder`.
+    by: [u32; 2],
+    /// Space that was evicted all the same, and that the kernel's open file still takes.
+    unfreed: u64,
+}
+
 /// What the tier makes of a read.
 #[derive(Debug, Default)]
 pub(crate) struct Verdict {
@@ -63,8 +79,9 @@ pub(crate) struct Ssd {
     settings: SsdSettings,
     shelves: Shelves,
     audience: Audience,
-    /// Titles that may not be evicted from, and by how many.
-    holds: FxHashMap<Name, u32>,
+    holds: FxHashMap<Name, Holds>,
+    /// The sum of each hold's `unfreed`.
+    unfreed: u64,
     /// The serial number of each fill under way, by its file and offset.
     filling: FxHashMap<(FileNumber, u64), u64>,
     serial: u64,
@@ -83,6 +100,7 @@ impl Ssd {
             audience: Audience::default(),
             holds: FxHashMap::default(),
             filling: FxHashMap::default(),
+            unfreed: 0,
             serial: 0,
             next_file: FileNumber(last_file.unwrap_or(0) + 1),
         };
@@ -199,6 +217,11 @@ impl Ssd {
         self.owner(name, file).is_some_and(|title| title.segment(id).is_some())
     }
 
+    /// Whether no block of the segment has been stored yet.
+    pub fn is_blank(&self, name: Name, id: SegmentId) -> bool {
+        self.shelves.subject(name, id).is_none_or(|it| it.segment.blocks.is_empty())
+    }
+
     /// The ranges of a title's file that should be holes.
     pub fn gaps(&self, name: Name, file: FileNumber) -> Vec<Range<u64>> {
         let (Some(title), layout) = (self.owner(name, file), self.settings.layout) else {
@@ -227,6 +250,14 @@ impl Ssd {
     }
 
     fn remove(&mut self, name: Name, id: SegmentId) {
+        if let Some(holds) =
+            self.holds.get_mut(&name).filter(|holds| holds.by[Holder::Kernel as usize] > 0)
+        {
+            let charge =
+                self.shelves.subject(name, id).map_or(0, |it| u64::from(it.segment.charge));
+            holds.unfreed += charge;
+            self.unfreed += charge;
+        }
         if let Some(file) = self.shelves.remove_segment(name, id) {
             let layout = self.settings.layout;
             self.filling
@@ -235,13 +266,18 @@ impl Ssd {
     }
 
     /// Keeps the title from being a victim until a matching [`Ssd::release`].
-    pub fn hold(&mut self, name: Name) {
-        *self.holds.entry(name).or_default() += 1;
+    pub fn hold(&mut self, name: Name, holder: Holder) {
+        self.holds.entry(name).or_default().by[holder as usize] += 1;
     }
 
-    pub fn release(&mut self, name: Name) {
-        if let Some(holds) = self.holds.remove(&name).filter(|&holds| holds > 1) {
-            self.holds.insert(name, holds - 1);
+    pub fn release(&mut self, name: Name, holder: Holder) {
+        let Some(holds) = self.holds.get_mut(&name) else { return };
+        holds.by[holder as usize] -= 1;
+        if holds.by[Holder::Kernel as usize] == 0 {
+            self.unfreed -= std::mem::take(&mut holds.unfreed);
+        }
+        if holds.by == [0, 0] {
+            self.holds.remove(&name);
         }
     }
 

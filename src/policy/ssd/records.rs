@@ -99,6 +99,10 @@ impl Blocks {
         }
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        matches!(self, Self::Some(bits) if bits.iter().all(|&byte| byte == 0))
+    }
+
     pub(super) fn add(&mut self, blocks: Range<usize>, count: usize) {
         if let Self::Some(bits) = self {
             blocks.for_each(|block| bits[block / 8] |= 1 << (block % 8));
