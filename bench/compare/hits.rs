@@ -79,8 +79,9 @@ pub fn ram() {
     let sandbox = Sandbox::new();
     let film = sandbox.film("film", 512 * MIB);
     let file = sandbox.origin.join(&film.name);
-    let reelfs = Mount::start(&sandbox.origin, &sandbox.folder("mnt"), "");
-    let unprivileged = Mount::start(&sandbox.origin, &sandbox.folder("unprivileged"), "");
+    // A mount for each subject, so that each frees its own kernel pages just before its run.
+    let [reelfs, unprivileged, direct] = ["mnt", "unprivileged", "direct"]
+        .map(|name| Mount::start(&sandbox.origin, &sandbox.folder(name), ""));
     set_kernel_read_ahead(unprivileged.point(), "128");
     let rclone = peers::rclone(&sandbox, "rclone", &sandbox.origin, peers::RCLONE_WARM);
     let mergerfs = peers::mergerfs(&sandbox, &sandbox.origin);
@@ -89,7 +90,7 @@ pub fn ram() {
         ("reelfs", reelfs.point(), false),
         ("buffered floor", &floor.point, false),
         ("reelfs as without root", unprivileged.point(), false),
-        ("reelfs with O_DIRECT", reelfs.point(), true),
+        ("reelfs with O_DIRECT", direct.point(), true),
         ("direct floor", &direct_floor.point, false),
         ("rclone", &rclone.point, false),
         ("mergerfs", &mergerfs.point, false),

@@ -46,6 +46,33 @@ pub(super) struct OpenHandle {
     pub source: Arc<Source>,
     /// Whether its last read came from the SSD without a wait.
     pub reads_ssd_at_once: bool,
+    /// Rises with each seek that the policies see, and halves when it plays on.
+    hops: u8,
+    /// The reads since the last that they saw.
+    unseen: u8,
+    last_end: u64,
+}
+
+impl OpenHandle {
+    /// More seeks in a row than a stream has runs.
+    const HOPPING: u8 = 12;
+    const MOST_UNSEEN: u8 = 15;
+
+    pub fn seen(&mut self, sequential: bool) {
+        // One hop in many lands near an earlier one by chance.
+        self.hops = if sequential {
+            self.hops / 2
+        } else {
+            self.hops.saturating_add(1).min(4 * Self::HOPPING)
+        };
+        self.unseen = 0;
+    }
+
+    pub fn may_go_unseen(&mut self, bytes: &Range<u64>) -> bool {
+        self.unseen = self.unseen.saturating_add(1);
+        let plays_on = std::mem::replace(&mut self.last_end, bytes.end) == bytes.start;
+        !plays_on && self.hops >= Self::HOPPING && self.unseen <= Self::MOST_UNSEEN
+    }
 }
 
 #[derive(Default)]
@@ -106,7 +133,10 @@ impl Cache {
 
     pub fn open(&mut self, handle: Handle, inode: Inode, source: Arc<Source>) {
         self.ssd.iter().for_each(|tier| tier.decide(|policy, _| policy.opened(&source.edition)));
-        self.handles.insert(handle, OpenHandle { inode, source, reads_ssd_at_once: false });
+        self.handles.insert(
+            handle,
+            OpenHandle { inode, source, reads_ssd_at_once: false, hops: 0, unseen: 0, last_end: 0 },
+        );
     }
 
     pub fn close(&mut self, now: Moment, handle: Handle) -> Option<OpenHandle> {

@@ -14,6 +14,7 @@ mod read;
 mod report;
 mod source;
 mod upkeep;
+mod waiting;
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};

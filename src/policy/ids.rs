@@ -89,6 +89,12 @@ impl Geometry {
         (self.page_at(bytes.start).0..self.page_from(bytes.end).0).map(PageIndex)
     }
 
+    /// Where bytes that lie in one page are within it.
+    pub(crate) fn within_page(self, bytes: &Range<u64>) -> Range<usize> {
+        let start = (bytes.start % self.page_bytes()) as usize;
+        start..start + (bytes.end - bytes.start) as usize
+    }
+
     /// The part of `bytes` that lies in `page`.
     pub(crate) fn clip(self, page: PageIndex, bytes: &Range<u64>) -> Range<u64> {
         let start = page.0 << self.shift;

@@ -44,7 +44,7 @@ pub struct Visit {
     /// of the read's last page.
     pub(super) new_pages: Range<u64>,
     pub(crate) stream: StreamId,
-    pub(super) sequential: bool,
+    pub(crate) sequential: bool,
     repeat_end: u64,
 }
 

@@ -143,3 +143,29 @@ fn descriptors_and_mappings_are_bounded() {
     );
     assert!(fs::read_dir(process.join("fd")).unwrap().count() < 160);
 }
+
+#[test]
+fn a_reader_that_hops_about_is_served_and_counted_by_both_tiers() {
+    let sandbox = Sandbox::new();
+    let film = sandbox.film("film", 48 * MIB + 100);
+    for (ram, is_in_ram) in [("64MiB", true), ("2MiB", false)] {
+        let mount = sandbox.cached(&format!("--ram {ram} --cache-size 64MiB"));
+        watch(&mount, &film);
+        let (before, file) = (mount.status(), open_direct(&mount.path("film")));
+        for offset in (1..=500).map(|hop| hop * 5_000_011 % (film.size - 3000)) {
+            film.play(&file, offset..offset + 3000, 3000);
+        }
+        let after = mount.settled();
+        let (from_ram, from_ssd) = (
+            after.ram_hit_bytes - before.ram_hit_bytes,
+            after.ssd_hit_bytes - before.ssd_hit_bytes,
+        );
+        assert_eq!(
+            (after.requested_bytes - before.requested_bytes, from_ram + from_ssd),
+            (1_500_000, 1_500_000)
+        );
+        assert_eq!(from_ram > from_ssd, is_in_ram);
+        drop(file);
+        mount.unmount();
+    }
+}
