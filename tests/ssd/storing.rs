@@ -93,7 +93,11 @@ fn a_film_larger_than_the_cache_keeps_one_run_from_its_start() {
         File::open(&title_files(&sandbox)[0]).unwrap(),
         rustix::fs::SeekFrom::Hole(0),
     );
-    assert!(kept >= 30 * MIB && first_hole == Ok(kept), "{kept} {first_hole:?}");
+    // The kernel's requests come in any order, so the last few pages that fit may be apart.
+    assert!(
+        kept >= 30 * MIB && first_hole.is_ok_and(|at| at + MIB >= kept),
+        "{kept} {first_hole:?}"
+    );
     assert!(mount.status().ssd_written_bytes < 32 * MIB);
 }
 
