@@ -6,7 +6,8 @@ use std::time::Duration;
 use criterion::{BenchmarkId, Criterion};
 use reelfs::Bytes;
 use reelfs::policy::{
-    Geometry, Moment, Need, REPLACEMENTS, Ram, RamSettings, Reader, Title, TitleKey, replacement,
+    Geometry, LOOP_THRESHOLD, Moment, Need, REPLACEMENTS, Ram, RamSettings, Reader, Title,
+    TitleKey, replacement,
 };
 
 const PAGE: u64 = 256 << 10;
@@ -27,6 +28,7 @@ impl Workload {
             geometry: Geometry::new(Bytes(PAGE)),
             frames: frames as u32,
             read_ahead: Bytes(0),
+            loop_threshold: LOOP_THRESHOLD,
             replacement: replacement(policy).expect("a known policy"),
         });
         let mut workload = Self { ram, streams, titles, turn: 0 };

@@ -24,8 +24,8 @@ pub struct Candidates {
 impl Candidates {
     /// The user's choice, or else a folder for this origin in the user's cache directory.
     pub fn of(args: &MountArgs, origin: &Path, mountpoint: &Path) -> Result<Self> {
-        let (paths, is_chosen) = match args.cache_dir()? {
-            _ if args.no_ssd => (Vec::new(), true),
+        let (paths, is_chosen) = match args.cache.cache_dir()? {
+            _ if args.cache.no_ssd => (Vec::new(), true),
             Some(chosen) => (vec![std::path::absolute(chosen)?], true),
             None => {
                 let name = format!("{:016x}", XxHash3_64::oneshot(origin.as_os_str().as_bytes()));
@@ -39,7 +39,8 @@ impl Candidates {
                 )
             }
         };
-        paths.first().map(|path| checks::cache_dir(path, origin, mountpoint)).transpose()?;
+        let named = ("cache directory", "--cache-dir a folder");
+        paths.first().map(|path| checks::outside(path, named, origin, mountpoint)).transpose()?;
         Ok(Self { paths, is_chosen })
     }
 

@@ -66,17 +66,20 @@ pub fn apart(origin: &Path, mountpoint: &Path) -> Result<()> {
     Ok(())
 }
 
-/// A cache inside the origin would be served as part of the library, and one inside the
-/// mount would wait for itself.
-pub fn cache_dir(path: &Path, origin: &Path, mountpoint: &Path) -> Result<()> {
+/// What the daemon writes would be served as part of the library inside the origin, and would
+/// wait for itself inside the mount. `what` names it, and `flag` is how to move it.
+pub fn outside(
+    path: &Path,
+    (what, flag): (&str, &str),
+    origin: &Path,
+    mountpoint: &Path,
+) -> Result<()> {
     let existing =
         path.ancestors().find_map(|above| fs::canonicalize(above).ok()).unwrap_or_default();
     for (outer, role) in [(origin, "origin"), (mountpoint, "mount point")] {
         if is_within(&existing, outer) {
             let (name, outer) = (printable(path), printable(outer));
-            bail!(
-                "the cache directory {name} is inside the {role} {outer}; give --cache-dir a folder outside it"
-            );
+            bail!("the {what} {name} is inside the {role} {outer}; give {flag} outside it");
         }
     }
     Ok(())

@@ -33,6 +33,9 @@ pub fn run(args: &MountArgs) -> Result<()> {
     let mountpoint = checks::mountpoint(&args.mountpoint)?;
     let origin = checks::origin(&args.origin)?;
     checks::apart(&origin, &mountpoint)?;
+    if let Some(trace) = &args.record_trace {
+        checks::outside(trace, ("trace", "--record-trace a file"), &origin, &mountpoint)?;
+    }
     checks::kernel()?;
     let cache_dirs = Candidates::of(args, &origin, &mountpoint)?;
 

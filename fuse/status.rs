@@ -50,6 +50,11 @@ fn write_tiers(out: &mut String, status: &Status) -> fmt::Result {
     }
     let (used, size, page) = (Bytes(ram.used_bytes), Bytes(ram.size_bytes), Bytes(ram.page_bytes));
     writeln!(out, "  RAM       {used} of {size}, in pages of {page}, policy {}", ram.policy)?;
+    if let Some(trace) = &status.trace {
+        let (size, limit) = (Bytes(trace.size_bytes), Bytes(trace.limit_bytes));
+        let state = trace.stopped.as_ref().map_or(String::new(), |why| format!(", stopped: {why}"));
+        writeln!(out, "  trace     {size} of {limit} in {}{state}", trace.path)?;
+    }
     status.ssd.as_ref().map_or(Ok(()), |ssd| write_ssd(out, ssd, status.ssd_written_bytes))
 }
 

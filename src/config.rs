@@ -5,6 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::policy::{self, Geometry, RamSettings};
+use crate::recorder::Recording;
 use crate::ssd::SsdConfig;
 use crate::units::{Bytes, GIB, KIB, MIB};
 
@@ -39,6 +40,8 @@ pub struct Config {
     pub origin_timeout: Duration,
     /// The SSD tier. The default is none.
     pub ssd: Option<SsdConfig>,
+    /// A trace to add every read to. The default is none.
+    pub recording: Option<Recording>,
 }
 
 impl Default for Config {
@@ -51,6 +54,7 @@ impl Default for Config {
             ttl: Some(Duration::from_secs(10)),
             origin_timeout: Duration::from_secs(30),
             ssd: None,
+            recording: None,
         }
     }
 }
@@ -83,6 +87,11 @@ impl Config {
 
     /// Checks every limit and sizes the RAM tier.
     pub(crate) fn validate(&self) -> Result<RamSettings, ConfigError> {
+        self.validate_for(Bytes(memory_limit()))
+    }
+
+    /// The same, for a machine that has `limit` of memory.
+    pub(crate) fn validate_for(&self, limit: Bytes) -> Result<RamSettings, ConfigError> {
         let (ram, page) = (self.ram, self.page_size);
         if !PAGE_SIZES.contains(&page.0) || !page.0.is_power_of_two() {
             return Err(ConfigError::PageSize(page.0));
@@ -91,7 +100,6 @@ impl Config {
         if ram < needed {
             return Err(ConfigError::TooLittleRam { ram, page, needed });
         }
-        let limit = Bytes(memory_limit());
         if ram > limit {
             return Err(ConfigError::TooMuchRam { ram, limit });
         }
@@ -103,6 +111,7 @@ impl Config {
             geometry: Geometry::new(page),
             frames: (ram.0 / page.0).min(with_tables).min(u64::from(u32::MAX - 1)) as u32,
             read_ahead: self.read_ahead,
+            loop_threshold: policy::LOOP_THRESHOLD,
             replacement: policy::replacement(&self.ram_policy)
                 .ok_or_else(|| ConfigError::Policy(self.ram_policy.clone()))?,
         })

@@ -39,6 +39,9 @@ mod policy;
 #[doc(hidden)]
 pub mod policy;
 mod recent;
+mod recorder;
+#[doc(hidden)]
+pub mod sim;
 mod ssd;
 mod status;
 mod text;
@@ -53,9 +56,11 @@ pub use engine::{
 };
 pub use error::Error;
 pub use origin::{Attributes, Capacity, Question};
+pub use recorder::Recording;
 pub use ssd::{Backing, SsdConfig, WriteBudget};
 pub use status::{
     BudgetStatus, FileStatus, OriginStatus, PartitionStatus, RamStatus, SsdStatus, Status,
+    TraceStatus,
 };
 pub use text::printable;
 pub use units::{Bytes, SizeError};

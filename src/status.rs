@@ -27,6 +27,8 @@ pub struct Status {
     pub ssd: Option<SsdStatus>,
     /// The origin.
     pub origin: OriginStatus,
+    /// The trace, if one is being recorded.
+    pub trace: Option<TraceStatus>,
     /// How many files and folders the kernel holds.
     pub inodes: u64,
     /// The open files, by path.
@@ -82,6 +84,8 @@ pub struct SsdStatus {
     /// Bytes that were read and not stored, by cause: `unpopular`, `budget`, `in_play`,
     /// `slow_disk` and `disk_error`.
     pub rejected_bytes: BTreeMap<String, u64>,
+    /// How fast interest in a title fades, as `predictive` has learnt it.
+    pub half_life_seconds: f64,
     /// False while the disk is left alone after a fault.
     pub healthy: bool,
     /// How often something stored was found damaged, and dropped.
@@ -133,6 +137,21 @@ pub struct OriginStatus {
     pub failed_reads: u64,
     /// The file and the cause of the last of them.
     pub last_error: Option<String>,
+}
+
+/// The state of a trace that is being recorded.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct TraceStatus {
+    /// Its path, as [`printable`](crate::printable) writes it.
+    pub path: String,
+    /// Its length.
+    pub size_bytes: u64,
+    /// The length at which recording stops.
+    pub limit_bytes: u64,
+    /// Why recording has stopped, if it has.
+    pub stopped: Option<String>,
 }
 
 /// The state of one open file.

@@ -9,6 +9,7 @@ mod lifecycle;
 mod namespace;
 mod permissions;
 mod reading;
+mod recording;
 mod refusals;
 mod ssd;
 #[allow(dead_code, reason = "the benchmarks use the rest")]

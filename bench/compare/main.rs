@@ -8,6 +8,7 @@ mod footprint;
 mod hits;
 mod index;
 mod peers;
+mod replay;
 mod report;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/support/mod.rs"]
@@ -22,6 +23,7 @@ const SECTIONS: &[(&str, fn())] = &[
     ("follower", viewers::follower),
     ("loop", viewers::looping),
     ("footprint", footprint::run),
+    ("replay", replay::run),
 ];
 
 fn main() {

@@ -30,7 +30,8 @@ pub(crate) fn edition_of(path: &Path, attributes: &Attributes) -> Edition {
         stamp: stamp_of(attributes),
         size: Bytes(attributes.size),
     };
-    Edition { name: Name(XxHash3_64::oneshot(path.as_os_str().as_bytes())), version }
+    let name = |path: &Path| Name(XxHash3_64::oneshot(path.as_os_str().as_bytes()));
+    Edition { name: name(path), folder: name(path.parent().unwrap_or(path)), version }
 }
 
 fn stamp_of(attributes: &Attributes) -> u64 {

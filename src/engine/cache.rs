@@ -15,7 +15,7 @@ use super::dispatch::Job;
 use super::source::Source;
 use crate::catalog::Inode;
 use crate::error::{Error, Result};
-use crate::policy::{Claim, Depth, Frame, Geometry, Moment, Need, Ram, RamSettings, Reader, Visit};
+use crate::policy::{Claim, Depth, Frame, Moment, Need, RamSettings, Reader, Tiers, Visit};
 use crate::ssd::Tier;
 use crate::text::printable;
 use crate::threads::Alarm;
@@ -76,21 +76,15 @@ impl OpenHandle {
 }
 
 #[derive(Default)]
-pub(super) struct Counters {
-    pub requested_bytes: u64,
-    pub ram_hit_bytes: u64,
-    pub ssd_hit_bytes: u64,
-    pub origin_bytes: u64,
-    pub failed_reads: u64,
-    pub last_error: Option<String>,
+pub(super) struct Failures {
+    pub reads: u64,
+    pub last: Option<String>,
 }
 
 pub(super) struct Cache {
-    pub ram: Ram,
-    pub ssd: Option<Arc<Tier>>,
-    pub geometry: Geometry,
+    pub tiers: Tiers<Arc<Tier>>,
     pub depth: Depth,
-    pub counters: Counters,
+    pub failures: Failures,
     pub in_flight: usize,
     pub ssd_in_flight: usize,
     /// Set as the engine ends. No read waits from then on.
@@ -112,13 +106,11 @@ pub(super) struct Cache {
 impl Cache {
     pub fn new(settings: RamSettings, ssd: Option<Arc<Tier>>) -> Self {
         Self {
-            ssd,
-            geometry: settings.geometry,
+            tiers: Tiers::new(settings, ssd),
             ssd_in_flight: 0,
             demanded_of_ssd: VecDeque::new(),
-            ram: Ram::new(settings),
             depth: Depth::default(),
-            counters: Counters::default(),
+            failures: Failures::default(),
             in_flight: 0,
             stopped: false,
             last_success: Moment::default(),
@@ -132,7 +124,7 @@ impl Cache {
     }
 
     pub fn open(&mut self, handle: Handle, inode: Inode, source: Arc<Source>) {
-        self.ssd.iter().for_each(|tier| tier.decide(|policy, _| policy.opened(&source.edition)));
+        self.tiers.open(&source.edition);
         self.handles.insert(
             handle,
             OpenHandle { inode, source, reads_ssd_at_once: false, hops: 0, unseen: 0, last_end: 0 },
@@ -141,9 +133,7 @@ impl Cache {
 
     pub fn close(&mut self, now: Moment, handle: Handle) -> Option<OpenHandle> {
         let open = self.handles.remove(&handle)?;
-        if let (Some(stream), Some(tier)) = (self.ram.close(now, Reader(handle.0)), &self.ssd) {
-            tier.decide(|policy, _| policy.closed(open.source.edition.name, stream));
-        }
+        self.tiers.close(now, Reader(handle.0), &open.source.edition);
         Some(open)
     }
 
@@ -158,21 +148,8 @@ impl Cache {
 
     /// Pins a new read's pages if it is its turn. One that needs no frame need not queue.
     pub fn claim(&mut self, now: Moment, visit: &Visit) -> Option<Claim> {
-        let may_go = self.queued.is_empty() || self.ram.has_frames_for(visit);
-        may_go.then(|| self.ram.claim(now, visit))?
-    }
-
-    /// Lets go of a read's pages.
-    pub fn release(&mut self, claim: &Claim) {
-        for &(frame, _) in &claim.pages {
-            self.ram.unpin(frame);
-        }
-    }
-
-    pub fn count_delivered(&mut self, visit: &Visit, claim: &Claim) {
-        self.counters.requested_bytes += visit.bytes.end - visit.bytes.start;
-        self.counters.ram_hit_bytes += claim.hit_bytes;
-        self.counters.ssd_hit_bytes += self.ram.ssd_bytes(claim);
+        let may_go = self.queued.is_empty() || self.tiers.ram.has_frames_for(visit);
+        may_go.then(|| self.tiers.ram.claim(now, visit))?
     }
 
     /// Makes a parked read wait for its pages, or for frames to put them in.
@@ -195,7 +172,7 @@ impl Cache {
     pub fn admit_queued(&mut self, now: Moment) {
         while let Some(&id) = self.queued.front() {
             if let Some(read) = self.parked.get(id) {
-                let Some(claim) = self.ram.claim(now, &read.visit) else { return };
+                let Some(claim) = self.tiers.ram.claim(now, &read.visit) else { return };
                 self.wait(id, Some(claim));
             }
             self.queued.pop_front();
@@ -213,7 +190,7 @@ impl Cache {
 
     /// The frame is filled, or will not be.
     pub fn arrived(&mut self, frame: Frame, result: Result<()>) {
-        self.ram.loaded(frame, result.is_ok());
+        self.tiers.ram.loaded(frame, result.is_ok());
         for id in self.waiters.remove(&frame).unwrap_or_default() {
             if let Some(read) = self.parked.get_mut(id) {
                 read.missing -= 1;
@@ -245,7 +222,7 @@ impl Cache {
         self.demanded.retain(|job| {
             let wanted = self.waiters.contains_key(&job.frame);
             if !wanted {
-                self.ram.loaded(job.frame, false);
+                self.tiers.ram.loaded(job.frame, false);
             }
             wanted
         });
@@ -254,11 +231,11 @@ impl Cache {
     fn finish(&mut self, id: ReadId, result: Result<()>) {
         let Some(read) = self.parked.remove(id) else { return };
         match result {
-            Ok(()) => self.count_delivered(&read.visit, &read.claim),
+            Ok(()) => self.tiers.count_delivered(&read.visit, &read.claim),
             Err(error) => {
-                self.counters.failed_reads += 1;
+                self.failures.reads += 1;
                 let path = printable(&read.source.location.path);
-                self.counters.last_error = Some(format!("{path}: {error}"));
+                self.failures.last = Some(format!("{path}: {error}"));
             }
         }
         self.finished.push((read, result));

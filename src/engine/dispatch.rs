@@ -32,14 +32,13 @@ pub(super) enum Route {
 
 impl Cache {
     fn route(&self, source: &Source, index: PageIndex) -> Route {
-        let page = self.geometry.clip(index, &(0..source.title.size.0));
-        let stored = self.ssd.as_ref().and_then(|tier| tier.find(&source.edition, &page));
+        let stored = self.tiers.stored_in(&source.edition, index);
         stored.map_or(Route::Origin(self.in_flight), Route::Ssd)
     }
 
     /// A reader waits for this frame.
     pub fn demand(&mut self, frame: Frame, source: Arc<Source>) {
-        let index = self.ram.page_in(frame);
+        let index = self.tiers.ram.page_in(frame);
         let job = Job { frame, index, route: self.route(&source, index), source };
         match job.route {
             Route::Ssd(_) => self.demanded_of_ssd.push_back(job),
@@ -73,13 +72,9 @@ impl Cache {
         {
             return None;
         }
-        let Self { ram, handles, ssd, geometry, .. } = self;
-        // What the kernel's cache holds of the SSD needs no second copy in the arena.
-        let load = ram.next_read_ahead(now, |reader, index| {
-            let open = &handles[&Handle(reader.0)];
-            let page = geometry.clip(index, &(0..open.source.title.size.0));
-            open.reads_ssd_at_once
-                && ssd.as_ref().is_some_and(|tier| tier.find(&open.source.edition, &page).is_some())
+        let load = self.tiers.next_read_ahead(now, |reader| {
+            let open = &self.handles[&Handle(reader.0)];
+            open.reads_ssd_at_once.then_some(&open.source.edition)
         })?;
         let source = Arc::clone(&self.handles[&Handle(load.reader.0)].source);
         Some(Job {
@@ -94,7 +89,7 @@ impl Cache {
     pub fn read_from_ssd(&mut self, job: Job, is_read: bool) {
         self.ssd_in_flight -= 1;
         if is_read {
-            self.ram.mark_from_ssd(job.frame);
+            self.tiers.ram.mark_from_ssd(job.frame);
             self.arrived(job.frame, Ok(()));
         } else {
             self.demanded.push_back(job);
@@ -107,7 +102,7 @@ impl Cache {
         if let (Ok(took), Route::Origin(behind)) = (result, job.route) {
             self.last_success = now;
             self.depth.record(behind, took);
-            self.ram.set_origin_latency(self.depth.latency());
+            self.tiers.ram.set_origin_latency(self.depth.latency());
         }
         self.arrived(job.frame, result.map(drop));
     }

@@ -76,7 +76,7 @@ impl Shared {
 
     fn end(self: &Arc<Self>, job: &Job, bytes: usize, result: Result<Duration>) {
         let mut cache = self.cache.lock();
-        cache.counters.origin_bytes += bytes as u64;
+        cache.tiers.traffic.origin_bytes += bytes as u64;
         cache.fetched(self.now(), job, result);
         self.settle(cache);
     }

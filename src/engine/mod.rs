@@ -36,6 +36,7 @@ use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::origin::{Fetcher, Tree};
 use crate::policy::{Geometry, Moment};
+use crate::recorder::Recorder;
 use crate::ssd::{CacheError, SsdConfig, Tier};
 use crate::text::printable;
 use crate::threads::{Timer, Workers};
@@ -115,6 +116,7 @@ struct Shared {
     tree: Tree,
     arena: Arc<Arena>,
     ssd: Option<Arc<Tier>>,
+    recorder: Option<Recorder>,
     warming: Mutex<()>,
     fetcher: Fetcher,
     calls: Workers,
@@ -160,6 +162,8 @@ impl Engine {
                 "cannot start a thread: {error}; raise the limit on processes"
             ))
         })?;
+        let recorder = config.recording.as_ref().map(|it| Recorder::start(it, config.ram));
+        let recorder = recorder.transpose().map_err(StartError::refused)?;
         let start_ssd = |ssd: &SsdConfig| {
             Tier::start(ssd, settings.geometry)
                 .map_err(|error| StartError::of_cache(&ssd.directory, &error))
@@ -186,6 +190,7 @@ impl Engine {
             }),
             cache: Mutex::new(cache::Cache::new(settings, ssd.clone())),
             ssd,
+            recorder,
             warming: Mutex::new(()),
         })))
     }
@@ -194,6 +199,7 @@ impl Engine {
     /// before the process ends.
     pub fn stop(&self) {
         self.0.stop_reads();
+        self.0.recorder.iter().for_each(Recorder::close);
         self.0.ssd.iter().for_each(|tier| tier.close());
     }
 
@@ -224,7 +230,7 @@ impl Shared {
         let result = work(&mut names);
         while let Some(key) = names.catalog.nodes.obsolete.pop() {
             if names.files.release_version(key) {
-                self.cache.lock().ram.retire(key);
+                self.cache.lock().tiers.ram.retire(key);
             }
         }
         result

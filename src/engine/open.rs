@@ -147,7 +147,7 @@ impl Engine {
             )
         });
         let cached_bytes =
-            shared.cache.lock().ram.report(title.key).cached_bytes.max(on_ssd.unwrap_or(0));
+            shared.cache.lock().tiers.ram.report(title.key).cached_bytes.max(on_ssd.unwrap_or(0));
         let may_hit = cached_bytes > 0 && !known.ttl.is_zero();
         if may_hit && cached_bytes == title.size.0 {
             return done(shared.with_names(|names| shared.attach(names, &known, None)));
@@ -196,6 +196,7 @@ impl Engine {
         else {
             return;
         };
+        shared.record(handle, &source, 0..0);
         let key = source.title.key;
         shared.with_names(|Names { catalog, files, .. }| {
             if let Ok(node) = catalog.nodes.get_mut(inode) {

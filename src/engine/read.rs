@@ -13,7 +13,6 @@ use super::{Engine, Handle, Hint, Shared};
 use crate::error::{Error, Result};
 use crate::policy::ssd::{FileNumber, Sponsor, Verdict};
 use crate::policy::{Claim, Need, Reader, Visit};
-use crate::ssd::Tier;
 
 impl Engine {
     /// Reads `len` bytes at `offset`, or up to the end of the file and never fewer.
@@ -38,6 +37,7 @@ impl Engine {
             return reply(Ok(&[]));
         }
 
+        shared.record(handle, &source, bytes.clone());
         let Some(reply) = shared.answer_hop(&mut cache, handle, &source, &bytes, reply) else {
             // Only a read that waits for a frame can gain from this one's end.
             if cache.has_queue() {
@@ -51,7 +51,7 @@ impl Engine {
         }
         let (visit, Verdict { stored_in, offer }) =
             shared.observe(&mut cache, handle, &source, bytes);
-        let stored_in = stored_in.filter(|_| !cache.ram.has_frames_for(&visit));
+        let stored_in = stored_in.filter(|_| !cache.tiers.ram.has_frames_for(&visit));
         let Some(reply) =
             shared.read_ssd_at_once(&mut cache, handle, &source, &visit.bytes, stored_in, reply)
         else {
@@ -60,10 +60,10 @@ impl Engine {
         };
         match cache.claim(shared.now(), &visit) {
             Some(claim) if claim.pages.iter().all(|&(_, need)| need == Need::Nothing) => {
-                cache.count_delivered(&visit, &claim);
+                cache.tiers.count_delivered(&visit, &claim);
                 MutexGuard::unlocked(&mut cache, || shared.deliver(&visit, &claim, reply));
                 shared.offer(&mut cache, &source, &visit, offer);
-                cache.release(&claim);
+                cache.tiers.release(&claim);
             }
             claim => {
                 let id = shared.park(&mut cache, source, visit, offer, Box::new(reply));
@@ -75,6 +75,13 @@ impl Engine {
 }
 
 impl Shared {
+    /// Adds a read to the trace, or with no bytes a close.
+    pub(super) fn record(&self, handle: Handle, source: &Source, bytes: Range<u64>) {
+        if let Some(recorder) = &self.recorder {
+            recorder.note(handle.0, &source.location.path, source.title.size, bytes);
+        }
+    }
+
     /// Tells both tiers' policies of a read.
     fn observe(
         &self,
@@ -83,16 +90,14 @@ impl Shared {
         source: &Source,
         bytes: Range<u64>,
     ) -> (Visit, Verdict) {
-        let mut visit = cache.ram.visit(self.now(), Reader(handle.0), source.title, bytes);
+        let names = (source.title, &source.edition);
+        let (mut visit, verdict) = cache.tiers.observe(self.now(), Reader(handle.0), names, bytes);
         if let Some(trail) = visit.trail.take() {
             (self.hints)(Hint::DropBehind(source.inode, trail));
         }
         if let Some(open) = cache.handles.get_mut(&handle) {
             open.seen(visit.sequential);
         }
-        let decide =
-            |tier: &Tier| tier.decide(|policy, now| policy.visit(now, &source.edition, &visit));
-        let verdict = self.ssd.as_deref().map(decide).unwrap_or_default();
         (visit, verdict)
     }
 
@@ -114,15 +119,15 @@ impl Shared {
         {
             return Some(reply);
         }
-        let Some(frame) = cache.ram.pin(source.title.key, index) else {
+        let Some(frame) = cache.tiers.ram.pin(source.title.key, index) else {
             let stored_in = self.ssd.as_ref().and_then(|tier| tier.find(&source.edition, bytes));
             return self.read_ssd_at_once(cache, handle, source, bytes, stored_in, reply);
         };
-        cache.counters.requested_bytes += bytes.end - bytes.start;
-        cache.counters.ram_hit_bytes += bytes.end - bytes.start;
+        cache.tiers.traffic.requested_bytes += bytes.end - bytes.start;
+        cache.tiers.traffic.ram_hit_bytes += bytes.end - bytes.start;
         let part = self.geometry.within_page(bytes);
         MutexGuard::unlocked(cache, || reply(Ok(&[&self.arena.read(frame)[part]])));
-        cache.ram.unpin(frame);
+        cache.tiers.ram.unpin(frame);
         None
     }
 
@@ -146,8 +151,8 @@ impl Shared {
             });
         });
         if reply.is_none() {
-            cache.counters.requested_bytes += bytes.end - bytes.start;
-            cache.counters.ssd_hit_bytes += bytes.end - bytes.start;
+            cache.tiers.traffic.requested_bytes += bytes.end - bytes.start;
+            cache.tiers.traffic.ssd_hit_bytes += bytes.end - bytes.start;
         }
         if let Some(open) = cache.handles.get_mut(&handle) {
             open.reads_ssd_at_once = reply.is_none();
@@ -163,17 +168,15 @@ impl Shared {
         visit: &Visit,
         bytes: Option<Range<u64>>,
     ) {
-        let (Some(tier), Some(bytes)) = (&self.ssd, bytes) else { return };
-        for index in self.geometry.pages(&bytes) {
-            let Some(frame) = cache.ram.pin(source.title.key, index) else { continue };
-            let page = self.geometry.clip(index, &(0..source.title.size.0));
+        let (Some(tier), Some(mut bytes)) = (&self.ssd, bytes) else { return };
+        while let Some((frame, page)) = cache.tiers.next_offer(source.title, &mut bytes) {
             MutexGuard::unlocked(cache, || {
                 let data = &self.arena.read(frame)[..(page.end - page.start) as usize];
                 // A refusal is counted, and the reader has its bytes either way.
                 let _ =
                     tier.offer(&source.edition, page.start, data, Sponsor::Stream(visit.stream));
             });
-            cache.ram.unpin(frame);
+            cache.tiers.ram.unpin(frame);
         }
     }
 

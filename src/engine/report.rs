@@ -10,9 +10,9 @@ impl Engine {
         let shared = &self.0;
         let names = shared.names.lock();
         let mut cache = shared.cache.lock();
-        cache.ram.expire(shared.now());
+        cache.tiers.ram.expire(shared.now());
         let files = names.files.iter().map(|(source, handles)| {
-            let report = cache.ram.report(source.title.key);
+            let report = cache.tiers.ram.report(source.title.key);
             let location = names.catalog.nodes.location(source.inode);
             FileStatus {
                 path: printable(&location.as_ref().unwrap_or(&source.location).path),
@@ -29,18 +29,18 @@ impl Engine {
         });
         let page_bytes = shared.geometry.page_bytes();
         let mut status = Status {
-            requested_bytes: cache.counters.requested_bytes,
-            ram_hit_bytes: cache.counters.ram_hit_bytes,
-            ssd_hit_bytes: cache.counters.ssd_hit_bytes,
+            requested_bytes: cache.tiers.traffic.requested_bytes,
+            ram_hit_bytes: cache.tiers.traffic.ram_hit_bytes,
+            ssd_hit_bytes: cache.tiers.traffic.ssd_hit_bytes,
             ssd_written_bytes: shared.ssd.as_ref().map_or(0, |tier| tier.written_bytes()),
             ssd: shared.ssd.as_ref().map(|tier| tier.status()),
-            origin_bytes: cache.counters.origin_bytes,
+            origin_bytes: cache.tiers.traffic.origin_bytes,
             ram: RamStatus {
                 policy: shared.config.ram_policy.clone(),
-                size_bytes: u64::from(cache.ram.frames()) * page_bytes,
-                used_bytes: u64::from(cache.ram.used_frames()) * page_bytes,
+                size_bytes: u64::from(cache.tiers.ram.frames()) * page_bytes,
+                used_bytes: u64::from(cache.tiers.ram.used_frames()) * page_bytes,
                 page_bytes,
-                busy_pages: cache.ram.pinned_frames().into(),
+                busy_pages: cache.tiers.ram.pinned_frames().into(),
                 waiting_reads: cache.parked.len() as u64,
             },
             origin: OriginStatus {
@@ -48,9 +48,10 @@ impl Engine {
                 engine: shared.fetcher.name().into(),
                 latency_seconds: cache.depth.latency().as_secs_f64(),
                 in_flight: cache.in_flight as u64,
-                failed_reads: cache.counters.failed_reads,
-                last_error: cache.counters.last_error.clone(),
+                failed_reads: cache.failures.reads,
+                last_error: cache.failures.last.clone(),
             },
+            trace: shared.recorder.as_ref().map(|recorder| recorder.status()),
             inodes: names.catalog.nodes.len() as u64,
             files: files.collect(),
             ..Status::default()

@@ -169,7 +169,7 @@ impl Shared {
                     return Err(failed(Error::Stale));
                 }
                 Ok(fetched) if fetched.len != len => return Err(failed(Error::Truncated)),
-                Ok(_) => self.cache.lock().counters.origin_bytes += len as u64,
+                Ok(_) => self.cache.lock().tiers.traffic.origin_bytes += len as u64,
             }
             stored(
                 tier.offer(edition, page.start, &arena.read(frame)[..len], Sponsor::Warm)
@@ -271,7 +271,7 @@ impl Engine {
         let files = shared.find_files(paths)?;
         let mut progress = Progress { files: files.len() as u64, ..Progress::default() };
         for Found { attributes, edition, .. } in &files {
-            shared.cache.lock().ram.retire(title_of(attributes).key);
+            shared.cache.lock().tiers.ram.retire(title_of(attributes).key);
             progress.bytes_done += shared
                 .ssd
                 .as_ref()

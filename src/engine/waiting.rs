@@ -95,7 +95,7 @@ impl Shared {
             });
             for (visit, source, claim, offer) in answered {
                 self.offer(&mut cache, &source, &visit, offer);
-                cache.release(&claim);
+                cache.tiers.release(&claim);
             }
         }
     }

@@ -102,10 +102,9 @@ impl Budget {
         self.remaining(now).saturating_sub(self.held_back())
     }
 
-    /// The part of the day's budget that is left, or `None` while writes cost nothing.
-    pub fn share_left(&mut self, now: Moment) -> Option<f64> {
-        let limit = self.limit.filter(|_| self.allowance() == 0)?;
-        Some(limit.saturating_sub(self.spent(now)) as f64 / limit.max(1) as f64)
+    /// The day's limit, or `None` while writes cost nothing.
+    pub fn binding_limit(&self) -> Option<u64> {
+        self.limit.filter(|_| self.allowance() == 0)
     }
 
     /// Records spending, whether or not there is room for it.

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::ids::{Frame, Moment, PageIndex, StreamId, TitleId};
 use super::list::{Links, List};
-use super::replace::{Build, Replacement, Resident};
+use super::replace::{Build, Replacement, Resident, Victim};
 
 /// Reserved pages, which is all read-ahead together, take at most this part of the arena.
 const RESERVE_DIVISOR: u32 = 4;
@@ -122,7 +122,11 @@ impl Frames {
 
     /// The page to discard so that a frame is free, or `None` if one is free already.
     /// Some frame must be unpinned.
-    pub fn victim(&mut self, now: Moment) -> Option<Frame> {
+    pub fn victim(
+        &mut self,
+        now: Moment,
+        frame_of: impl Fn(TitleId, PageIndex) -> Frame,
+    ) -> Option<Frame> {
         if !self.free.is_empty() {
             return None;
         }
@@ -133,7 +137,11 @@ impl Frames {
             self.relocate(oldest, Place::Managed);
         }
         loop {
-            match self.replacement.victim() {
+            let victim = self.replacement.victim().map(|victim| match victim {
+                Victim::Frame(frame) => frame,
+                Victim::Page(title, index) => frame_of(title, index),
+            });
+            match victim {
                 Some(frame) if self.is_pinned(frame) => self.relocate(frame, Place::Withdrawn),
                 Some(frame) => return Some(frame),
                 None => self.end_oldest_reservation(),

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use crate::units::MIB;
 
+/// The paper's δ*. At or above it, ABM puts a title under LRU.
+pub const LOOP_THRESHOLD: f64 = 0.01;
 /// The paper's block is one second of play. A reader that goes faster than this rate is
 /// taken to be running ahead of play, so its blocks are counted by their bytes.
 const BYTES_PER_BLOCK: f64 = (2 * MIB) as f64;

@@ -2,7 +2,7 @@
 //! events come in with their time, and decisions go out.
 //!
 //! [`Ram`] wires the stream tracker, read-ahead, the page table and a replacement policy
-//! together. `ssd::Ssd` takes each read from there, and decides what the SSD stores.
+//! together. `ssd::Ssd` decides what the SSD stores, and `Tiers` takes a read through both.
 
 pub(crate) mod budget;
 mod depth;
@@ -10,14 +10,20 @@ mod frames;
 mod ids;
 mod list;
 mod looping;
+mod page_table;
 mod ram;
 mod replace;
 pub(crate) mod ssd;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod tiers;
 
 pub(crate) use depth::Depth;
 pub use ids::{Frame, Geometry, Moment, PageIndex, Reader, Title, TitleKey};
-pub use ram::{Claim, Need, Ram, RamSettings, Visit};
+pub use looping::LOOP_THRESHOLD;
+#[cfg(feature = "dev-tools")]
+pub use ram::Ram;
+pub use ram::{Claim, Need, RamSettings, Visit};
 pub use replace::{REPLACEMENTS, replacement};
+pub(crate) use tiers::{SsdAccess, Tiers};

@@ -15,6 +15,7 @@ use smallvec::SmallVec;
 use super::frames::Frames;
 use super::ids::{Frame, Geometry, Moment, PageIndex, Reader, StreamId, Title, TitleId, TitleKey};
 use super::looping::Indicator;
+use super::page_table::PageTable;
 use super::replace::{Build, Step};
 use super::stream::{Horizon, Motion, Tracker};
 use crate::units::Bytes;
@@ -30,6 +31,8 @@ pub struct RamSettings {
     pub read_ahead: Bytes,
     /// The replacement policy.
     pub replacement: Build,
+    /// ABM's δ*.
+    pub loop_threshold: f64,
 }
 
 /// A read that the policy has seen and that has no pages yet.
@@ -45,6 +48,7 @@ pub struct Visit {
     pub(super) new_pages: Range<u64>,
     pub(crate) stream: StreamId,
     pub(crate) sequential: bool,
+    id: TitleId,
     repeat_end: u64,
 }
 
@@ -91,7 +95,7 @@ pub(crate) struct TitleReport {
 
 struct TitleState {
     title: Title,
-    pages: FxHashMap<PageIndex, Frame>,
+    pages: PageTable,
     loading: u64,
     indicator: Indicator,
 }
@@ -100,6 +104,7 @@ struct TitleState {
 pub struct Ram {
     geometry: Geometry,
     read_ahead: Bytes,
+    loop_threshold: f64,
     origin_latency: Duration,
     ids: FxHashMap<TitleKey, TitleId>,
     titles: SlotMap<TitleId, TitleState>,
@@ -113,6 +118,7 @@ impl Ram {
         Self {
             geometry: settings.geometry,
             read_ahead: settings.read_ahead,
+            loop_threshold: settings.loop_threshold,
             origin_latency: Duration::ZERO,
             ids: FxHashMap::default(),
             titles: SlotMap::default(),
@@ -136,7 +142,7 @@ impl Ram {
         if matches!(motion, Motion::Loop(length) if length <= fair_share) {
             indicator.looped();
         }
-        let delta = indicator.delta();
+        let is_looped = indicator.delta() >= self.loop_threshold;
 
         // One page of each stream's share is the page that it is in the middle of.
         let share = (u64::from(self.frames.reserve_limit()) / playing).saturating_sub(1);
@@ -153,7 +159,16 @@ impl Ram {
             end if end >= title.size.0 => self.geometry.page_from(end),
             offset => self.geometry.page_at(offset),
         };
-        self.frames.replacement.stream_moved(Step { stream, title: id, position, delta });
+        let rewound = match motion {
+            Motion::Loop(length) => Some(
+                self.geometry.page_at(bytes.start).0
+                    ..self.geometry.page_from(bytes.start + length).0,
+            ),
+            _ => None,
+        };
+        let pages = (bytes.end - bytes.start) as f32 / page_bytes as f32;
+        let step = Step { now, stream, title: id, position, pages, rewound, is_looped };
+        self.frames.replacement.stream_moved(&step);
         let sequential = motion != Motion::Seek;
         let (from, at) = (self.geometry.page_from(bytes.start), self.geometry.page_at(bytes.start));
         let first_new = if sequential { from } else { at };
@@ -165,6 +180,7 @@ impl Ram {
             trail: state.take_trail(),
             stream,
             sequential,
+            id,
             repeat_end: state.repeat_end(),
         }
     }
@@ -173,28 +189,33 @@ impl Ram {
     pub(crate) fn has_frames_for(&self, visit: &Visit) -> bool {
         let id = self.ids.get(&visit.title.key);
         let pages = id.map(|&id| &self.titles[id].pages);
-        pages.is_some_and(|pages| self.geometry.pages(&visit.bytes).all(|i| pages.contains_key(&i)))
+        pages.is_some_and(|pages| self.geometry.pages(&visit.bytes).all(|i| pages.get(i).is_some()))
     }
 
     /// Pins every page of the read, or none if too many frames are busy. A read never
     /// holds some pages while it waits for more, so reads cannot deadlock.
     pub fn claim(&mut self, now: Moment, visit: &Visit) -> Option<Claim> {
-        let id = self.intern(visit.title);
-        let pages = self.geometry.pages(&visit.bytes);
-        let found: SmallVec<[_; 6]> =
-            pages.map(|index| (index, self.titles[id].pages.get(&index).copied())).collect();
-        let new_pins = found.iter().filter(|(_, f)| f.is_none_or(|f| !self.frames.is_pinned(f)));
-        if new_pins.count() as u32 > self.frames.count() - self.frames.pinned() {
+        // A read that waited may find that its title has gone meanwhile.
+        let id =
+            if self.titles.contains_key(visit.id) { visit.id } else { self.intern(visit.title) };
+        // Pin what is there first, so that making room for the rest cannot evict it.
+        let mut missing = 0;
+        for index in self.geometry.pages(&visit.bytes) {
+            match self.titles[id].pages.get(index) {
+                Some(frame) => self.frames.pin(frame),
+                None => missing += 1,
+            }
+        }
+        if missing > self.frames.count() - self.frames.pinned() {
+            let pages = &self.titles[id].pages;
+            let pinned = self.geometry.pages(&visit.bytes).filter_map(|index| pages.get(index));
+            pinned.for_each(|frame| self.frames.unpin(frame));
             self.forget_if_unused(id);
             return None;
         }
-        // Pin what is there first, so that making room for the rest cannot evict it.
-        for frame in found.iter().filter_map(|(_, frame)| *frame) {
-            self.frames.pin(frame);
-        }
         let mut claim = Claim::default();
-        for (index, frame) in found {
-            let (frame, need) = match frame {
+        for index in self.geometry.pages(&visit.bytes) {
+            let (frame, need) = match self.titles[id].pages.get(index) {
                 Some(frame) if self.frames[frame].loading => (frame, Need::Wait),
                 Some(frame) => (frame, Need::Nothing),
                 None => {
@@ -242,7 +263,7 @@ impl Ram {
         while self.frames.pinned() < self.frames.count() / 2 {
             let wanted = self.tracker.next_wanted()?;
             let (id, index) = (wanted.title, wanted.index);
-            let present = self.titles[id].pages.get(&index).copied();
+            let present = self.titles[id].pages.get(index);
             if present.is_none() && skip(wanted.reader, index) {
                 continue;
             }
@@ -283,7 +304,7 @@ impl Ram {
 
     /// Pins a page if it is there and whole, without counting as a read.
     pub(crate) fn pin(&mut self, key: TitleKey, index: PageIndex) -> Option<Frame> {
-        let frame = *self.titles[*self.ids.get(&key)?].pages.get(&index)?;
+        let frame = self.titles[*self.ids.get(&key)?].pages.get(index)?;
         (!self.frames[frame].loading).then(|| self.frames.pin(frame))?;
         Some(frame)
     }
@@ -305,7 +326,7 @@ impl Ram {
         if let Some(&id) = self.ids.get(&key) {
             let state = &mut self.titles[id];
             state.loading = 0;
-            for frame in std::mem::take(&mut state.pages).into_values() {
+            for frame in std::mem::take(&mut state.pages).into_frames() {
                 self.frames.discard(frame);
             }
             self.forget_if_unused(id);
@@ -337,10 +358,14 @@ impl Ram {
 
     fn cached_bytes(&self, state: &TitleState) -> u64 {
         let (size, page_bytes) = (state.title.size.0, self.geometry.page_bytes());
-        let last = state.pages.get(&self.geometry.page_at(size));
-        let has_short_page = last.is_some_and(|&frame| !self.frames[frame].loading);
+        let last = state.pages.get(self.geometry.page_at(size));
+        let has_short_page = last.is_some_and(|frame| !self.frames[frame].loading);
         let slack = if has_short_page { page_bytes - size % page_bytes } else { 0 };
-        (state.pages.len() as u64 - state.loading) * page_bytes - slack
+        (state.pages.len() - state.loading) * page_bytes - slack
+    }
+
+    pub(crate) fn streams(&self) -> usize {
+        self.tracker.playing()
     }
 
     pub(crate) fn page_in(&self, frame: Frame) -> PageIndex {
@@ -372,7 +397,8 @@ impl Ram {
     }
 
     fn allocate(&mut self, now: Moment, id: TitleId, index: PageIndex, stream: StreamId) -> Frame {
-        if let Some(victim) = self.frames.victim(now) {
+        let frame_of = |id, index| self.titles[id].pages.get(index).expect("a managed page");
+        if let Some(victim) = self.frames.victim(now, frame_of) {
             let owner = self.frames[victim].title;
             self.discard(victim);
             if owner != id {
@@ -387,17 +413,12 @@ impl Ram {
     }
 
     fn discard(&mut self, frame: Frame) {
-        let pages = &mut self.titles[self.frames[frame].title].pages;
-        pages.remove(&self.frames[frame].index);
-        // Else each title that once filled the arena would keep a table of that size.
-        if pages.capacity() > 16 + 8 * pages.len() {
-            pages.shrink_to(2 * pages.len());
-        }
+        self.titles[self.frames[frame].title].pages.remove(self.frames[frame].index);
         self.frames.discard(frame);
     }
 
     fn forget_if_unused(&mut self, id: TitleId) {
-        if self.titles[id].pages.is_empty() && self.tracker.streams_of(id) == 0 {
+        if self.titles[id].pages.len() == 0 && self.tracker.streams_of(id) == 0 {
             let state = self.titles.remove(id).expect("a live title");
             self.ids.remove(&state.title.key);
             self.frames.replacement.title_gone(id);

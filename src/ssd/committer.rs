@@ -17,7 +17,7 @@ use super::ledger::UPDATE_BYTES;
 use crate::policy::ssd::Rows;
 
 /// Leaves two of the five seconds, within which a change is durable, for the syncs.
-const BATCH_TIME: Duration = Duration::from_secs(3);
+pub(crate) const BATCH_TIME: Duration = Duration::from_secs(3);
 /// With no budget left, the next try is this much later.
 const BUDGET_WAIT: Duration = Duration::from_secs(60);
 const MOST_ROWS: u64 = 4096;

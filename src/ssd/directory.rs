@@ -14,7 +14,7 @@ use crate::policy::ssd::FileNumber;
 use crate::text::printable;
 
 /// The version of the layout, the ledger and the index together. See docs/formats.md.
-pub(super) const FORMAT: u32 = 1;
+pub(super) const FORMAT: u32 = 2;
 const MARKER: &str = "reelfs-cache";
 const MARKER_TEXT: &str = "reelfs cache format ";
 const OURS: [&str; 5] = [MARKER, "ledger", "index.db", "index.db-journal", "data"];

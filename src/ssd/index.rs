@@ -9,10 +9,11 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Row, params}
 
 use super::CacheError;
 use super::directory::{FORMAT, check_format};
+use super::history;
 use super::sums::SegmentKey;
 use crate::policy::ssd::{
-    BANDS, Blocks, FileNumber, Layout, Name, Partition, Popularity, Rows, Segment, SegmentId,
-    TitleRecord, TitleRow, Titles, Version, charge_for,
+    BANDS, Blocks, FileNumber, History, Layout, Lessons, Name, Partition, Popularity, Rows,
+    Segment, SegmentId, TitleRecord, TitleRow, Titles, Version, charge_for,
 };
 use crate::units::Bytes;
 
@@ -30,10 +31,16 @@ const SCHEMA: &str = "
         played REAL, admitted_at REAL, read_at REAL, PRIMARY KEY (file, segment)) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS sums (
         file INTEGER, segment INTEGER, runs BLOB, PRIMARY KEY (file, segment));";
+/// From format 1 to format 2. It rewrites no row, and is made with the first batch, so the
+/// budget covers it.
+const ADD_HISTORY: &str = "
+    ALTER TABLE titles ADD COLUMN history BLOB;
+    CREATE TABLE lessons (id INTEGER PRIMARY KEY, json TEXT);";
 
 #[derive(Default)]
 pub(super) struct Contents {
     pub titles: Titles,
+    pub lessons: Lessons,
     /// Rows of segments that belong to no title, or make no sense.
     pub strays: Rows,
 }
@@ -109,7 +116,7 @@ impl Index {
         if is_new {
             // Vacuuming lets the file shrink when the cache is made smaller.
             connection.execute_batch(&format!(
-                "PRAGMA page_size = {PAGE_BYTES}; PRAGMA auto_vacuum = FULL; BEGIN; {SCHEMA}
+                "PRAGMA page_size = {PAGE_BYTES}; PRAGMA auto_vacuum = FULL; BEGIN; {SCHEMA} {ADD_HISTORY}
                  PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}; COMMIT;"
             ))?;
         }
@@ -123,8 +130,17 @@ impl Index {
         }
         let connection = self.connection.insert(self.connect()?);
         let mut owners = Vec::new();
-        let mut titles = connection
-            .prepare("SELECT name, inode, stamp, size, file, reach, reach_at FROM titles")?;
+        let has_history = has_history(connection)?;
+        if has_history {
+            let row = connection.query_row("SELECT json FROM lessons", [], |row| row.get(0));
+            let json: Option<String> = row.optional()?;
+            let lessons = json.and_then(|json| serde_json::from_str(&json).ok());
+            contents.lessons = lessons.filter(Lessons::is_sane).unwrap_or_default();
+        }
+        let mut titles = connection.prepare(&format!(
+            "SELECT name, inode, stamp, size, file, reach, reach_at, {} FROM titles",
+            if has_history { "history" } else { "NULL" }
+        ))?;
         for title in titles.query_map([], |row| title_from(row, now))? {
             let (name, title) = title?;
             owners.push((title.file, contents.titles.insert_full(name, title).0));
@@ -173,6 +189,9 @@ impl Index {
             None => self.connection.insert(self.connect()?),
         };
         let batch = connection.transaction()?;
+        if !has_history(&batch)? {
+            batch.execute_batch(&format!("{ADD_HISTORY} PRAGMA user_version = {FORMAT};"))?;
+        }
         let run = |sql, values: &[&dyn rusqlite::ToSql]| batch.prepare_cached(sql)?.execute(values);
         // Deletions come first, so that they make room for the rest.
         for (_, file, id, _) in rows.segments.iter().filter(|row| row.3.is_none()) {
@@ -182,19 +201,23 @@ impl Index {
             )?;
             run("DELETE FROM sums WHERE file = ? AND segment = ?", params![file.0 as i64, id.0])?;
         }
-        for &(Name(name), title) in &rows.titles {
-            let Some(TitleRow { version: Version { inode, stamp, size }, file, popularity }) =
-                title
-            else {
+        for &(Name(name), ref title) in &rows.titles {
+            let Some(TitleRow { version, file, popularity }) = title else {
                 run("DELETE FROM titles WHERE name = ?", params![name as i64])?;
                 continue;
             };
             let [name, inode, stamp, size, file] =
-                [name, inode, stamp, size.0, file.0].map(|n| n as i64);
+                [name, version.inode, version.stamp, version.size.0, file.0].map(|n| n as i64);
             let reach = popularity.reach.map(f32::to_le_bytes);
-            let values =
-                params![name, inode, stamp, size, file, reach.as_flattened(), popularity.at];
-            run("REPLACE INTO titles VALUES (?, ?, ?, ?, ?, ?, ?)", values)?;
+            let (reach, history) = (reach.as_flattened(), history::encode(&popularity.history));
+            let values = params![name, inode, stamp, size, file, reach, popularity.at, history];
+            run("REPLACE INTO titles VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values)?;
+        }
+        if let Some(lessons) = &rows.lessons {
+            run(
+                "REPLACE INTO lessons VALUES (0, ?)",
+                params![serde_json::to_string(lessons).ok()],
+            )?;
         }
         for (_, file, id, segment) in &rows.segments {
             let Some(Segment { blocks, partition, requests, played, admitted_at, read_at, .. }) =
@@ -223,13 +246,17 @@ impl Index {
     }
 }
 
+fn has_history(connection: &Connection) -> rusqlite::Result<bool> {
+    connection.column_exists(None, "titles", "history")
+}
+
 /// SQLite's integers are signed, so ours are stored by their bits.
 fn number(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
     row.get::<_, i64>(column).map(|number| number as u64)
 }
 
 /// A count or a time, brought within `0..=most` whatever damage it has taken.
-fn sane(value: f64, most: f64) -> f64 {
+pub(super) fn sane(value: f64, most: f64) -> f64 {
     if value >= 0.0 { value.min(most) } else { 0.0 }
 }
 
@@ -237,6 +264,10 @@ fn title_from(row: &Row<'_>, now: f64) -> rusqlite::Result<(Name, TitleRecord)> 
     let reach: [u8; 4 * BANDS] = row.get(5)?;
     let count =
         |band: usize| sane(f32::from_le_bytes(reach.as_chunks().0[band]).into(), 1e9) as f32;
+    let (reach, at) = (std::array::from_fn(count), sane(row.get(6)?, now));
+    let mut popularity = Popularity { reach, at, history: History::default() };
+    let stored = row.get_ref(7)?.as_blob().ok().and_then(|blob| history::decode(blob, now));
+    popularity.history = stored.unwrap_or_else(|| History::undated(popularity.most_reach(), at));
     let title = TitleRecord {
         version: Version {
             inode: number(row, 1)?,
@@ -244,7 +275,7 @@ fn title_from(row: &Row<'_>, now: f64) -> rusqlite::Result<(Name, TitleRecord)> 
             size: Bytes(number(row, 3)? & (u64::MAX >> 1)),
         },
         file: FileNumber(number(row, 4)? & (u64::MAX >> 1)),
-        popularity: Popularity { reach: std::array::from_fn(count), at: sane(row.get(6)?, now) },
+        popularity,
         segments: Vec::new(),
     };
     Ok((Name(number(row, 0)?), title))
@@ -278,5 +309,6 @@ fn segment_from(
         played: sane(row.get(5)?, requests.into()) as f32,
         admitted_at: sane(row.get(6)?, now),
         read_at: sane(row.get(7)?, now),
+        worth: 0.0,
     }))
 }

@@ -9,6 +9,7 @@ mod backing;
 mod committer;
 mod directory;
 mod health;
+mod history;
 mod index;
 mod ledger;
 mod reader;
@@ -31,11 +32,13 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 pub use backing::Backing;
+pub(crate) use committer::BATCH_TIME;
+pub(crate) use settings::MOST_DEFAULT_SIZE;
 pub use settings::{SsdConfig, WriteBudget};
 
 use crate::buffer::Arena;
 use crate::policy::ssd::{Edition, FileNumber, Layout, Refusal, Sponsor, Ssd};
-use crate::policy::{Frame, Moment};
+use crate::policy::{Frame, Moment, SsdAccess};
 use crate::threads::{Timer, Workers};
 use crate::units::Bytes;
 use committer::Nudge;
@@ -117,6 +120,16 @@ pub(crate) struct Tier {
     is_tidy: AtomicBool,
     is_committing: AtomicBool,
     is_closed: AtomicBool,
+}
+
+impl SsdAccess for Arc<Tier> {
+    fn decide<T>(&self, decision: impl FnOnce(&mut Ssd, Moment) -> T) -> T {
+        Tier::decide(self, decision)
+    }
+
+    fn find(&self, edition: &Edition, bytes: &Range<u64>) -> Option<FileNumber> {
+        Tier::find(self, edition, bytes)
+    }
 }
 
 impl Tier {

@@ -46,6 +46,7 @@ impl Tier {
                     .iter()
                     .map(|&(why, name)| (name.into(), policy.refused[why as usize]))
                     .collect(),
+                half_life_seconds: policy.half_life(),
                 healthy,
                 damaged,
                 last_error,

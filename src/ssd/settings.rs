@@ -7,12 +7,13 @@ use super::CacheError;
 use super::ledger::Shape;
 use super::sums::{SECTOR, SUM_BYTES};
 use crate::policy::Geometry;
-use crate::policy::ssd::{Layout, RULES, SsdSettings};
+use crate::policy::budget::Budget;
+use crate::policy::ssd::{Layout, PBC_STABILITY, RULES, SsdSettings};
 use crate::units::{Bytes, GIB, KIB, MIB};
 
 pub(super) const LEAST_SIZE: u64 = 4 * MIB;
 /// A quarter of the free space is taken by default, up to this.
-const MOST_DEFAULT_SIZE: u64 = 256 * GIB;
+pub(crate) const MOST_DEFAULT_SIZE: u64 = 256 * GIB;
 const SEGMENT_SIZES: std::ops::RangeInclusive<u64> = 64 * KIB..=256 * MIB;
 const DEFAULT_SEGMENT: u64 = 16 * MIB;
 /// A segment is filled by blocks of this size, or of a page if that is smaller.
@@ -96,6 +97,14 @@ impl SsdConfig {
         Ok(Shape { size, ..had })
     }
 
+    /// The policy's settings and its budget, for a new directory that is only imagined.
+    pub(crate) fn imagine(&self, page: u64) -> Result<(SsdSettings, Budget), CacheError> {
+        self.check(page)?;
+        let shape = self.shape(None, page, u64::MAX)?;
+        let budget = Budget::new(self.write_budget.bytes(shape.size), shape.size, <_>::default());
+        Ok((self.divide(shape).0, budget))
+    }
+
     /// The policy's settings, and the most that the index file may take.
     pub(super) fn divide(&self, shape: Shape) -> (SsdSettings, u64) {
         let Shape { size, segment_bytes, block_bytes } = shape;
@@ -116,6 +125,8 @@ impl SsdConfig {
             rule: RULES.iter().find(|(name, _)| *name == self.policy).unwrap_or(&RULES[0]).1,
             capacity: size.saturating_sub(reserve),
             most_segments: segments as usize,
+            stability: PBC_STABILITY,
+            uses_rhythm: true,
         };
         (settings, index)
     }

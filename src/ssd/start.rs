@@ -64,7 +64,7 @@ impl Tier {
             Some(Err(error)) if is_damage(&error) => None,
             loaded => loaded.transpose().map_err(std::io::Error::other)?,
         };
-        let Contents { titles, strays } = loaded.unwrap_or_else(|| {
+        let Contents { titles, lessons, strays } = loaded.unwrap_or_else(|| {
             health.damage_found(INDEX_LOST);
             index.discard();
             Contents::default()
@@ -75,7 +75,7 @@ impl Tier {
         let stored = titles.iter().filter(|(_, title)| !title.segments.is_empty());
         let sweep = (was_used && !is_exact)
             .then(|| Sweep(stored.map(|(&name, title)| (title.file, name)).collect()));
-        let mut policy = Ssd::new(now, settings, budget, titles);
+        let mut policy = Ssd::new(now, settings, budget, (titles, lessons));
         if strays.len() > 0 {
             policy.put_back(&strays);
         }

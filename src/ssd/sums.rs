@@ -55,7 +55,7 @@ impl Sums {
         offset: u64,
         data: &[u8],
     ) -> impl Iterator<Item = (Option<&AtomicU32>, u32)> {
-        let Edition { name, version } = *edition;
+        let Edition { name, version, .. } = *edition;
         let segment_bytes = layout.segment.page_bytes();
         data.chunks(SECTOR as usize).zip((offset..).step_by(SECTOR as usize)).map(
             move |(sector, offset)| {
@@ -146,8 +146,11 @@ mod tests {
             block: Geometry::new(Bytes(SECTOR)),
             segment: Geometry::new(Bytes(8 * SECTOR)),
         };
-        let it =
-            Edition { name: Name(1), version: Version { inode: 2, stamp: 3, size: Bytes(SIZE) } };
+        let it = Edition {
+            name: Name(1),
+            folder: Name(0),
+            version: Version { inode: 2, stamp: 3, size: Bytes(SIZE) },
+        };
         let (data, last) = ([7; 2 * SECTOR as usize], [8; SECTOR as usize - 2]);
         let sums = Sums::decode(8 * SECTOR, &[]);
         sums.record(layout, &it, 9 * SECTOR, &data);

@@ -124,11 +124,11 @@ fn a_newer_format_or_another_segment_size_is_refused_untouched() {
         "--segment-size 1MiB",
         &["segments of 16 MiB", "--segment-size"],
     );
-    for (name, offset, newer, current) in [("reelfs-cache", 20, b'2', b'1'), ("index.db", 63, 2, 1)]
+    for (name, offset, newer, current) in [("reelfs-cache", 20, b'3', b'2'), ("index.db", 63, 3, 2)]
     {
         open_to_damage(&cache.join(name)).write_all_at(&[newer], offset).unwrap();
         let before = fingerprint(&cache);
-        mount_is_refused(&sandbox, &cache, "", &["format 2", "upgrade"]);
+        mount_is_refused(&sandbox, &cache, "", &["format 3", "upgrade"]);
         assert_eq!(fingerprint(&cache), before);
         open_to_damage(&cache.join(name)).write_all_at(&[current], offset).unwrap();
     }

@@ -8,6 +8,7 @@ mod disks;
 mod limits;
 mod passthrough;
 mod storing;
+mod upgrade;
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;

@@ -4,13 +4,11 @@
 use slotmap::SecondaryMap;
 
 use super::distance::Distance;
+use super::gaps::Gaps;
 use super::lru::Lru;
-use super::{Replacement, Resident, Step};
-use crate::policy::ids::{Frame, PageIndex, StreamId, TitleId};
+use super::{Replacement, Resident, Step, Victim};
+use crate::policy::ids::{PageIndex, StreamId, TitleId};
 use crate::policy::list::{Links, List};
-
-/// The paper's δ*. At or above it a title is under LRU.
-const THRESHOLD: f64 = 0.01;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Manager {
@@ -35,7 +33,7 @@ struct Holding {
 
 pub(super) struct Abm {
     /// Follows every stream, so that its intervals are current when a title comes back.
-    distance: Distance,
+    distance: Gaps<Distance>,
     lru: Lru,
     titles: SecondaryMap<TitleId, Assignment>,
     streams: SecondaryMap<StreamId, ()>,
@@ -48,7 +46,7 @@ pub(super) struct Abm {
 impl Abm {
     pub fn new(frames: u32) -> Self {
         Self {
-            distance: Distance::default(),
+            distance: Gaps::default(),
             lru: Lru::new(frames),
             titles: SecondaryMap::new(),
             streams: SecondaryMap::new(),
@@ -117,7 +115,7 @@ impl Replacement for Abm {
         self.policy(manager).touch(page);
     }
 
-    fn victim(&mut self) -> Option<Frame> {
+    fn victim(&mut self) -> Option<Victim> {
         let [distance, lru] = self.holdings;
         // Pages per stream, cross-multiplied: a manager with no stream gives first.
         let lru_is_richer = lru.pages * distance.streams > distance.pages * lru.streams;
@@ -135,14 +133,14 @@ impl Replacement for Abm {
         }
     }
 
-    fn stream_moved(&mut self, step: Step) {
+    fn stream_moved(&mut self, step: &Step) {
         self.distance.stream_moved(step);
         let assignment = self.titles.entry(step.title).expect("a live title").or_default();
         if self.streams.insert(step.stream, ()).is_none() {
             assignment.streams += 1;
             self.holdings[assignment.manager as usize].streams += 1;
         }
-        let wanted = if step.delta >= THRESHOLD { Manager::Lru } else { Manager::Distance };
+        let wanted = if step.is_looped { Manager::Lru } else { Manager::Distance };
         if assignment.manager != wanted {
             self.switch(step.title, wanted);
         }

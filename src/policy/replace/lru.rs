@@ -1,7 +1,7 @@
 //! LRU: the page that was read longest ago goes first.
 
-use super::{Replacement, Resident};
-use crate::policy::ids::{Frame, TitleId};
+use super::{Replacement, Resident, Victim};
+use crate::policy::ids::TitleId;
 use crate::policy::list::{Links, List};
 
 pub(super) struct Lru {
@@ -34,8 +34,8 @@ impl Replacement for Lru {
         self.insert(page);
     }
 
-    fn victim(&mut self) -> Option<Frame> {
-        self.order.oldest()
+    fn victim(&mut self) -> Option<Victim> {
+        self.order.oldest().map(Victim::Frame)
     }
 
     fn manager(&self, _: Option<TitleId>) -> &'static str {

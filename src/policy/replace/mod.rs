@@ -4,9 +4,16 @@
 
 mod abm;
 mod distance;
+mod gaps;
 mod lru;
+mod next_use;
+mod pages;
+mod tournament;
 
-use super::ids::{Frame, PageIndex, StreamId, TitleId};
+use std::ops::Range;
+
+use super::ids::{Frame, Moment, PageIndex, StreamId, TitleId};
+use gaps::Gaps;
 
 /// A page and the frame that holds it.
 #[derive(Clone, Copy, Debug)]
@@ -17,14 +24,28 @@ pub struct Resident {
 }
 
 /// Where a stream stands after a read.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Step {
+    pub(super) now: Moment,
     pub(super) stream: StreamId,
     pub(super) title: TitleId,
     /// The page that it will read next.
     pub(super) position: PageIndex,
-    /// The title's looping indicator.
-    pub(super) delta: f64,
+    /// The length of the read, in pages.
+    pub(super) pages: f32,
+    /// The pages that it jumped back over, to make this read.
+    pub(super) rewound: Option<Range<u64>>,
+    /// Whether the title's looping indicator has reached δ*.
+    pub(super) is_looped: bool,
+}
+
+/// The page that should go first, by whichever name its policy knows.
+#[derive(Clone, Copy, Debug)]
+pub enum Victim {
+    /// Its frame.
+    Frame(Frame),
+    /// Its title and its number.
+    Page(TitleId, PageIndex),
 }
 
 /// Orders the pages that may be evicted. No method may scan the arena.
@@ -36,12 +57,12 @@ pub trait Replacement: Send {
     /// An inserted page was read.
     fn touch(&mut self, page: Resident);
     /// The inserted page that should go first. It stays inserted.
-    fn victim(&mut self) -> Option<Frame>;
+    fn victim(&mut self) -> Option<Victim>;
     /// The name of the scheme that governs `title` now.
     fn manager(&self, title: Option<TitleId>) -> &'static str;
 
     /// A stream began or moved.
-    fn stream_moved(&mut self, _step: Step) {}
+    fn stream_moved(&mut self, _step: &Step) {}
     /// A stream's handle was closed. It may move again.
     fn stream_closed(&mut self, _stream: StreamId, _title: TitleId) {}
     /// A stream ended.
@@ -57,7 +78,8 @@ pub type Build = fn(u32) -> Box<dyn Replacement>;
 pub const REPLACEMENTS: &[(&str, Build)] = &[
     ("abm", |frames| Box::new(abm::Abm::new(frames))),
     ("lru", |frames| Box::new(lru::Lru::new(frames))),
-    ("distance", |_| Box::new(distance::Distance::default())),
+    ("distance", |_| Box::new(Gaps::<distance::Distance>::default())),
+    ("next-use", |_| Box::new(Gaps::<next_use::NextUse>::default())),
 ];
 
 /// The policy of that name.

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::pacing::Grade;
 use super::records::{Blocks, Edition, FileNumber, Name, Partition, Segment, SegmentId};
 use super::rules::{Bid, Subject};
 use super::{Ssd, blank};
@@ -61,6 +62,13 @@ pub(crate) struct Fill {
     receipt: Receipt,
 }
 
+impl Fill {
+    /// What the budget was charged for it.
+    pub fn cost(&self) -> u64 {
+        (self.bytes.end - self.bytes.start).next_multiple_of(DISK_BLOCK)
+    }
+}
+
 /// What storing some titles whole takes.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Needs {
@@ -87,7 +95,7 @@ impl std::ops::Add for Needs {
 impl Ssd {
     /// Whether the page is neither stored nor on its way, and is of the current version.
     pub fn lacks(&self, edition: &Edition, page: &Range<u64>) -> bool {
-        match self.shelves.titles().get(&edition.name) {
+        match self.shelves.title(edition.name) {
             // Segments are numbered in 32 bits, which is 256 TiB at the least.
             _ if self.settings.layout.segment.page_at(page.start).0 > u32::MAX.into() => false,
             Some(title) if title.version != edition.version => false,
@@ -138,16 +146,22 @@ impl Ssd {
         }
 
         self.remember(edition);
-        if self.shelves.titles()[&name].segments.is_empty() {
+        let in_use = self.shelves.title(name).filter(|title| !title.segments.is_empty());
+        let file = in_use.map(|title| title.file).unwrap_or_else(|| {
             let file = self.next_file;
             self.next_file.0 += 1;
-            self.shelves.edit_title(name, |title| title.file = file);
-        }
+            self.shelves.edit_title(name, |title, _| title.file = file);
+            file
+        });
         if stored.is_none() {
-            self.shelves.add_segment(name, self.newcomer(now.seconds(), edition, &page, by));
+            self.shelves.add_segment(
+                now.seconds(),
+                name,
+                self.newcomer(now.seconds(), edition, &page, by == Sponsor::Warm),
+            );
         }
         self.shelves.edit_segment(name, id, |segment| segment.charge += space as u32);
-        let (file, receipt) = (self.shelves.titles()[&name].file, self.budget.charge(now, written));
+        let receipt = self.budget.charge(now, written);
         self.serial += 1;
         self.filling.insert((file, page.start), self.serial);
         self.trim_secondary(now.seconds(), (name, id));
@@ -155,7 +169,7 @@ impl Ssd {
     }
 
     /// The segment that would be made for the page.
-    fn newcomer(&self, now: f64, edition: &Edition, page: &Range<u64>, by: Sponsor) -> Segment {
+    fn newcomer(&self, now: f64, edition: &Edition, page: &Range<u64>, is_whole: bool) -> Segment {
         let layout = self.settings.layout;
         let id = layout.segment_at(page.start);
         let span = layout.span(id, edition.version.size);
@@ -165,10 +179,11 @@ impl Ssd {
             blocks: Blocks::none(layout.blocks(&span).end),
             partition: Partition::Primary,
             requests: 1,
-            played: if by == Sponsor::Warm { 1.0 } else { share },
+            played: if is_whole { 1.0 } else { share },
             admitted_at: now,
             read_at: now,
             charge: 0,
+            worth: 0.0,
         }
     }
 
@@ -181,43 +196,78 @@ impl Ssd {
         space: u64,
         by: Sponsor,
     ) -> Result<(), Refusal> {
-        let (layout, rule, name) = (self.settings.layout, self.settings.rule, edition.name);
-        let (budget_left, now) = (self.budget.share_left(now), now.seconds());
-        let id = layout.segment_at(page.start);
-        let known = self.shelves.subject(name, id);
-        let is_new = known.is_none();
-        let utility = known.map(|subject| rule.utility(now, subject)).unwrap_or_else(|| {
-            let (unknown, segment) = (blank(edition), self.newcomer(now, edition, page, by));
-            rule.utility(
-                now,
-                Subject {
-                    layout,
-                    title: self.title(edition).unwrap_or(&unknown),
-                    segment: &segment,
-                },
-            )
-        });
-        let wins = |victim| {
-            by == Sponsor::Warm || rule.admits(Bid { utility, victim, budget_left, begun: !is_new })
-        };
-        if !wins(None) {
-            return Err(Refusal::Unpopular);
-        }
-        while !self.fits(space, is_new) {
-            let from =
-                |partition| self.victim(now, partition, Some((name, id)), by == Sponsor::Warm);
-            // What has proved its worth yields to a user's wish alone.
-            let last_resort = || {
-                (by == Sponsor::Warm && rule.split().porous).then(|| from(Partition::Secondary))?
+        let (rule, name) = (self.settings.rule, edition.name);
+        let id = self.settings.layout.segment_at(page.start);
+        let is_new = self.shelves.subject(name, id).is_none();
+        let limit = self.budget.binding_limit().filter(|_| rule.paces() && by != Sponsor::Warm);
+        let now = now.seconds();
+        let mut is_paid_for = false;
+        loop {
+            let victim = if self.fits(space, is_new) {
+                None
+            } else {
+                self.demote_if_due(now);
+                self.shelves.check_weakest(now);
+                let from = |part| self.victim(now, part, Some((name, id)), by == Sponsor::Warm);
+                // What has proved its worth yields to a user's wish alone.
+                let may_raid = by == Sponsor::Warm && rule.split().porous;
+                let last_resort = || may_raid.then(|| from(Partition::Secondary))?;
+                Some(from(Partition::Primary).or_else(last_resort).ok_or(Refusal::InPlay)?)
             };
-            let (owner, victim, price) =
-                from(Partition::Primary).or_else(last_resort).ok_or(Refusal::InPlay)?;
-            if !wins(Some(price)) {
-                return Err(Refusal::Unpopular);
+            // A segment that has begun is finished while there is room: a hole wakes a disk.
+            let is_contested = victim.is_some() || is_new && limit.is_some() && !is_paid_for;
+            if is_contested && by != Sponsor::Warm {
+                let (gain, is_first) = self.bid(now, edition, page, victim)?;
+                if let Some(limit) = limit.filter(|_| is_new && !is_paid_for) {
+                    let span = self.settings.layout.span(id, edition.version.size);
+                    let is_viewing = self.audience.is_viewed(now, name);
+                    let bytes = if is_viewing { span.end } else { page.end } - page.start;
+                    if gain <= 0.0
+                        || !self.pacing.grant(now, Grade::of(gain), bytes, is_first, limit)
+                    {
+                        return Err(Refusal::Unpopular);
+                    }
+                    is_paid_for = true;
+                }
             }
+            let Some((owner, victim, price)) = victim else { return Ok(()) };
+            self.shelves.outlook.inflation = self.shelves.outlook.inflation.max(price);
             self.remove(owner, victim);
         }
-        Ok(())
+    }
+
+    /// Asks the policy. Returns what storing gains, and whether the title has no earlier viewing.
+    fn bid(
+        &self,
+        now: f64,
+        edition: &Edition,
+        page: &Range<u64>,
+        victim: Option<(Name, SegmentId, f64)>,
+    ) -> Result<(f64, bool), Refusal> {
+        let (unknown, newcomer);
+        let title = match self.title(edition) {
+            Some(title) => title,
+            None => {
+                unknown = blank(edition);
+                &unknown
+            }
+        };
+        let segment = match title.segment(self.settings.layout.segment_at(page.start)) {
+            Some(segment) => segment,
+            None => {
+                newcomer = self.newcomer(now, edition, page, false);
+                &newcomer
+            }
+        };
+        let subject =
+            Subject { outlook: &self.shelves.outlook, name: edition.name, title, segment };
+        let (rule, price) = (self.settings.rule, victim.map_or(0.0, |(.., price)| price));
+        let utility = rule.utility(now, subject);
+        let victim =
+            victim.and_then(|(name, id, _)| Some((self.shelves.subject(name, id)?, price)));
+        let wins = rule.admits(now, Bid { bidder: (subject, utility), victim });
+        let is_first = title.popularity.history.lasting_count() < 1.25;
+        wins.then_some((utility - price, is_first)).ok_or(Refusal::Unpopular)
     }
 
     /// The most that can be stored at once by admission alone.
@@ -293,6 +343,17 @@ impl Ssd {
         {
             self.shelves.edit_segment(name, id, |segment| segment.partition = Partition::Secondary);
             self.trim_secondary(now, (name, id));
+        }
+    }
+
+    /// Where partitions are porous, a segment keeps its shelter only while it earns it.
+    fn demote_if_due(&mut self, now: f64) {
+        let rule = self.settings.rule;
+        let weakest = || self.shelves.weakest(now, Partition::Secondary, |_, _| true);
+        if let Some((name, id, _)) = rule.split().porous.then(weakest).flatten()
+            && self.shelves.subject(name, id).is_some_and(|it| !rule.promotes(now, it))
+        {
+            self.shelves.edit_segment(name, id, |segment| segment.partition = Partition::Primary);
         }
     }
 

@@ -10,6 +10,7 @@ use smallvec::SmallVec;
 
 use super::Refusal;
 use super::popularity::Popularity;
+use super::probes::{Probe, Probes};
 use super::records::{Layout, Name, SegmentId};
 use crate::policy::ids::StreamId;
 use crate::units::MIB;
@@ -39,6 +40,8 @@ struct Play {
     counted: u8,
     /// Why its current segment is streamed. The decision holds until the next.
     refused: Option<Refusal>,
+    /// The title's probes before this stream, which is taken for one until it is a viewing.
+    probed: Option<Probe>,
 }
 
 impl Play {
@@ -48,11 +51,16 @@ impl Play {
 }
 
 /// What one read adds to the record.
+#[derive(Default)]
 pub(super) struct News {
+    /// Why all of the read lies in a segment that is being streamed.
+    pub refused: Option<Refusal>,
     /// The segment that the stream was in before.
     pub previous: Option<SegmentId>,
     /// The bands that have one more viewing, one bit each.
     pub bands: u8,
+    /// A viewer has come, who is not back from a pause.
+    pub begins: bool,
     /// The stream has just turned out to be a viewing, after this run.
     pub first_run: Option<Range<u64>>,
 }
@@ -66,7 +74,7 @@ impl Audience {
     pub fn read(
         &mut self,
         now: f64,
-        layout: Layout,
+        (layout, probes): (Layout, &mut Probes),
         (name, size): (Name, u64),
         (stream, sequential): (StreamId, bool),
         bytes: &Range<u64>,
@@ -96,6 +104,7 @@ impl Audience {
                 segment,
                 counted: 0,
                 refused,
+                probed: probes.get(name),
             });
             plays.len() - 1
         });
@@ -113,7 +122,17 @@ impl Audience {
         let was_viewing = play.read >= enough;
         play.read += bytes.end - bytes.start;
         if play.read < enough {
-            return News { previous, bands: 0, first_run: None };
+            probes.note(now, name, play.read);
+            return News { previous, ..News::default() };
+        }
+        if was_viewing
+            && previous == Some(layout.segment_at(bytes.start))
+            && previous == Some(segment)
+        {
+            return News { previous, refused: play.refused, ..News::default() };
+        }
+        if !was_viewing {
+            probes.restore(name, play.probed);
         }
 
         let run = play.run.clone();
@@ -123,7 +142,11 @@ impl Audience {
         let touched = (band(first)..=band(segment)).fold(0, |bits, band| bits | 1 << band);
         let resumes = |other: &&Play| {
             let near = other.run.end.abs_diff(run.start) <= RESUME_BYTES.min(size / 16);
-            other.stream != stream && !other.is_playing(now) && run.start > 0 && near
+            other.counted != 0
+                && other.stream != stream
+                && !other.is_playing(now)
+                && run.start > 0
+                && near
         };
         let inherited =
             if was_viewing { None } else { plays.iter().rfind(resumes).map(|other| other.counted) };
@@ -136,7 +159,13 @@ impl Audience {
         }
         let first_run =
             (!was_viewing).then(|| run.start.max(run.end.saturating_sub(2 * PROBE_BYTES))..run.end);
-        News { previous, bands, first_run }
+        News {
+            previous,
+            bands,
+            begins: !was_viewing && inherited.is_none(),
+            first_run,
+            refused: None,
+        }
     }
 
     fn forget_the_oldest(&mut self) {
@@ -177,6 +206,11 @@ impl Audience {
 
     pub fn is_in_play(&self, now: f64, name: Name, id: SegmentId) -> bool {
         self.playing(now, name).any(|play| play.segment == Some(id))
+    }
+
+    /// Whether someone who is more than a probe is reading the title.
+    pub fn is_viewed(&self, now: f64, name: Name) -> bool {
+        self.playing(now, name).any(|play| play.counted != 0)
     }
 
     pub fn playing_since(&self, now: f64, name: Name) -> Option<f64> {

@@ -6,19 +6,27 @@
 
 mod admission;
 mod audience;
+mod folders;
+mod forecast;
+mod history;
+mod pacing;
 mod popularity;
+mod probes;
 mod records;
 mod rows;
 mod rules;
 mod shelves;
 #[cfg(test)]
 mod tests;
+mod viewings;
 
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
 pub(crate) use admission::{Fill, Needs, Refusal, Sponsor, charge_for};
+pub(crate) use forecast::Lessons;
+pub(crate) use history::{EPOCHS_A_WEEK, Epoch, HALF_LIVES, History, epoch_at};
 pub(crate) use popularity::{BANDS, Popularity};
 pub(crate) use records::{
     Blocks, Edition, FileNumber, Layout, Name, Partition, Segment, SegmentId, TitleRecord, Titles,
@@ -30,12 +38,19 @@ pub(crate) use shelves::Erasure;
 
 use super::budget::Budget;
 use super::ids::{Moment, StreamId};
-use super::ram::Visit;
 use audience::Audience;
+use forecast::Forecast;
+use history::{DAY, HOUR};
+use pacing::Pacing;
+use rules::Outlook;
 use shelves::Shelves;
 
-/// `warm` makes a title worth this many viewings, so that one pass cannot displace it.
-const WARM_VIEWINGS: f64 = 2.0;
+/// The value that Carbunar et al. (2013, section 9.1) settle on.
+pub(crate) const PBC_STABILITY: f64 = 10.0;
+/// The forecast looks ahead for this part of the time that the budget takes to rewrite the
+/// cache, within these limits. What is stored can be replaced no sooner.
+const HORIZON_SHARE: f64 = 0.25;
+const HORIZONS: [f64; 2] = [3.0 * HOUR, 7.0 * DAY];
 
 #[derive(Clone, Copy)]
 pub(crate) struct SsdSettings {
@@ -45,6 +60,10 @@ pub(crate) struct SsdSettings {
     pub capacity: u64,
     /// What the index has room for. Titles are allowed twice as many, for their history.
     pub most_segments: usize,
+    /// PBC's cache stability factor.
+    pub stability: f64,
+    /// Whether the forecast may use daily and weekly rhythm.
+    pub uses_rhythm: bool,
 }
 
 /// Who keeps a title from being a victim.
@@ -79,6 +98,7 @@ pub(crate) struct Ssd {
     settings: SsdSettings,
     shelves: Shelves,
     audience: Audience,
+    pacing: Pacing,
     holds: FxHashMap<Name, Holds>,
     /// The sum of each hold's `unfreed`.
     unfreed: u64,
@@ -90,13 +110,29 @@ pub(crate) struct Ssd {
 
 impl Ssd {
     /// Takes over what an earlier run stored, and evicts what no longer fits.
-    pub fn new(now: Moment, settings: SsdSettings, budget: Budget, titles: Titles) -> Self {
+    pub fn new(
+        now: Moment,
+        settings: SsdSettings,
+        budget: Budget,
+        (titles, lessons): (Titles, Lessons),
+    ) -> Self {
+        let days =
+            budget.limit().map_or(0.0, |limit| settings.capacity as f64 / limit.max(1) as f64);
+        let horizon = (HORIZON_SHARE * days * DAY).clamp(HORIZONS[0], HORIZONS[1]);
+        let outlook = Outlook {
+            layout: settings.layout,
+            forecast: Forecast::new(now.seconds(), lessons, horizon, settings.uses_rhythm),
+            probes: Default::default(),
+            inflation: 0.0,
+            stability: settings.stability,
+        };
         let last_file = titles.values().map(|title| title.file.0).max();
         let mut ssd = Self {
             budget,
             refused: Default::default(),
             settings,
-            shelves: Shelves::new(settings.layout, settings.rule, titles),
+            shelves: Shelves::new(now.seconds(), outlook, settings.rule, titles),
+            pacing: Pacing::new(now.seconds()),
             audience: Audience::default(),
             holds: FxHashMap::default(),
             filling: FxHashMap::default(),
@@ -109,48 +145,18 @@ impl Ssd {
     }
 
     fn title(&self, edition: &Edition) -> Option<&TitleRecord> {
-        self.shelves.titles().get(&edition.name).filter(|title| title.version == edition.version)
+        self.shelves.title(edition.name).filter(|title| title.version == edition.version)
     }
 
     /// The title has been opened in this version, so any other is gone. Its history stays.
     pub fn opened(&mut self, edition: &Edition) {
-        if self.shelves.titles().contains_key(&edition.name) && self.title(edition).is_none() {
+        let known = self.shelves.title(edition.name);
+        if known.is_some_and(|title| title.version != edition.version) {
             self.evict(edition.name);
-            self.shelves.edit_title(edition.name, |title| {
+            self.shelves.edit_title(edition.name, |title, _| {
                 (title.version, title.file) = (edition.version, FileNumber(0))
             });
         }
-    }
-
-    /// Counts a read.
-    pub fn visit(&mut self, now: Moment, edition: &Edition, visit: &Visit) -> Verdict {
-        let (now, layout, Edition { name, version }) =
-            (now.seconds(), self.settings.layout, *edition);
-        let by = (visit.stream, visit.sequential);
-        let news = self.audience.read(now, layout, (name, version.size.0), by, &visit.bytes);
-        if news.bands != 0 {
-            self.count(now, edition, |band, viewings| viewings + f64::from(news.bands >> band & 1));
-        }
-        if self.title(edition).is_some() {
-            for (id, part) in layout.split(&visit.bytes) {
-                let span = layout.span(id, version.size);
-                let is_request = news.previous != Some(id);
-                // Hopping about proves nothing, and would shuffle the partitions on each read.
-                if is_request && (visit.sequential || part.start == span.start) {
-                    self.promote_if_due(now, name, id);
-                }
-                self.shelves.edit_segment(name, id, |segment| {
-                    segment.requests = segment.requests.saturating_add(is_request.into());
-                    let share = (part.end - part.start) as f32 / (span.end - span.start) as f32;
-                    segment.played = (segment.played + share).min(segment.requests as f32);
-                    segment.read_at = now;
-                });
-            }
-        }
-        // What a viewer read while it might still have been a probe gets a second hearing.
-        let offer = news.first_run.unwrap_or_else(|| visit.new_pages.clone());
-        let is_lacking = !offer.is_empty() && self.find(edition, &offer).is_none();
-        Verdict { stored_in: self.find(edition, &visit.bytes), offer: is_lacking.then_some(offer) }
     }
 
     pub fn closed(&mut self, name: Name, stream: StreamId) {
@@ -185,7 +191,7 @@ impl Ssd {
 
     /// Drops the title's segments, whatever their version. Returns how many bytes they held.
     pub fn evict(&mut self, name: Name) -> u64 {
-        let Some(title) = self.shelves.titles().get(&name) else { return 0 };
+        let Some(title) = self.shelves.title(name) else { return 0 };
         let (bytes, ids) =
             (self.bytes_of(title), Vec::from_iter(title.segments.iter().map(|s| s.id)));
         ids.into_iter().rev().for_each(|id| self.remove(name, id));
@@ -210,7 +216,7 @@ impl Ssd {
     }
 
     fn owner(&self, name: Name, file: FileNumber) -> Option<&TitleRecord> {
-        self.shelves.titles().get(&name).filter(|title| title.file == file)
+        self.shelves.title(name).filter(|title| title.file == file)
     }
 
     pub fn has(&self, name: Name, file: FileNumber, id: SegmentId) -> bool {
@@ -281,42 +287,6 @@ impl Ssd {
         }
     }
 
-    /// A user has asked for the title to be stored.
-    pub fn warmed(&mut self, now: Moment, edition: &Edition) {
-        self.count(now.seconds(), edition, |_, viewings| viewings.max(WARM_VIEWINGS));
-    }
-
-    /// The title was played to the end without passing through [`Ssd::visit`].
-    pub fn viewed_unseen(&mut self, now: Moment, edition: &Edition) {
-        self.count(now.seconds(), edition, |_, viewings| viewings + 1.0);
-    }
-
-    fn count(&mut self, now: f64, edition: &Edition, change: impl Fn(usize, f64) -> f64) {
-        self.remember(edition);
-        self.shelves.edit_title(edition.name, |title| title.popularity.update(now, change));
-    }
-
-    /// Makes sure that the path has a record.
-    fn remember(&mut self, edition: &Edition) {
-        if !self.shelves.titles().contains_key(&edition.name) {
-            self.prune_history();
-            self.shelves.set_title(edition.name, Some(blank(edition)));
-        }
-    }
-
-    /// Once the index is full of titles, forgets the least viewed quarter of those not stored.
-    fn prune_history(&mut self) {
-        let (titles, most) = (self.shelves.titles(), 2 * self.settings.most_segments);
-        if titles.len() >= most {
-            let unstored = titles.iter().filter(|(_, title)| title.segments.is_empty());
-            let mut unstored: Vec<_> =
-                unstored.map(|(&name, t)| (t.popularity.best_standing(), name)).collect();
-            unstored.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-            unstored.truncate(titles.len() - most + unstored.len().div_ceil(4));
-            unstored.into_iter().for_each(|(_, name)| self.shelves.set_title(name, None));
-        }
-    }
-
     /// Space to give back to the file system, in this order and before any later fill.
     pub fn take_erasures(&mut self) -> Vec<Erasure> {
         std::mem::take(&mut self.shelves.erasures)
@@ -338,6 +308,11 @@ impl Ssd {
         } else {
             self.settings.capacity - secondary
         }
+    }
+
+    /// See [`Forecast::half_life`].
+    pub fn half_life(&self) -> f64 {
+        self.shelves.outlook.forecast.half_life()
     }
 
     pub fn segment_count(&self) -> usize {

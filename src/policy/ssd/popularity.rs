@@ -1,18 +1,22 @@
-//! A title's viewings, fading with time, for each eighth of its length. Counts for single
-//! segments would be too thin to predict from.
+//! A title's viewings: when they were, and how deep they went. Counts for single segments
+//! would be too thin to predict from.
+
+use super::history::History;
 
 /// How many parts of a title are counted apart.
 pub const BANDS: usize = 8;
-/// A viewing counts half after this many seconds.
+/// In the bands, a viewing counts half after this many seconds.
 const HALF_LIFE: f64 = 7.0 * 86_400.0;
 
-/// How many viewers reached each band of a title.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+/// What is known of a title's viewers.
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Popularity {
-    /// The counts as they stood at `at`.
+    /// How many reached each band, as it stood at `at`.
     pub reach: [f32; BANDS],
     /// In seconds.
     pub at: f64,
+    /// When they came.
+    pub history: History,
 }
 
 impl Popularity {
@@ -20,24 +24,27 @@ impl Popularity {
         (offset / size.div_ceil(BANDS as u64).max(1)) as usize
     }
 
-    pub(super) fn viewings(&self, now: f64, band: usize) -> f64 {
-        f64::from(self.reach[band]) * ((self.at - now) / HALF_LIFE).min(0.0).exp2()
+    /// What is left now of a count in `reach`.
+    pub(super) fn fading(&self, now: f64) -> f64 {
+        ((self.at - now) / HALF_LIFE).min(0.0).exp2()
     }
 
-    /// The logarithm of the count at time zero. All counts fade alike, so this orders them
+    /// The count of the most viewed band, at `at`.
+    pub(crate) fn most_reach(&self) -> f32 {
+        self.reach.into_iter().fold(0.0, f32::max)
+    }
+
+    /// The logarithm of that count at time zero. All counts fade alike, so this orders titles
     /// for all time.
-    pub(super) fn standing(&self, band: usize) -> f64 {
-        f64::from(self.reach[band]).log2() + self.at / HALF_LIFE
-    }
-
-    /// The standing of its most viewed band.
-    pub(super) fn best_standing(&self) -> f64 {
-        (0..BANDS).map(|band| self.standing(band)).fold(f64::NEG_INFINITY, f64::max)
+    pub(super) fn standing(&self) -> f64 {
+        f64::from(self.most_reach()).log2() + self.at / HALF_LIFE
     }
 
     /// Replaces each band's count by what `change` makes of the band and its count now.
     pub(super) fn update(&mut self, now: f64, change: impl Fn(usize, f64) -> f64) {
-        self.reach = std::array::from_fn(|band| change(band, self.viewings(now, band)) as f32);
+        let fading = self.fading(now);
+        self.reach =
+            std::array::from_fn(|band| change(band, f64::from(self.reach[band]) * fading) as f32);
         self.at = now;
     }
 }

@@ -10,7 +10,7 @@ use crate::policy::ids::Geometry;
 use crate::units::Bytes;
 
 /// Names a path. Popularity belongs to it, and outlives the file's versions.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name(pub u64);
 
 /// One version of the file at a path, in terms that hold across restarts.
@@ -29,6 +29,8 @@ pub struct Version {
 pub struct Edition {
     /// Which path.
     pub name: Name,
+    /// The path of its folder.
+    pub folder: Name,
     /// Which version.
     pub version: Version,
 }
@@ -106,7 +108,10 @@ impl Blocks {
     pub(super) fn add(&mut self, blocks: Range<usize>, count: usize) {
         if let Self::Some(bits) = self {
             blocks.for_each(|block| bits[block / 8] |= 1 << (block % 8));
-            if bits.iter().map(|byte| byte.count_ones() as usize).sum::<usize>() == count {
+            let (whole, rest) = bits.split_at(count / 8);
+            let is_full = whole.iter().rev().all(|&byte| byte == u8::MAX)
+                && rest.iter().all(|byte| byte.trailing_ones() as usize >= count % 8);
+            if is_full {
                 *self = Self::All;
             }
         }
@@ -154,6 +159,8 @@ pub struct Segment {
     pub read_at: f64,
     /// The space that it is charged, fills under way included.
     pub charge: u32,
+    /// What its policy made of it when it last looked. A start works it out afresh.
+    pub worth: f32,
 }
 
 /// Records lie side by side, as a hash table would leave half of their room empty.
@@ -185,7 +192,18 @@ impl TitleRecord {
     }
 
     pub(super) fn slot(&self, id: SegmentId) -> Result<usize, usize> {
-        self.segments.binary_search_by_key(&id, |segment| segment.id)
+        // What is stored is mostly one run, so its first or its last segment gives the place.
+        let (Some(first), Some(last)) = (self.segments.first(), self.segments.last()) else {
+            return Err(0);
+        };
+        let Some(from_last) = last.id.0.checked_sub(id.0) else { return Err(self.segments.len()) };
+        let guesses = [
+            id.0.wrapping_sub(first.id.0) as usize,
+            (self.segments.len() - 1).wrapping_sub(from_last as usize),
+        ];
+        let guess =
+            guesses.into_iter().find(|&at| self.segments.get(at).is_some_and(|it| it.id == id));
+        guess.map_or_else(|| self.segments.binary_search_by_key(&id, |segment| segment.id), Ok)
     }
 
     pub(super) fn segment(&self, id: SegmentId) -> Option<&Segment> {

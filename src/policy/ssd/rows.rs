@@ -1,9 +1,9 @@
 //! What the index has to be told, in batches.
 
 use super::records::{FileNumber, Name, Segment, SegmentId, Version};
-use super::{Popularity, Ssd};
+use super::{Lessons, Popularity, Ssd};
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct TitleRow {
     pub version: Version,
     pub file: FileNumber,
@@ -15,11 +15,12 @@ pub(crate) struct TitleRow {
 pub(crate) struct Rows {
     pub titles: Vec<(Name, Option<TitleRow>)>,
     pub segments: Vec<(Name, FileNumber, SegmentId, Option<Segment>)>,
+    pub lessons: Option<Box<Lessons>>,
 }
 
 impl Rows {
     pub fn len(&self) -> usize {
-        self.titles.len() + self.segments.len()
+        self.titles.len() + self.segments.len() + usize::from(self.lessons.is_some())
     }
 }
 
@@ -37,6 +38,9 @@ impl Ssd {
     /// means nothing without its title's.
     pub fn take_rows(&mut self, most: usize) -> Rows {
         let stale = &mut self.shelves.stale;
+        // They change only with a title, and so never wait alone.
+        let has_lessons = most > 1 && std::mem::take(&mut stale.lessons);
+        let most = most - usize::from(has_lessons);
         let names: Vec<_> = stale.titles.extract_if(|_| true).take(most).collect();
         let segments: Vec<_> =
             stale.segments.extract_if(|_, _| true).take(most - names.len()).collect();
@@ -48,7 +52,7 @@ impl Ssd {
             let row = titles.get(&name).map(|t| TitleRow {
                 version: t.version,
                 file: t.file,
-                popularity: t.popularity,
+                popularity: t.popularity.clone(),
             });
             (name, row)
         };
@@ -59,7 +63,13 @@ impl Ssd {
         Rows {
             titles: names.into_iter().map(title_row).collect(),
             segments: segments.into_iter().map(segment_row).collect(),
+            lessons: has_lessons.then(|| self.shelves.outlook.forecast.lessons.clone().into()),
         }
+    }
+
+    /// For a tier that has no index.
+    pub fn discard_rows(&mut self) {
+        self.shelves.stale = Default::default();
     }
 
     /// The batch could not be written, so its rows are out of date still.
@@ -67,6 +77,7 @@ impl Ssd {
         let stale = &mut self.shelves.stale;
         stale.titles.extend(rows.titles.iter().map(|(name, _)| *name));
         stale.segments.extend(rows.segments.iter().map(|&(name, file, id, _)| ((file, id), name)));
+        stale.lessons |= rows.lessons.is_some();
         stale.pressing = true;
     }
 
@@ -75,6 +86,7 @@ impl Ssd {
         self.evict_everything();
         self.shelves.stale.titles = self.shelves.titles().keys().copied().collect();
         self.shelves.stale.segments.clear();
+        self.shelves.stale.lessons = true;
         self.shelves.stale.pressing = true;
     }
 }

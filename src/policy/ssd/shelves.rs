@@ -1,15 +1,24 @@
 //! The stored titles, with their segments kept in line for eviction. Every change to a
 //! record goes through here, so that its rank, its space and its row stay true.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::ops::Range;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::records::{
-    FileNumber, Layout, Name, Partition, Segment, SegmentId, TitleRecord, Titles,
-};
-use super::rules::{Rank, Rule, Subject};
+use super::records::{FileNumber, Name, Partition, Segment, SegmentId, TitleRecord, Titles};
+use super::rules::{Outlook, Rank, Rule, Subject};
+
+/// Each request for a segment pays for this many appraisals of others, in turn. So no read ever
+/// waits for a whole pass.
+const APPRAISALS_A_REQUEST: i64 = 4;
+/// A title keeps its places while its worth has changed by less than this share.
+const DRIFT: f32 = 0.1;
+/// The most titles that one eviction appraises out of turn.
+const MOST_CHECKS: usize = 4;
+/// Passing over so many titles that have no segment counts as one appraisal.
+const TITLES_AN_APPRAISAL: i64 = 16;
 
 /// Space that the file system has back once this is done.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,27 +51,43 @@ impl Ticket {
 pub(super) struct Stale {
     pub titles: FxHashSet<Name>,
     pub segments: FxHashMap<(FileNumber, SegmentId), Name>,
+    pub lessons: bool,
     /// Whether more has changed than the times of reads, which can wait.
     pub pressing: bool,
 }
 
 pub(super) struct Shelves {
-    pub layout: Layout,
+    pub outlook: Outlook,
     pub rule: &'static dyn Rule,
     pub erasures: Vec<Erasure>,
     pub stale: Stale,
     titles: Titles,
+    /// Where the last title was found. One read asks for its title many times.
+    recent: Cell<usize>,
     /// By `Partition`.
     lines: [BTreeSet<Ticket>; 2],
     used: [u64; 2],
+    /// The title whose turn it is to be appraised, and the work that is due.
+    turn: usize,
+    due: i64,
 }
 
 impl Shelves {
-    pub fn new(layout: Layout, rule: &'static dyn Rule, titles: Titles) -> Self {
+    pub fn new(
+        now: f64,
+        mut outlook: Outlook,
+        rule: &'static dyn Rule,
+        mut titles: Titles,
+    ) -> Self {
         let (mut tickets, mut used) = ([Vec::new(), Vec::new()], [0; 2]);
-        for (&name, title) in &titles {
-            for segment in &title.segments {
-                let rank = rule.rank(Subject { layout, title, segment });
+        for (&name, title) in &mut titles {
+            outlook.forecast.remember(&title.popularity.history);
+            for slot in 0..title.segments.len() {
+                let subject =
+                    Subject { outlook: &outlook, name, title, segment: &title.segments[slot] };
+                title.segments[slot].worth = rule.appraise(now, subject);
+                let segment = &title.segments[slot];
+                let rank = rule.rank(segment);
                 tickets[segment.partition as usize].push(Ticket::new(rank, name, segment.id));
                 used[segment.partition as usize] += u64::from(segment.charge);
             }
@@ -72,11 +97,23 @@ impl Shelves {
             tickets.sort_unstable();
             BTreeSet::from_iter(tickets)
         });
-        Self { layout, rule, erasures: Vec::new(), stale: Stale::default(), titles, lines, used }
+        let (erasures, stale, recent) = Default::default();
+        Self { outlook, rule, erasures, stale, titles, recent, lines, used, turn: 0, due: 0 }
     }
 
     pub fn titles(&self) -> &Titles {
         &self.titles
+    }
+
+    fn index_of(&self, name: Name) -> Option<usize> {
+        if self.titles.get_index(self.recent.get()).is_none_or(|(&recent, _)| recent != name) {
+            self.recent.set(self.titles.get_index_of(&name)?);
+        }
+        Some(self.recent.get())
+    }
+
+    pub fn title(&self, name: Name) -> Option<&TitleRecord> {
+        Some(&self.titles[self.index_of(name)?])
     }
 
     pub fn used(&self, partition: Partition) -> u64 {
@@ -88,8 +125,8 @@ impl Shelves {
     }
 
     pub fn subject(&self, name: Name, id: SegmentId) -> Option<Subject<'_>> {
-        let title = self.titles.get(&name)?;
-        Some(Subject { layout: self.layout, title, segment: title.segment(id)? })
+        let title = self.title(name)?;
+        Some(Subject { outlook: &self.outlook, name, title, segment: title.segment(id)? })
     }
 
     /// Adds, replaces or forgets a title that has no segment.
@@ -98,31 +135,101 @@ impl Shelves {
             Some(title) => self.titles.insert(name, title),
             None => self.titles.swap_remove(&name),
         };
-        assert!(old.is_none_or(|old| old.segments.is_empty()));
+        if let Some(old) = old {
+            assert!(old.segments.is_empty());
+            self.outlook.forecast.forget(&old.popularity.history);
+        }
         self.stale.titles.insert(name);
     }
 
     /// Changes anything of a title but its segments.
-    pub fn edit_title(&mut self, name: Name, edit: impl FnOnce(&mut TitleRecord)) {
-        let (layout, rule) = (self.layout, self.rule);
+    pub fn edit_title(&mut self, name: Name, edit: impl FnOnce(&mut TitleRecord, &mut Outlook)) {
         let Some(title) = self.titles.get_mut(&name) else { return };
-        let ticket = |title: &TitleRecord, segment: &Segment| {
-            Ticket::new(rule.rank(Subject { layout, title, segment }), name, segment.id)
-        };
-        for segment in &title.segments {
-            self.lines[segment.partition as usize].remove(&ticket(title, segment));
-        }
-        edit(title);
-        for segment in &title.segments {
-            self.lines[segment.partition as usize].insert(ticket(title, segment));
-        }
+        edit(title, &mut self.outlook);
         self.stale.titles.insert(name);
         self.stale.pressing = true;
     }
 
-    pub fn add_segment(&mut self, name: Name, segment: Segment) {
+    /// The title's popularity has changed.
+    pub fn appraise_title(&mut self, now: f64, name: Name) {
+        if let Some(index) = self.titles.get_index_of(&name).filter(|_| self.rule.drifts()) {
+            self.appraise(now, index, 0..self.titles[index].segments.len());
+        }
+    }
+
+    /// Gives the weakest titles their new places, for as long as their worth has drifted.
+    pub fn check_weakest(&mut self, now: f64) {
+        for _ in 0..MOST_CHECKS * usize::from(self.rule.drifts()) {
+            let weakest = self.lines[Partition::Primary as usize].first();
+            match weakest.and_then(|ticket| self.subject(ticket.name, ticket.id)) {
+                Some(subject) if self.has_drifted(now, subject) => {
+                    self.appraise_title(now, subject.name)
+                }
+                _ => return,
+            }
+        }
+    }
+
+    fn has_drifted(&self, now: f64, subject: Subject<'_>) -> bool {
+        let noted = subject.segment.worth;
+        (self.rule.appraise(now, subject) - noted).abs() > DRIFT * noted
+    }
+
+    /// A stream has come to a segment, which may or may not be stored.
+    pub fn requested(&mut self, now: f64, name: Name, id: SegmentId) {
+        if let Some(index) = self.index_of(name)
+            && let Ok(slot) = self.titles[index].slot(id)
+        {
+            self.appraise(now, index, slot..slot + 1);
+        }
+        if !self.rule.drifts() {
+            return;
+        }
+        self.due += APPRAISALS_A_REQUEST * TITLES_AN_APPRAISAL;
+        for _ in 0..self.titles.len() {
+            if self.due <= 0 {
+                return;
+            }
+            self.turn = (self.turn + 1) % self.titles.len();
+            let (&name, title) = self.titles.get_index(self.turn).expect("a known title");
+            let subject = |segment| Subject { outlook: &self.outlook, name, title, segment };
+            // Probes make a title's ends differ from its middle.
+            let count = title.segments.len();
+            let samples =
+                title.segments.iter().step_by((count / 2).max(1)).chain(title.segments.last());
+            let mut appraisals = count.min(4);
+            if samples.map(subject).any(|sample| self.has_drifted(now, sample)) {
+                self.appraise(now, self.turn, 0..count);
+                appraisals += count;
+            }
+            self.due -= 1 + appraisals as i64 * TITLES_AN_APPRAISAL;
+        }
+        self.due = self.due.min(0);
+    }
+
+    fn appraise(&mut self, now: f64, index: usize, slots: Range<usize>) {
+        let (&name, title) = self.titles.get_index_mut(index).expect("a known title");
+        for slot in slots {
+            let subject =
+                Subject { outlook: &self.outlook, name, title, segment: &title.segments[slot] };
+            let worth = self.rule.appraise(now, subject);
+            let segment = &mut title.segments[slot];
+            let old = self.rule.rank(segment);
+            segment.worth = worth;
+            let new = self.rule.rank(segment);
+            if old != new {
+                let line = &mut self.lines[segment.partition as usize];
+                line.remove(&Ticket::new(old, name, segment.id));
+                line.insert(Ticket::new(new, name, segment.id));
+            }
+        }
+    }
+
+    pub fn add_segment(&mut self, now: f64, name: Name, mut segment: Segment) {
         let title = self.titles.get_mut(&name).expect("a known title");
-        let rank = self.rule.rank(Subject { layout: self.layout, title, segment: &segment });
+        let subject = Subject { outlook: &self.outlook, name, title, segment: &segment };
+        segment.worth = self.rule.appraise(now, subject);
+        let rank = self.rule.rank(&segment);
         self.lines[segment.partition as usize].insert(Ticket::new(rank, name, segment.id));
         self.used[segment.partition as usize] += u64::from(segment.charge);
         let slot = title.slot(segment.id).expect_err("a new segment");
@@ -130,22 +237,21 @@ impl Shelves {
     }
 
     pub fn edit_segment(&mut self, name: Name, id: SegmentId, edit: impl FnOnce(&mut Segment)) {
-        let (layout, rule) = (self.layout, self.rule);
-        let Some(title) = self.titles.get_mut(&name) else { return };
+        let Some(index) = self.index_of(name) else { return };
+        let title = &mut self.titles[index];
         let Ok(slot) = title.slot(id) else { return };
-        let standing = |title: &TitleRecord| {
-            let segment = &title.segments[slot];
-            let ticket = Ticket::new(rule.rank(Subject { layout, title, segment }), name, id);
-            (segment.partition as usize, ticket, u64::from(segment.charge))
+        let standing = |segment: &Segment| {
+            (segment.partition as usize, Ticket::new(self.rule.rank(segment), name, id))
         };
-        let old = standing(title);
-        edit(&mut title.segments[slot]);
-        let new = standing(title);
+        let segment = &mut title.segments[slot];
+        let old = standing(segment);
+        self.used[old.0] -= u64::from(segment.charge);
+        edit(segment);
+        let new = standing(segment);
+        self.used[new.0] += u64::from(segment.charge);
         if old != new {
             self.lines[old.0].remove(&old.1);
             self.lines[new.0].insert(new.1);
-            self.used[old.0] -= old.2;
-            self.used[new.0] += new.2;
         }
         self.stale.segments.insert((title.file, id), name);
     }
@@ -154,10 +260,11 @@ impl Shelves {
     pub fn remove_segment(&mut self, name: Name, id: SegmentId) -> Option<FileNumber> {
         let title = self.titles.get_mut(&name)?;
         let segment = title.segments.remove(title.slot(id).ok()?);
-        let rank = self.rule.rank(Subject { layout: self.layout, title, segment: &segment });
+        let rank = self.rule.rank(&segment);
         self.lines[segment.partition as usize].remove(&Ticket::new(rank, name, id));
         self.used[segment.partition as usize] -= u64::from(segment.charge);
-        let (file, mut bytes) = (title.file, Some(self.layout.span(id, title.version.size)));
+        let (file, mut bytes) =
+            (title.file, Some(self.outlook.layout.span(id, title.version.size)));
         if title.segments.is_empty() {
             (title.segments, bytes) = (Vec::new(), None);
             // Holes need no punching in a file that is about to go.

@@ -1,7 +1,7 @@
 //! The RAM policies in virtual time, against an origin that answers at once.
 
 mod invariants;
-mod paper;
+mod next_use;
 mod replacement;
 mod streams;
 
@@ -32,6 +32,7 @@ impl Rig {
             geometry: Geometry::new(Bytes(page)),
             frames,
             read_ahead: Bytes(read_ahead),
+            loop_threshold: LOOP_THRESHOLD,
             replacement: replacement(policy).unwrap(),
         });
         Self { ram, page, now: Moment::default(), fetched: 0, hit: 0, requested: 0 }

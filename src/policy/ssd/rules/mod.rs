@@ -2,21 +2,50 @@
 //!
 //! A new policy is one file and one line of [`RULES`].
 
+mod gds;
+mod lfu;
 mod lru;
+mod pbc;
 mod predictive;
 mod utility;
 
-use super::records::{Layout, Segment, TitleRecord};
+use super::forecast::Forecast;
+use super::probes::Probes;
+use super::records::{Layout, Name, Segment, TitleRecord};
+
+/// What a policy may know beyond the segment that it judges.
+pub struct Outlook {
+    pub(super) layout: Layout,
+    pub(super) forecast: Forecast,
+    pub(super) probes: Probes,
+    /// The greatest utility that has been evicted to make room.
+    pub(super) inflation: f64,
+    /// PBC's cache stability factor.
+    pub(super) stability: f64,
+}
 
 /// A segment in its setting.
 #[derive(Clone, Copy)]
 pub struct Subject<'a> {
-    pub(super) layout: Layout,
+    pub(super) outlook: &'a Outlook,
+    pub(super) name: Name,
     pub(super) title: &'a TitleRecord,
     pub(super) segment: &'a Segment,
 }
 
-/// A segment's place in line. It may not depend on the time.
+impl Subject<'_> {
+    fn span(self) -> std::ops::Range<u64> {
+        self.outlook.layout.span(self.segment.id, self.title.version.size)
+    }
+
+    /// A factor a little under one that falls with its depth, so that a title shrinks from its
+    /// end and what is left of it stays one run.
+    fn tilt(self) -> f64 {
+        1.0 - 0.01 * self.span().start as f64 / self.title.version.size.0 as f64
+    }
+}
+
+/// A segment's place in line. It depends on the segment's record alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rank {
     /// Segments whose utilities change alike.
@@ -30,6 +59,13 @@ impl Rank {
         let bits = key.to_bits() as i64;
         Self { class, key: bits ^ (bits >> 63 & i64::MAX) }
     }
+
+    /// By a value of zero or more, and among equals by the last read.
+    fn then_oldest(value: f32, segment: &Segment) -> Self {
+        // To about a minute, or every read would move it.
+        let read = (segment.read_at / 64.0) as u32;
+        Self { class: 0, key: i64::from(value.to_bits()) << 32 | i64::from(read) }
+    }
 }
 
 /// How the cache is divided.
@@ -41,29 +77,39 @@ pub struct Split {
 }
 
 /// The case for storing a page.
-#[derive(Clone, Copy, Debug)]
-pub struct Bid {
-    pub(super) utility: f64,
-    /// The utility of the segment that would go, or `None` if there is free space.
-    pub(super) victim: Option<f64>,
-    /// The part of the day's budget that is left, or `None` while writes cost nothing.
-    pub(super) budget_left: Option<f64>,
-    /// Whether some of its segment is stored already.
-    pub(super) begun: bool,
+#[derive(Clone, Copy)]
+pub struct Bid<'a> {
+    /// The page's segment and its utility.
+    pub(super) bidder: (Subject<'a>, f64),
+    /// The segment that would go and its utility, or `None` if there is free space.
+    pub(super) victim: Option<(Subject<'a>, f64)>,
 }
 
 /// One SSD policy. Times are in seconds.
 pub trait Rule: Send + Sync {
-    /// How the cache is divided.
-    fn split(&self) -> Split;
     /// The segment with the least goes first.
     fn utility(&self, now: f64, subject: Subject<'_>) -> f64;
-    /// Its place in line. See [`Rule::floor`].
-    fn rank(&self, subject: Subject<'_>) -> Rank;
 
-    /// No segment from this one on in its class has a lower utility than this.
-    fn floor(&self, now: f64, subject: Subject<'_>) -> f64 {
-        self.utility(now, subject)
+    /// How the cache is divided.
+    fn split(&self) -> Split {
+        Split { secondary_percent: 0, porous: true }
+    }
+    /// What to note as a segment's `worth`, when it is stored or requested.
+    fn appraise(&self, now: f64, subject: Subject<'_>) -> f32 {
+        self.utility(now, subject) as f32
+    }
+    /// Whether worth changes with a title's viewings and with time, and so is noted afresh at
+    /// each viewing and in turn. Between turns the line is a little out of order.
+    fn drifts(&self) -> bool {
+        false
+    }
+    /// Its place in line. See [`Rule::floor`].
+    fn rank(&self, segment: &Segment) -> Rank {
+        Rank::then_oldest(segment.worth, segment)
+    }
+    /// No segment from this one on in its class is taken to have a lower utility than this.
+    fn floor(&self, _now: f64, _subject: Subject<'_>) -> f64 {
+        f64::INFINITY
     }
     /// Whether a primary segment that is requested now moves to the secondary partition.
     fn promotes(&self, _now: f64, _subject: Subject<'_>) -> bool {
@@ -74,11 +120,21 @@ pub trait Rule: Send + Sync {
         false
     }
     /// Store, or stream.
-    fn admits(&self, _bid: Bid) -> bool {
+    fn admits(&self, _now: f64, _bid: Bid<'_>) -> bool {
         true
+    }
+    /// Whether utilities are expected viewings, by which the budget is then shared out.
+    fn paces(&self) -> bool {
+        false
     }
 }
 
 /// Every policy, by the name that `--ssd-policy` takes.
-pub const RULES: &[(&str, &dyn Rule)] =
-    &[("predictive", &predictive::Predictive), ("utility", &utility::Utility), ("lru", &lru::Lru)];
+pub const RULES: &[(&str, &dyn Rule)] = &[
+    ("predictive", &predictive::Predictive),
+    ("utility", &utility::Utility),
+    ("lru", &lru::Lru),
+    ("pbc", &pbc::Pbc),
+    ("lfu", &lfu::Lfu),
+    ("gds", &gds::Gds),
+];

@@ -1,26 +1,28 @@
-//! The default. It keeps both partitions, but a segment is worth the viewings that its part
-//! of its title has had lately, and it is stored only if it beats its victim by a margin.
+//! The default. It keeps both partitions, but a segment is worth the reads that are forecast
+//! for it, and it is stored only if it beats its victim by a margin.
 
-use super::{Bid, Rank, Rule, Split, Subject};
+use super::{Bid, Rule, Split, Subject};
 use crate::policy::ssd::popularity::Popularity;
 
-/// The cache stability factor of the network-aware caching paper (equation 2). It is under
-/// two, so a second viewing displaces a single one, and a single one displaces neither.
+/// The cache stability factor of Carbunar et al. (2013, equation 2). It is under two, so a
+/// second viewing displaces a single one, and a single one displaces neither.
 const MARGIN: f64 = 1.5;
-/// Once writes draw on the budget, even free space is worth this many viewings.
-const LEAST_PRICE: f64 = 0.5;
-/// More than one viewing.
-const PROMOTION: f64 = 1.5;
-/// A title's end is worth 2^-this of its start, so a title shrinks from its end and what
-/// is left of it stays one run.
-const TILT: f64 = 0.01;
+/// Viewings count as recent by this of the history's half-lives: ten days.
+const RECENT: usize = 3;
 
 pub(super) struct Predictive;
 
-/// The segment's band, and how far into its title it lies.
-fn place(Subject { layout, title, segment }: Subject<'_>) -> (usize, f64) {
-    let (start, size) = (layout.span(segment.id, title.version.size).start, title.version.size.0);
-    (Popularity::band(start, size), start as f64 / size as f64)
+fn viewings(now: f64, subject: Subject<'_>) -> f64 {
+    subject.title.popularity.history.count(now, RECENT)
+}
+
+/// The reads of each of its bytes that scans will make within the horizon.
+fn probes(now: f64, subject: Subject<'_>) -> f64 {
+    let (Subject { outlook, name, title, segment }, span) = (subject, subject.span());
+    if span.start > 0 && span.end < title.version.size.0 {
+        return 0.0;
+    }
+    outlook.probes.reads(now, name, segment.charge) * outlook.forecast.horizon()
 }
 
 impl Rule for Predictive {
@@ -29,32 +31,35 @@ impl Rule for Predictive {
     }
 
     fn utility(&self, now: f64, subject: Subject<'_>) -> f64 {
-        let (band, depth) = place(subject);
-        subject.title.popularity.viewings(now, band) * (-TILT * depth).exp2()
+        let (forecast, title) = (&subject.outlook.forecast, subject.title);
+        let band = Popularity::band(subject.span().start, title.version.size.0);
+        let viewings = forecast.viewings(now, &title.popularity.history)
+            * forecast.depth(now, &title.popularity, band);
+        viewings * subject.tilt() + probes(now, subject)
     }
 
-    fn rank(&self, subject: Subject<'_>) -> Rank {
-        let (band, depth) = place(subject);
-        match subject.title.popularity.standing(band) {
-            // What was only probed is worth nothing, and goes oldest first.
-            f64::NEG_INFINITY => Rank::new(0, subject.segment.read_at),
-            standing => Rank::new(1, standing - TILT * depth),
-        }
+    fn drifts(&self) -> bool {
+        true
     }
 
     fn promotes(&self, now: f64, subject: Subject<'_>) -> bool {
-        self.utility(now, subject) >= PROMOTION
+        viewings(now, subject) >= 1.5
     }
 
-    fn admits(&self, bid: Bid) -> bool {
-        let price = match (bid.victim, bid.budget_left) {
-            (None, None) => return true,
-            (Some(victim), None) => victim,
-            (victim, Some(_)) => victim.unwrap_or(0.0).max(LEAST_PRICE),
-        };
-        // The bar rises as the budget runs out, so the morning cannot spend the evening's
-        // share. A segment that has begun is finished at the old bar: a hole wakes a disk.
-        let left = bid.budget_left.filter(|_| !bid.begun).unwrap_or(1.0);
-        bid.utility * left.sqrt() > MARGIN * price
+    fn admits(&self, now: f64, Bid { bidder: (bidder, utility), victim }: Bid<'_>) -> bool {
+        victim.is_none_or(|(victim, price)| {
+            // Whatever the forecast says, one pass does not displace what was watched twice in
+            // the last three days, and a scan does not for about a week.
+            let is_spared = match viewings(now, bidder) {
+                ..0.5 => viewings(now, victim) > 1.2,
+                ..1.25 => viewings(now, victim) > 1.6,
+                _ => false,
+            };
+            !is_spared && utility > MARGIN * price
+        })
+    }
+
+    fn paces(&self) -> bool {
+        true
     }
 }

@@ -55,7 +55,7 @@ impl Rule for Utility {
         utility(now, segment, share_played(segment), interarrival(segment))
     }
 
-    fn rank(&self, Subject { segment, .. }: Subject<'_>) -> Rank {
+    fn rank(&self, segment: &Segment) -> Rank {
         let pace = if segment.partition == Partition::Secondary {
             step(interarrival(segment)).0
         } else {
@@ -74,8 +74,7 @@ impl Rule for Utility {
 
     /// The minimum stay: the segment's playback time, or that of the request that brought it.
     fn must_stay(&self, now: f64, subject: Subject<'_>, playing_since: Option<f64>) -> bool {
-        let Subject { layout, title, segment } = subject;
-        let span = layout.span(segment.id, title.version.size);
+        let (segment, span) = (subject.segment, subject.span());
         let playback = (span.end - span.start) as f64 / BYTES_A_SECOND;
         segment.partition == Partition::Primary
             && (now - segment.admitted_at < playback

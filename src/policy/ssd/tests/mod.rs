@@ -1,5 +1,8 @@
 //! The SSD policies in virtual time, on a disk that writes at once.
 
+mod predictive;
+mod published;
+
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -9,7 +12,9 @@ use rand::{RngExt, SeedableRng};
 use super::rules::Subject;
 use super::*;
 use crate::policy::budget::Spending;
-use crate::policy::{Geometry, Ram, RamSettings, Reader, Title, TitleKey, replacement};
+use crate::policy::{
+    Geometry, LOOP_THRESHOLD, Ram, RamSettings, Reader, Title, TitleKey, replacement,
+};
 use crate::units::{Bytes, KIB, MIB};
 
 const PAGE: u64 = 256 * KIB;
@@ -19,6 +24,7 @@ const DAY: f64 = 86_400.0;
 fn film(number: u64, mib: u64) -> Edition {
     Edition {
         name: Name(number),
+        folder: Name(number / 1000),
         version: Version { inode: number, stamp: 0, size: Bytes(mib * MIB) },
     }
 }
@@ -41,6 +47,8 @@ impl Rig {
             // With room for each segment's overhead, so that whole mebibytes fit.
             capacity: mib * (MIB + KIB),
             most_segments: 400,
+            stability: PBC_STABILITY,
+            uses_rhythm: true,
         };
         let budget = Budget::new(budget.map(|mib| mib * MIB), mib * MIB, Spending::default());
         let replacement = replacement("lru").unwrap();
@@ -49,9 +57,10 @@ impl Rig {
                 geometry: geometry(PAGE),
                 frames: 64,
                 read_ahead: Bytes(0),
+                loop_threshold: LOOP_THRESHOLD,
                 replacement,
             }),
-            ssd: Ssd::new(Moment::default(), settings, budget, Titles::default()),
+            ssd: Ssd::new(Moment::default(), settings, budget, Default::default()),
             now: Moment::default(),
             readers: 0,
             disk: BTreeSet::new(),
@@ -127,134 +136,6 @@ impl Rig {
 }
 
 #[test]
-fn a_scan_and_one_long_pass_leave_the_favourites_under_predictive_and_not_under_lru() {
-    let kept = ["predictive", "lru"].map(|policy| {
-        let mut rig = Rig::new(policy, 128, None);
-        let favourites = [1, 2, 3].map(|n| film(n, 32));
-        favourites.iter().for_each(|favourite| rig.watch(favourite, 3));
-        (100..250).for_each(|n| rig.play(&film(n, 700), [0..1, 699..700]));
-        rig.watch(&film(9, 256), 1);
-        favourites.iter().map(|favourite| rig.stored(favourite)).sum::<u64>()
-    });
-    assert_eq!(kept, [96, 0]);
-}
-
-#[test]
-fn a_second_viewing_displaces_a_single_one_from_its_end_and_is_stored_from_its_start() {
-    let mut rig = Rig::new("predictive", 64, None);
-    let (old, new) = (film(1, 64), film(2, 32));
-    rig.watch(&old, 1);
-    rig.watch(&new, 1);
-    assert_eq!((rig.stored(&old), rig.stored(&new)), (64, 0));
-    rig.watch(&new, 1);
-    assert_eq!((rig.stored(&old), rig.stored(&new)), (32, 32));
-    assert!(rig.ssd.find(&old, &(0..32 * MIB)).is_some());
-}
-
-#[test]
-fn old_favourites_fade() {
-    let stored = [7.0, 21.0].map(|days| {
-        let mut rig = Rig::new("predictive", 64, None);
-        rig.watch(&film(1, 64), 2);
-        rig.wait(days * DAY);
-        rig.watch(&film(2, 32), 1);
-        rig.stored(&film(2, 32))
-    });
-    assert_eq!(stored, [0, 32]);
-}
-
-#[test]
-fn probes_reopens_and_resumes_are_no_new_viewings() {
-    let mut rig = Rig::new("predictive", 64, None);
-    let it = film(1, 256);
-    for _ in 0..5 {
-        rig.play(&it, [0..5, 255..256]);
-        rig.wait(DAY);
-    }
-    assert_eq!(rig.viewings(&it), [0.0; BANDS]);
-    (0..40).for_each(|range| rig.play(&it, Some(2 * range..2 * range + 2)));
-    rig.wait(3600.0);
-    rig.play(&it, [0..1, 76..128]);
-    assert_eq!(rig.viewings(&it), [1.0, 1.0, 1.0, 1.0, 0.0, 0.0, 0.0, 0.0]);
-}
-
-#[test]
-fn the_part_that_viewers_reach_outlasts_the_rest() {
-    let mut rig = Rig::new("predictive", 64, None);
-    let (quit_early, other) = (film(1, 64), film(2, 64));
-    rig.watch(&quit_early, 1);
-    (0..3).for_each(|_| rig.play(&quit_early, Some(0..16)));
-    rig.watch(&other, 2);
-    assert_eq!((rig.stored(&quit_early), rig.stored(&other)), (16, 48));
-}
-
-#[test]
-fn the_bar_rises_as_the_budget_runs_out() {
-    let mut rig = Rig::new("predictive", 400, Some(200));
-    (1..=4).for_each(|n| rig.watch(&film(n, 100), 1));
-    rig.wait(60.0 * DAY);
-    (10..20).for_each(|n| rig.watch(&film(n, 32), 1));
-    let morning = rig.ssd.budget.spent(rig.now) / MIB;
-    assert!((80..=92).contains(&morning), "{morning}");
-    rig.watch(&film(30, 64), 2);
-    assert_eq!(rig.stored(&film(30, 64)), 64);
-}
-
-#[test]
-fn a_new_version_drops_the_segments_and_keeps_the_history() {
-    let mut rig = Rig::new("predictive", 64, None);
-    let (old, new) = (film(1, 32), film(1, 40));
-    rig.watch(&old, 2);
-    rig.ssd.opened(&new);
-    assert_eq!((rig.ssd.used_in_all(), rig.viewings(&new)), (0, [2.0; BANDS]));
-    assert!(!rig.ssd.lacks(&old, &(0..PAGE)), "an old handle must store nothing");
-}
-
-#[test]
-fn utility_follows_equations_1_to_4() {
-    let mut rig = Rig::new("utility", 100, None);
-    let it = film(1, 8);
-    rig.play(&it, Some(0..6));
-    rig.wait(600.0);
-    assert_eq!([0, 1].map(|id| rig.utility(&it, id)), [0.5, 0.25]);
-    rig.play(&it, Some(0..6));
-    assert_eq!(
-        [0, 1].map(|id| rig.subject(&it, id).segment.partition),
-        [Partition::Secondary, Partition::Primary]
-    );
-    let fading = [300.0, 900.0, 1200.0].map(|seconds| {
-        rig.wait(seconds);
-        rig.utility(&it, 0)
-    });
-    assert_eq!(fading, [1.0, 0.5, 0.25]);
-}
-
-#[test]
-fn utility_streams_while_every_segment_must_stay() {
-    let mut rig = Rig::new("utility", 40, None);
-    let (long, next) = (film(1, 100), film(2, 8));
-    rig.read(99, &long, 0..40);
-    rig.wait(30.0);
-    rig.read(99, &long, 40..100);
-    assert!(rig.ssd.find(&long, &(0..35 * MIB)).is_some() && rig.stored(&long) <= 36);
-    assert!(rig.ssd.refused[Refusal::InPlay as usize] >= 64 * MIB);
-    rig.wait(100.0);
-    rig.watch(&next, 1);
-    assert_eq!(rig.stored(&next), 8);
-}
-
-#[test]
-fn lru_spares_a_segment_in_play() {
-    let mut rig = Rig::new("lru", 16, None);
-    rig.read(99, &film(1, 8), 0..6);
-    rig.watch(&film(2, 64), 1);
-    assert_eq!(
-        (rig.stored(&film(1, 8)), rig.ssd.find(&film(1, 8), &(4 * MIB..6 * MIB)).is_some()),
-        (2, true)
-    );
-}
-
-#[test]
 fn any_workload_keeps_the_limits_and_evicts_the_true_minimum() {
     for (policy, rule) in RULES {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(5);
@@ -283,22 +164,21 @@ fn any_workload_keeps_the_limits_and_evicts_the_true_minimum() {
             assert!(rig.ssd.used(Partition::Secondary) <= rig.ssd.share(Partition::Secondary));
             assert!(!shelves.erasures.is_empty() || rig.disk.len() as u64 * PAGE == stored);
             for partition in [Partition::Primary, Partition::Secondary] {
-                let all = shelves.titles().values().flat_map(|title| {
+                let all = shelves.titles().iter().flat_map(|(&name, title)| {
                     title.segments.iter().map(move |segment| Subject {
-                        layout: shelves.layout,
+                        outlook: &shelves.outlook,
+                        name,
                         title,
                         segment,
                     })
                 });
-                let least = all
-                    .filter(|it| it.segment.partition == partition)
-                    .map(|it| rule.utility(now, it));
-                let (least, found) =
-                    (least.reduce(f64::min), shelves.weakest(now, partition, |_, _| true));
-                assert!(
-                    (least.unwrap_or(0.0) - found.map_or(0.0, |found| found.2)).abs() < 1e-9,
-                    "{policy}"
-                );
+                let value = |it: Subject<'_>| {
+                    if rule.drifts() { it.segment.worth.into() } else { rule.utility(now, it) }
+                };
+                let least = all.filter(|it| it.segment.partition == partition).map(value);
+                let found = shelves.weakest(now, partition, |_, _| true);
+                let found = found.and_then(|(name, id, _)| shelves.subject(name, id)).map(value);
+                assert_eq!(found, least.reduce(f64::min), "{policy}");
             }
             assert!(rig.ssd.budget.spent(rig.now) <= 300 * MIB);
         }

@@ -1,0 +1,119 @@
+//! The mount's read path, with fetches that end at once.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use twox_hash::XxHash3_64;
+
+use super::disk::Disk;
+use super::{Access, Outcome, SimError};
+use crate::policy::ssd::{Edition, Name, Version};
+use crate::policy::{
+    Depth, Frame, Moment, Need, PageIndex, RamSettings, Reader, Tiers, Title, TitleKey,
+};
+use crate::units::{Bytes, MIB};
+
+/// Each new one looks through those of its title.
+const MOST_STREAMS: usize = 1 << 16;
+
+pub(super) struct Live {
+    tiers: Tiers<Disk>,
+    /// A long row is played as reads of this size: a power of two, and at least a page.
+    read_bytes: u64,
+}
+
+impl Live {
+    pub fn new(mut settings: RamSettings, disk: Option<Disk>) -> Self {
+        let page_bytes = settings.geometry.page_bytes();
+        // A real origin is slow, so a fast reader stays close behind what is in flight. With
+        // fetches that take no time, it would seem to have a whole window ready when it quits.
+        let in_flight = Depth::default().limit() as u64 * page_bytes;
+        settings.read_ahead = settings.read_ahead.min(Bytes(in_flight));
+        let read_pages = 1 << (settings.frames / 4).ilog2();
+        let read_bytes = (read_pages * page_bytes).min(MIB).max(page_bytes);
+        Self { tiers: Tiers::new(settings, disk), read_bytes }
+    }
+
+    pub fn play(&mut self, now: Duration, access: &Access) -> Result<(), SimError> {
+        let (now, &Access { stream, file, folder, file_size, .. }) = (Moment(now), access);
+        let size = Bytes(file_size);
+        let edition = Edition {
+            name: Name(file),
+            folder: Name(folder),
+            version: Version { inode: 0, stamp: 0, size },
+        };
+        let title = Title { key: TitleKey(u128::from(file) << 64 | u128::from(file_size)), size };
+        let handle = [stream, file, file_size].map(u64::to_le_bytes);
+        let reader = Reader(XxHash3_64::oneshot(handle.as_flattened()));
+        self.tiers.ssd.iter_mut().for_each(|disk| disk.advance(now));
+        if access.bytes.is_empty() {
+            self.tiers.close(now, reader, &edition);
+            return Ok(());
+        }
+        self.tiers.open(&edition);
+        let mut rest = access.bytes.clone();
+        while !rest.is_empty() {
+            let end = ((rest.start | (self.read_bytes - 1)) + 1).min(rest.end);
+            self.read(now, reader, (title, &edition), std::mem::replace(&mut rest.start, end)..end);
+        }
+        if self.tiers.ram.streams() > MOST_STREAMS {
+            return Err(SimError(format!(
+                "more than {MOST_STREAMS} streams have read within a minute; check that times \
+                 are in seconds, or end each stream with a row of length 0"
+            )));
+        }
+        Ok(())
+    }
+
+    fn read(&mut self, now: Moment, reader: Reader, names: (Title, &Edition), bytes: Range<u64>) {
+        let (title, edition) = names;
+        let (visit, verdict) = self.tiers.observe(now, reader, names, bytes);
+        let claim = self.tiers.ram.claim(now, &visit).expect("no other read holds a frame");
+        for &(frame, need) in &claim.pages {
+            if need == Need::Fetch {
+                self.fetch(edition, frame, self.tiers.ram.page_in(frame));
+            }
+        }
+        self.tiers.count_delivered(&visit, &claim);
+        if let Some(mut offer) = verdict.offer {
+            while let Some((frame, page)) = self.tiers.next_offer(title, &mut offer) {
+                if let Some(disk) = &mut self.tiers.ssd {
+                    disk.offer(edition, page, &visit);
+                }
+                self.tiers.ram.unpin(frame);
+            }
+        }
+        self.tiers.release(&claim);
+        // Every window is filled before the next read, so only this stream wants any.
+        while let Some(load) = self.tiers.next_read_ahead(now, |_| None) {
+            debug_assert_eq!(load.reader, reader);
+            self.fetch(edition, load.frame, load.index);
+        }
+    }
+
+    fn fetch(&mut self, edition: &Edition, frame: Frame, index: PageIndex) {
+        if self.tiers.stored_in(edition, index).is_some() {
+            self.tiers.ram.mark_from_ssd(frame);
+        } else {
+            let page = self.tiers.page(edition, index);
+            self.tiers.traffic.origin_bytes += page.end - page.start;
+        }
+        self.tiers.ram.loaded(frame, true);
+    }
+
+    pub fn start_counting(&mut self) {
+        self.tiers.traffic = Default::default();
+        self.tiers.ssd.iter_mut().for_each(Disk::start_counting);
+    }
+
+    pub fn finish(self) -> Outcome {
+        let traffic = self.tiers.traffic;
+        Outcome {
+            requested_bytes: traffic.requested_bytes,
+            ram_hit_bytes: traffic.ram_hit_bytes,
+            ssd_hit_bytes: traffic.ssd_hit_bytes,
+            origin_bytes: traffic.origin_bytes,
+            ..self.tiers.ssd.map(Disk::finish).unwrap_or_default()
+        }
+    }
+}

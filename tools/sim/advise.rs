@@ -1,0 +1,256 @@
+//! The `advise` command: replays a trace through caches of many sizes, and picks the least
+//! that is nearly as good as the best.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow, ensure};
+use clap::Args;
+use rayon::prelude::*;
+use reelfs::sim::{Simulator, Tuning};
+use reelfs::{Bytes, Config, WriteBudget, printable};
+use rustc_hash::FxHashMap;
+use serde::Serialize;
+
+use crate::cli::Playback;
+use crate::output::{print, say};
+use crate::report::{Axis, DAY, Figure, Figures, span, svg};
+use crate::{replay, trace};
+
+const MIB: u64 = 1 << 20;
+const BUDGETS: [f64; 4] = [5.0, 20.0, 50.0, 200.0];
+const RAM_SIZES: [u64; 5] = [32 * MIB, 128 * MIB, 512 * MIB, 2048 * MIB, 8192 * MIB];
+/// A smaller cache or budget will do if it gets this share of the hits.
+const SIZE_TOLERANCE: f64 = 0.9;
+const TOLERANCE: f64 = 0.97;
+/// An SSD that adds less than this to the hit ratio is not worth having.
+const LEAST_GAIN: f64 = 0.01;
+const MOST_FILES: usize = 10_000_000;
+
+#[derive(Args)]
+#[command(after_help = "Cache and RAM sizes to try are worked out from the trace. \
+    Giving --cache-size or --ram makes that the largest.")]
+pub struct Flags {
+    #[command(flatten)]
+    playback: Playback,
+    /// Where the plot goes
+    #[arg(long, short = 'o', alias = "output", value_name = "FILE", default_value = "advice.svg")]
+    plot: PathBuf,
+}
+
+/// One cache that was tried.
+#[derive(Clone, Copy, Serialize)]
+struct Trial {
+    ram_bytes: u64,
+    /// Zero is no SSD.
+    cache_bytes: u64,
+    budget_percent: f64,
+    hit_ratio: f64,
+    overwritten_bytes_a_day: f64,
+}
+
+impl Trial {
+    fn of(ram_bytes: u64, cache_bytes: u64, budget_percent: f64) -> Self {
+        Self {
+            ram_bytes,
+            cache_bytes,
+            budget_percent,
+            hit_ratio: 0.0,
+            overwritten_bytes_a_day: 0.0,
+        }
+    }
+
+    fn config(&self, base: &Config) -> Config {
+        let mut config = base.clone();
+        config.ram = Bytes(self.ram_bytes);
+        config.ssd.take_if(|_| self.cache_bytes == 0);
+        if let Some(ssd) = &mut config.ssd {
+            ssd.size = Some(Bytes(self.cache_bytes));
+            ssd.write_budget = WriteBudget::Percent(self.budget_percent);
+        }
+        config
+    }
+
+    fn flags(&self) -> String {
+        let size = |bytes| Bytes(bytes).to_string().replace(' ', "");
+        let (ram, cache, budget) =
+            (size(self.ram_bytes), size(self.cache_bytes), self.budget_percent);
+        match self.cache_bytes {
+            0 => format!("--ram {ram} --no-ssd"),
+            _ => format!("--ram {ram} --cache-size {cache} --write-budget {budget}%"),
+        }
+    }
+}
+
+type Measure = fn(&Trial) -> f64;
+
+#[derive(Serialize)]
+struct Advice {
+    recommended: Trial,
+    flags: String,
+    /// The size of the files that the trace touches, up to what it reads of each.
+    footprint_bytes: u64,
+    seconds: f64,
+    ssd_trials: Vec<Trial>,
+    ram_trials: Vec<Trial>,
+}
+
+/// The trace's footprint, and its length in seconds.
+fn survey(playback: &Playback) -> Result<(u64, f64)> {
+    let (mut files, mut times) = (FxHashMap::default(), None);
+    trace::read(&playback.trace, "measuring", |rows| {
+        for (_, row) in rows {
+            let read: &mut u64 = files.entry((row.file, row.file_size)).or_default();
+            *read = (*read + row.bytes.end - row.bytes.start).min(row.file_size);
+            times.get_or_insert(row.time..row.time).end = row.time;
+        }
+        ensure!(
+            files.len() <= MOST_FILES,
+            "it has more than {MOST_FILES} files; give a part of it"
+        );
+        Ok(())
+    })?;
+    let length = times.map(|times| times.end - times.start).unwrap_or_default();
+    ensure!(length >= playback.warmup, playback.nothing_counted());
+    Ok((files.into_values().fold(0, u64::saturating_add), length.as_secs_f64()))
+}
+
+/// Fills in the trials' results, in one pass over the trace.
+fn try_out(playback: &Playback, base: &Config, job: &str, trials: &mut [Trial]) -> Result<()> {
+    let start =
+        |trial: &Trial| Simulator::new(&trial.config(base), Tuning::default(), playback.warmup);
+    let mut simulators: Vec<_> = trials.iter().map(start).collect::<Result<_, _>>()?;
+    trace::read(&playback.trace, job, |rows| {
+        simulators.par_iter_mut().try_for_each(|simulator| replay::play(simulator, rows))
+    })?;
+    for (trial, simulator) in trials.iter_mut().zip(simulators) {
+        let outcome = simulator.finish().ok_or_else(|| playback.nothing_counted())?;
+        (trial.hit_ratio, trial.overwritten_bytes_a_day) =
+            (outcome.hit_ratio(), outcome.overwritten_a_day());
+    }
+    Ok(())
+}
+
+/// The first that has `tolerance` of the best one's hits.
+fn least<'a>(trials: impl Iterator<Item = &'a Trial> + Clone, tolerance: f64) -> Trial {
+    let best = trials.clone().map(|trial| trial.hit_ratio).fold(0.0, f64::max);
+    *trials.into_iter().find(|trial| trial.hit_ratio >= tolerance * best).expect("the best one")
+}
+
+fn advise(playback: &Playback) -> Result<Advice> {
+    let base = playback.config()?;
+    Simulator::new(&base, Tuning::default(), playback.warmup)?;
+    let is_stream =
+        std::fs::metadata(&playback.trace).is_ok_and(|it| !it.is_file() && !it.is_dir());
+    ensure!(
+        playback.trace != *"-" && !is_stream,
+        "advise reads its trace three times; give it a file, not a pipe"
+    );
+    let (footprint_bytes, seconds) = survey(playback)?;
+
+    let mut ssd_trials = vec![Trial::of(base.ram.0, 0, 0.0)];
+    if let Some(ssd) = &base.ssd {
+        let enough = footprint_bytes.saturating_add(footprint_bytes / 16).clamp(16 * MIB, 1 << 50);
+        let largest = ssd.size.map_or(enough.next_power_of_two(), |size| size.0);
+        let sizes = [256, 64, 16, 8, 4, 2, 1].map(|part| largest / part).into_iter();
+        let sizes = sizes.filter(|&size| size >= (16 * MIB).min(largest));
+        ssd_trials.extend(sizes.flat_map(|size| BUDGETS.map(|it| Trial::of(base.ram.0, size, it))));
+    }
+    try_out(playback, &base, "trying cache sizes", &mut ssd_trials)?;
+    let size = least(ssd_trials.iter(), SIZE_TOLERANCE).cache_bytes;
+    let mut ssd = least(ssd_trials.iter().filter(|trial| trial.cache_bytes == size), TOLERANCE);
+    if ssd.hit_ratio - ssd_trials[0].hit_ratio < LEAST_GAIN {
+        ssd = ssd_trials[0];
+    }
+
+    let largest = playback.cache.ram.map_or(RAM_SIZES[RAM_SIZES.len() - 1], |size| size.0);
+    let sizes = RAM_SIZES.into_iter().filter(|size| (8 * base.page_size.0..largest).contains(size));
+    let mut ram_trials: Vec<_> =
+        sizes.chain([largest]).map(|ram_bytes| Trial { ram_bytes, ..ssd }).collect();
+    try_out(playback, &base, "trying RAM sizes", &mut ram_trials)?;
+    let recommended = least(ram_trials.iter(), TOLERANCE);
+    Ok(Advice {
+        flags: recommended.flags(),
+        recommended,
+        footprint_bytes,
+        seconds,
+        ssd_trials,
+        ram_trials,
+    })
+}
+
+impl Advice {
+    fn figures(&self) -> Vec<Figure> {
+        let bytes = |label| Axis::new(label, |it| Bytes(it as u64).to_string());
+        let measures: [(Axis, Measure); 2] = [
+            (Axis::ratio("hit ratio"), |trial| trial.hit_ratio),
+            (bytes("SSD overwrites a day"), |trial| trial.overwritten_bytes_a_day),
+        ];
+        let (mut figures, with_ssd) = (Vec::new(), &self.ssd_trials[1..]);
+        let sizes: Vec<f64> =
+            with_ssd.iter().step_by(BUDGETS.len()).map(|it| it.cache_bytes as f64).collect();
+        for (axis, measure) in measures.into_iter().filter(|_| !sizes.is_empty()) {
+            let title = format!("With {} of RAM", Bytes(self.ssd_trials[0].ram_bytes));
+            let mut figure = Figure::new(title, (bytes("cache size").logarithmic(), axis), &sizes);
+            for (k, percent) in BUDGETS.into_iter().enumerate() {
+                figure.line(
+                    format!("budget {percent}%"),
+                    with_ssd[k..].iter().step_by(BUDGETS.len()).map(measure),
+                );
+            }
+            figure.line("no SSD", sizes.iter().map(|_| measure(&self.ssd_trials[0])));
+            figures.push(figure);
+        }
+        let sizes: Vec<f64> = self.ram_trials.iter().map(|trial| trial.ram_bytes as f64).collect();
+        let (title, count) = match self.recommended.cache_bytes {
+            0 => ("With no SSD".to_owned(), 1),
+            size => (format!("With a cache of {}", Bytes(size)), 2),
+        };
+        for (axis, measure) in measures.into_iter().take(count) {
+            let mut figure = Figure::new(&title, (bytes("RAM").logarithmic(), axis), &sizes);
+            figure.line("as recommended", self.ram_trials.iter().map(measure));
+            figures.push(figure);
+        }
+        figures
+    }
+
+    fn verdict(&self) -> String {
+        let Trial { hit_ratio, overwritten_bytes_a_day: wear, .. } = self.recommended;
+        let mut text = format!(
+            "The trace reads {} of files in {}.\nRecommended: {}\n\
+             It serves {:.1}% of the bytes, and overwrites {} a day ({:.1} TB a year).\n",
+            Bytes(self.footprint_bytes),
+            span(self.seconds),
+            self.flags,
+            100.0 * hit_ratio,
+            Bytes(wear as u64),
+            wear * 365.0 / 1e12
+        );
+        if self.seconds < 14.0 * DAY {
+            text += "Two weeks or more would be a safer guide: a short trace favours a small cache and budget.\n";
+        }
+        text
+    }
+}
+
+pub fn run(flags: &Flags) -> Result<()> {
+    let (name, folder) = (printable(&flags.plot), flags.plot.parent().filter(|it| *it != ""));
+    let refusal = |cause: &dyn std::fmt::Display| {
+        anyhow!("cannot write {name}: {cause}; give --plot another file")
+    };
+    if flags.plot.exists() && flags.plot.extension().is_none_or(|it| it != "svg") {
+        return Err(refusal(&"it exists and is not an .svg"));
+    }
+    rustix::fs::access(folder.unwrap_or(".".as_ref()), rustix::fs::Access::WRITE_OK)
+        .map_err(|it| refusal(&it))?;
+    let advice = advise(&flags.playback)?;
+    let figures = advice.figures();
+    print(&if flags.playback.json {
+        serde_json::to_string_pretty(&advice)? + "\n"
+    } else {
+        figures.iter().map(|figure| figure.table().to_string()).collect::<String>()
+            + &advice.verdict()
+    })?;
+    std::fs::write(&flags.plot, svg(&figures)?).map_err(|error| refusal(&error))?;
+    say(format_args!("the plot is in {name}"));
+    Ok(())
+}

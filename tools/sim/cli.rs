@@ -1,0 +1,84 @@
+//! The command line.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::builder::PossibleValuesParser;
+use clap::{Args, CommandFactory, FromArgMatches, Parser};
+use reelfs::sim::BELADY;
+use reelfs::{Config, SsdConfig};
+
+use crate::cache_flags::{CacheFlags, duration};
+use crate::{advise, fit, generate, paper, replay};
+
+/// Runs the policies of a reelfs mount on traces, in virtual time.
+#[derive(Parser)]
+#[command(name = "reelfs-sim", version)]
+#[command(after_help = "Sizes read as 512MiB, 2G or 1.5TB, and durations as 3s or 7d.")]
+pub enum Command {
+    /// Play a trace through both tiers and the budget
+    Replay(replay::Flags),
+    /// Write a synthetic trace
+    Generate(generate::Flags),
+    /// Estimate the Shot Noise Model's parameters from a trace
+    Fit(fit::Flags),
+    /// Rerun a paper's experiments, and write tables and plots
+    Paper(paper::Flags),
+    /// Recommend a RAM size, a cache size and a budget for a trace
+    Advise(advise::Flags),
+}
+
+pub fn parse() -> Command {
+    let with_belady = |replay: clap::Command| {
+        let names =
+            |known: Vec<&'static str>| PossibleValuesParser::new([known, vec![BELADY]].concat());
+        replay
+            .mut_arg("ram_policy", |it| it.value_parser(names(Config::ram_policies().collect())))
+            .mut_arg("ssd_policy", |it| it.value_parser(names(SsdConfig::policies().collect())))
+    };
+    let size = |it: clap::Arg| it.help("The size of the SSD cache [default: 256GiB]");
+    let folder = |it: clap::Arg| it.help("As for a mount; only its size counts here");
+    let command = Command::command()
+        .mut_subcommand("replay", |it| {
+            with_belady(it).mut_arg("cache_size", size).mut_arg("cache_dir", folder)
+        })
+        .mut_subcommand("advise", |it| it.mut_arg("cache_dir", folder));
+    Command::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit())
+}
+
+/// A trace, and the cache to play it through.
+#[derive(Args)]
+pub struct Playback {
+    /// CSV with the header time,stream,file,offset,length,file_size; - is standard input
+    pub trace: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+    /// Count nothing for this long after the first row
+    #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = duration)]
+    pub warmup: Duration,
+    #[command(flatten)]
+    pub cache: CacheFlags,
+}
+
+impl Playback {
+    pub fn config(&self) -> Result<Config> {
+        let directory = self.cache.cache_dir()?.unwrap_or(Path::new(""));
+        Ok(self.cache.config((!self.cache.no_ssd).then_some(directory)))
+    }
+
+    /// For a simulation in which no row was counted.
+    pub fn nothing_counted(&self) -> anyhow::Error {
+        let warmup = humantime::format_duration(self.warmup);
+        anyhow::anyhow!("the trace ends within the warm-up of {warmup}; lower --warmup")
+    }
+}
+
+/// Parses a finite number within limits.
+pub fn within(least: f64, most: f64) -> impl Fn(&str) -> Result<f64, String> + Clone {
+    move |text| {
+        let number = text.trim().parse().ok().filter(|number| (least..=most).contains(number));
+        number.ok_or_else(|| format!("give a number from {least} to {most}"))
+    }
+}

@@ -1,0 +1,30 @@
+//! The `reelfs-sim` program: runs the mount's policies on traces, in virtual time.
+
+mod advise;
+#[path = "../../fuse/cache_flags.rs"]
+mod cache_flags;
+mod cli;
+mod fit;
+mod generate;
+#[path = "../../fuse/output.rs"]
+mod output;
+mod paper;
+mod progress;
+mod replay;
+mod report;
+mod trace;
+mod workload;
+
+use std::process::ExitCode;
+
+use cli::Command;
+
+fn main() -> ExitCode {
+    output::exit_with(match cli::parse() {
+        Command::Replay(args) => replay::run(&args),
+        Command::Generate(args) => generate::run(&args),
+        Command::Fit(args) => fit::run(&args),
+        Command::Paper(args) => paper::run(&args),
+        Command::Advise(args) => advise::run(&args),
+    })
+}

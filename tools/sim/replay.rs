@@ -1,0 +1,85 @@
+//! The `replay` command.
+
+use anyhow::{Context, Result};
+use reelfs::sim::{Outcome, Simulator, Tuning};
+use reelfs::{Bytes, Config};
+use serde::Serialize;
+
+pub use crate::cli::Playback as Flags;
+use crate::output::print;
+use crate::report::{Figures, span};
+use crate::trace::{self, Row};
+
+#[derive(Serialize)]
+struct Report<'a> {
+    #[serde(flatten)]
+    outcome: &'a Outcome,
+    hit_ratio: f64,
+    overwritten_bytes_a_day: f64,
+}
+
+pub fn play(simulator: &mut Simulator, rows: &[Row]) -> Result<()> {
+    rows.iter()
+        .try_for_each(|(line, row)| simulator.play(row).with_context(|| format!("line {line}")))
+}
+
+pub fn run(flags: &Flags) -> Result<()> {
+    let config = flags.config()?;
+    let mut simulator = Simulator::new(&config, Tuning::default(), flags.warmup)?;
+    trace::read(&flags.trace, "replaying", |rows| play(&mut simulator, rows))?;
+    let outcome = &simulator.finish().ok_or_else(|| flags.nothing_counted())?;
+    let (hit_ratio, overwritten_bytes_a_day) = (outcome.hit_ratio(), outcome.overwritten_a_day());
+    Ok(print(&if flags.json {
+        serde_json::to_string_pretty(&Report { outcome, hit_ratio, overwritten_bytes_a_day })?
+            + "\n"
+    } else {
+        describe(&config, outcome)
+    })?)
+}
+
+fn describe(config: &Config, outcome: &Outcome) -> String {
+    let share = |bytes: u64| {
+        format!(
+            "{:>10}  {:5.1}%",
+            Bytes(bytes),
+            100.0 * bytes as f64 / outcome.requested_bytes.max(1) as f64
+        )
+    };
+    let mut lines = vec![
+        format!(
+            "requested    {:>10}  in {}",
+            Bytes(outcome.requested_bytes),
+            span(outcome.seconds)
+        ),
+        format!(
+            "from RAM     {}  {}, {}",
+            share(outcome.ram_hit_bytes),
+            config.ram,
+            config.ram_policy
+        ),
+    ];
+    if let Some(ssd) = &config.ssd {
+        let size = ssd.size.unwrap_or(reelfs::sim::DEFAULT_CACHE_SIZE);
+        lines.push(format!(
+            "from SSD     {}  {size}, {}",
+            share(outcome.ssd_hit_bytes),
+            ssd.policy
+        ));
+    }
+    lines.push(format!("from origin  {}", share(outcome.origin_bytes)));
+    if config.ssd.is_some() {
+        let wear = match outcome.half_life_seconds {
+            None => "the offline bound obeys no budget".to_owned(),
+            Some(_) => format!(
+                "{} for the first fill, then {} a day",
+                Bytes(outcome.first_fill_bytes),
+                Bytes(outcome.overwritten_a_day() as u64)
+            ),
+        };
+        lines.push(format!("SSD written  {:>10}  {wear}", Bytes(outcome.ssd_written_bytes)));
+    }
+    for (cause, &bytes) in outcome.rejected_bytes.iter().filter(|(_, bytes)| **bytes > 0) {
+        lines.push(format!("not stored   {:>10}  {}", Bytes(bytes), cause.replace('_', " ")));
+    }
+    lines.join("\n") + "\n"
+}
