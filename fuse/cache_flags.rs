@@ -41,14 +41,9 @@ pub struct CacheFlags {
     #[arg(long, value_name = "NAME", default_value = SsdConfig::policies().next(),
         value_parser = PossibleValuesParser::new(SsdConfig::policies()))]
     ssd_policy: String,
-    /// The most that is written to the SSD in any 24 hours, after its first fill
-    #[arg(
-        long,
-        value_name = "SIZE|PERCENT|unlimited",
-        allow_hyphen_values = true,
-        default_value = "20%"
-    )]
-    write_budget: WriteBudget,
+    /// The most that is written to the SSD in any 24 hours, after its first fill [default: 20%]
+    #[arg(long, value_name = "SIZE|PERCENT|unlimited", allow_hyphen_values = true)]
+    pub write_budget: Option<WriteBudget>,
 }
 
 impl CacheFlags {
@@ -72,7 +67,7 @@ impl CacheFlags {
                 .or(self.cache_size);
             ssd.segment_size = self.segment_size;
             ssd.policy.clone_from(&self.ssd_policy);
-            ssd.write_budget = self.write_budget;
+            ssd.write_budget = self.write_budget.unwrap_or(ssd.write_budget);
             ssd
         });
         config.ram = self.ram.unwrap_or(config.ram);

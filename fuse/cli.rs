@@ -76,7 +76,7 @@ pub struct MountArgs {
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = duration)]
     origin_timeout: Duration,
     /// Add every read to this trace, for reelfs-sim
-    #[arg(long, value_name = "FILE", value_parser = PathBufValueParser::new().try_map(std::path::absolute))]
+    #[arg(long, value_name = "FILE", conflicts_with = "passthrough", value_parser = PathBufValueParser::new().try_map(std::path::absolute))]
     pub record_trace: Option<PathBuf>,
     /// Stop recording when the trace has this size
     #[arg(long, value_name = "SIZE", allow_hyphen_values = true, requires = "record_trace", default_value_t = Recording::new(PathBuf::new()).limit)]

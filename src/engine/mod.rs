@@ -162,13 +162,17 @@ impl Engine {
                 "cannot start a thread: {error}; raise the limit on processes"
             ))
         })?;
-        let recorder = config.recording.as_ref().map(|it| Recorder::start(it, config.ram));
-        let recorder = recorder.transpose().map_err(StartError::refused)?;
         let start_ssd = |ssd: &SsdConfig| {
             Tier::start(ssd, settings.geometry)
                 .map_err(|error| StartError::of_cache(&ssd.directory, &error))
         };
         let ssd = config.ssd.as_ref().map(start_ssd).transpose()?;
+        // It comes last, since a caller may try again with another cache directory.
+        let recorder = config.recording.as_ref().map(|it| Recorder::start(it, config.ram));
+        let recorder = recorder.transpose().map_err(|message| {
+            ssd.iter().for_each(|tier| tier.close());
+            StartError::refused(message)
+        })?;
         Ok(Self(Arc::new(Shared {
             origin: origin.to_owned(),
             config: config.clone(),

@@ -5,12 +5,14 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// The header of a trace. It names format 1; see docs/formats.md.
 pub const COLUMNS: [&str; 6] = ["time", "stream", "file", "offset", "length", "file_size"];
 /// Enough for two rows with the longest path, all of it escaped.
 const TAIL_BYTES: u64 = 64 << 10;
+/// A mount that was just unmounted may still be writing its last rows.
+const LOCK_WAIT: Duration = Duration::from_secs(3);
 
 /// Writes one row of a trace, with its time to the millisecond.
 pub fn write_row(
@@ -21,6 +23,18 @@ pub fn write_row(
 ) -> csv::Result<()> {
     let time = time.as_millis() as f64 / 1000.0;
     to.serialize((time, stream, file, bytes.start, bytes.end - bytes.start, file_size))
+}
+
+fn lock(file: &File) -> io::Result<()> {
+    let deadline = Instant::now() + LOCK_WAIT;
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(()),
+            Err(TryLockError::Error(error)) => return Err(error),
+            Err(_) if Instant::now() < deadline => std::thread::sleep(LOCK_WAIT / 100),
+            Err(_) => return Err(io::Error::other("another mount is recording to it")),
+        }
+    }
 }
 
 pub(super) struct TraceFile {
@@ -36,14 +50,11 @@ impl TraceFile {
         let mut options = File::options();
         options.read(true).write(true).create(true).mode(0o600).custom_flags(libc::O_NONBLOCK);
         let file = options.open(path)?;
-        let (found, header) = (file.metadata()?, COLUMNS.join(",") + "\n");
-        if !found.is_file() {
+        if !file.metadata()?.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
-        file.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => io::Error::other("another mount is recording to it"),
-            TryLockError::Error(error) => error,
-        })?;
+        lock(&file)?;
+        let (found, header) = (file.metadata()?, COLUMNS.join(",") + "\n");
         let mut trace = Self { file, len: 0, last_time: Duration::ZERO };
         if found.len() == 0 {
             return trace.append(header.as_bytes()).map(|()| trace);

@@ -65,7 +65,7 @@ pub(crate) struct Recorder {
     state: Arc<Mutex<State>>,
     /// The trace's time is the wall clock's at the start, and then never steps.
     started: (Instant, Duration),
-    /// The first nudge starts a batch, and the second ends it.
+    /// Tells the thread to look at the state.
     nudges: Sender<()>,
     /// Disconnected once the thread has ended.
     ended: Receiver<()>,
@@ -92,7 +92,7 @@ impl Recorder {
         };
         let rows = Rows::new(LONGEST_ROW.min(ram.0 / 16));
         let state = Arc::new(Mutex::new(State { rows, status, is_closed: false }));
-        let ((nudges, nudged), (alive, ended)) = (bounded(2), bounded::<()>(0));
+        let ((nudges, nudged), (alive, ended)) = (bounded(1), bounded::<()>(0));
         let shared = Arc::clone(&state);
         let write = move || {
             write_batches(&shared, file, &nudged);
@@ -124,15 +124,35 @@ impl Recorder {
     /// Writes the last rows.
     pub fn close(&self) {
         self.state.lock().is_closed = true;
-        let _ = self.nudges.try_send(()).and(self.nudges.try_send(()));
+        let _ = self.nudges.try_send(());
         let _ = self.ended.recv_timeout(CLOSE_WAIT);
+    }
+}
+
+/// Returns when a batch is due, and says whether the recorder is gone.
+fn await_batch(state: &Mutex<State>, nudged: &Receiver<()>) -> bool {
+    let mut deadline = None;
+    loop {
+        let held = state.lock();
+        if held.rows.len() > BATCH_ROWS || held.is_closed || held.status.stopped.is_some() {
+            return false;
+        } else if held.rows.len() > 0 {
+            deadline.get_or_insert(Instant::now() + BATCH_TIME);
+        }
+        drop(held);
+        let nudge = match deadline {
+            Some(deadline) => nudged.recv_deadline(deadline),
+            None => nudged.recv().map_err(Into::into),
+        };
+        if let Err(why) = nudge {
+            return why == RecvTimeoutError::Disconnected;
+        }
     }
 }
 
 fn write_batches(state: &Mutex<State>, mut file: TraceFile, nudged: &Receiver<()>) {
     loop {
-        let is_dropped = state.lock().rows.len() == 0 && nudged.recv().is_err()
-            || nudged.recv_timeout(BATCH_TIME) == Err(RecvTimeoutError::Disconnected);
+        let is_dropped = await_batch(state, nudged);
         let mut held = state.lock();
         let (rows, limit) = (held.rows.take(), held.status.limit_bytes);
         let is_last = is_dropped || held.is_closed || held.status.stopped.is_some();

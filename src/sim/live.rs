@@ -13,8 +13,9 @@ use crate::policy::{
 };
 use crate::units::{Bytes, MIB};
 
-/// Each new one looks through those of its title.
 const MOST_STREAMS: usize = 1 << 16;
+/// Each new one looks through the others of its title.
+const MOST_STREAMS_A_TITLE: u32 = 1 << 12;
 
 pub(super) struct Live {
     tiers: Tiers<Disk>,
@@ -56,13 +57,20 @@ impl Live {
             let end = ((rest.start | (self.read_bytes - 1)) + 1).min(rest.end);
             self.read(now, reader, (title, &edition), std::mem::replace(&mut rest.start, end)..end);
         }
-        if self.tiers.ram.streams() > MOST_STREAMS {
-            return Err(SimError(format!(
-                "more than {MOST_STREAMS} streams have read within a minute; check that times \
-                 are in seconds, or end each stream with a row of length 0"
-            )));
-        }
-        Ok(())
+        let crowd = match self.tiers.ram.streams() {
+            streams if streams > MOST_STREAMS => format!("{MOST_STREAMS} streams have read"),
+            streams
+                if streams > MOST_STREAMS_A_TITLE as usize
+                    && self.tiers.ram.report(title.key).streams > MOST_STREAMS_A_TITLE =>
+            {
+                format!("{MOST_STREAMS_A_TITLE} streams have read one file")
+            }
+            _ => return Ok(()),
+        };
+        Err(SimError(format!(
+            "more than {crowd} within a minute; check that times are in seconds, or end each \
+             stream with a row of length 0"
+        )))
     }
 
     fn read(&mut self, now: Moment, reader: Reader, names: (Title, &Edition), bytes: Range<u64>) {

@@ -3,12 +3,15 @@
 use super::index::sane;
 use crate::policy::ssd::{EPOCHS_A_WEEK, Epoch, HALF_LIVES, History, Name, epoch_at};
 
+/// With more, titles that are all watched round the clock could outgrow the index's share.
+const MOST_EPOCHS: usize = 12;
+
 /// Nothing for a title that was never viewed.
 pub(super) fn encode(history: &History) -> Option<Vec<u8>> {
     let mut blob = history.at.to_le_bytes().to_vec();
     blob.extend(history.folder.0.to_le_bytes());
     blob.extend(history.counts.into_iter().flat_map(f32::to_le_bytes));
-    for epoch in &history.epochs {
+    for epoch in &history.epochs[history.epochs.len().saturating_sub(MOST_EPOCHS)..] {
         blob.push(epoch_at(history.at).saturating_sub(epoch.number) as u8);
         blob.extend((epoch.viewings.min(u16::MAX.into()) as u16).to_le_bytes());
     }

@@ -15,8 +15,9 @@ fn it_recommends_the_least_that_holds_the_working_set_and_a_replay_agrees() {
     let desk = rounds(12);
     let flags = "--page-size 4MiB --warmup 1d";
     let advice = desk.json(&format!("advise t --ram 128MiB {flags}"));
-    assert_eq!(advice["flags"], "--ram 32MiB --cache-size 1GiB --write-budget 5%");
-    let replayed = desk.json(&format!("replay t {flags} {}", advice["flags"].as_str().unwrap()));
+    assert_eq!(advice["flags"], "--ram 32MiB --cache-size 1GiB --write-budget 5% --page-size 4MiB");
+    let replayed =
+        desk.json(&format!("replay t --warmup 1d {}", advice["flags"].as_str().unwrap()));
     assert_eq!([&replayed["hit_ratio"], &advice["recommended"]["hit_ratio"]], [1.0; 2]);
     let plot = desk.read("advice.svg");
     assert!(
@@ -36,4 +37,11 @@ fn it_recommends_no_ssd_where_nothing_is_read_twice() {
     );
     desk.refused("advise -", &["give it a file"]);
     desk.refused("advise t --plot t", &["--plot"]);
+}
+
+#[test]
+fn it_keeps_to_the_budget_and_the_policy_that_it_is_given() {
+    let given = "--write-budget 3GiB --ssd-policy lfu --page-size 16MiB";
+    let advice = rounds(12).json(&format!("advise t --ram 128MiB --warmup 1d {given}"));
+    assert_eq!(advice["flags"], format!("--ram 128MiB --cache-size 1GiB {given}"));
 }

@@ -67,6 +67,8 @@ fn a_bad_row_is_named_by_its_line_and_cause() {
         ("5,a,f,0,1", "it has 5 fields"),
         ("5,a,one, two,0,1,9", "it has 7 fields"),
         ("5,a,\"f,0,1,9", "it has 3 fields"),
+        ("5,a,\"f,0,1,9\n5,a,g\",0,1,9", "a quote runs on over the next row"),
+        ("1.77E+09,a,f,0,1,9", "time \"1.77E+09\" has been rounded"),
         ("5,a,\"f\ng\",0,\x1b,9", "length \"\\x1b\""),
         ("5,a,f,0,1,9999999999999999", "file_size 9999999999999999 is over the limit of 16 TiB"),
         ("5,a,f,0,9999999999999,9999999999999", "length 9999999999999 is over the limit of 1 TiB"),
@@ -87,7 +89,9 @@ fn a_file_that_is_no_trace_is_refused() {
     desk.refused(REPLAY, &["cannot read t", "No such file"]);
     desk.refused("replay .", &["directory"]);
     let crowd: String = (0..70_000).map(|n| format!("0,{n},{n},0,1,9\n")).collect();
+    let premiere: String = (0..5000).map(|n| format!("0,{n},f,0,1,9\n")).collect();
     for (text, cause) in [
+        (format!("{HEADER}{premiere}"), "line 4098: more than 4096 streams have read one file"),
         (String::new(), "it is empty"),
         (HEADER.into(), "no rows"),
         ("0,a,f,0,1,9\n".into(), "no header"),

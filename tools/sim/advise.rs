@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow, ensure};
 use clap::Args;
 use rayon::prelude::*;
 use reelfs::sim::{Simulator, Tuning};
-use reelfs::{Bytes, Config, WriteBudget, printable};
+use reelfs::{Bytes, Config, SsdConfig, WriteBudget, printable};
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
@@ -28,7 +28,7 @@ const MOST_FILES: usize = 10_000_000;
 
 #[derive(Args)]
 #[command(after_help = "Cache and RAM sizes to try are worked out from the trace. \
-    Giving --cache-size or --ram makes that the largest.")]
+    Giving --cache-size or --ram makes that the largest, and --write-budget the only budget.")]
 pub struct Flags {
     #[command(flatten)]
     playback: Playback,
@@ -43,20 +43,33 @@ struct Trial {
     ram_bytes: u64,
     /// Zero is no SSD.
     cache_bytes: u64,
-    budget_percent: f64,
+    #[serde(serialize_with = "as_flag")]
+    write_budget: WriteBudget,
     hit_ratio: f64,
     overwritten_bytes_a_day: f64,
 }
 
+/// A size that reads back exactly.
+fn size_flag(size: Bytes) -> String {
+    let text = size.to_string().replace(' ', "");
+    if text.parse().is_ok_and(|read: Bytes| read == size) { text } else { size.0.to_string() }
+}
+
+fn budget_flag(budget: WriteBudget) -> String {
+    match budget {
+        WriteBudget::Percent(percent) => format!("{percent}%"),
+        WriteBudget::Size(size) => size_flag(size),
+        _ => "unlimited".into(),
+    }
+}
+
+fn as_flag<S: serde::Serializer>(budget: &WriteBudget, to: S) -> Result<S::Ok, S::Error> {
+    to.serialize_str(&budget_flag(*budget))
+}
+
 impl Trial {
-    fn of(ram_bytes: u64, cache_bytes: u64, budget_percent: f64) -> Self {
-        Self {
-            ram_bytes,
-            cache_bytes,
-            budget_percent,
-            hit_ratio: 0.0,
-            overwritten_bytes_a_day: 0.0,
-        }
+    fn of(ram_bytes: u64, cache_bytes: u64, write_budget: WriteBudget) -> Self {
+        Self { ram_bytes, cache_bytes, write_budget, hit_ratio: 0.0, overwritten_bytes_a_day: 0.0 }
     }
 
     fn config(&self, base: &Config) -> Config {
@@ -65,19 +78,31 @@ impl Trial {
         config.ssd.take_if(|_| self.cache_bytes == 0);
         if let Some(ssd) = &mut config.ssd {
             ssd.size = Some(Bytes(self.cache_bytes));
-            ssd.write_budget = WriteBudget::Percent(self.budget_percent);
+            ssd.write_budget = self.write_budget;
         }
         config
     }
 
-    fn flags(&self) -> String {
-        let size = |bytes| Bytes(bytes).to_string().replace(' ', "");
-        let (ram, cache, budget) =
-            (size(self.ram_bytes), size(self.cache_bytes), self.budget_percent);
-        match self.cache_bytes {
-            0 => format!("--ram {ram} --no-ssd"),
-            _ => format!("--ram {ram} --cache-size {cache} --write-budget {budget}%"),
+    /// Its own flags, and those of `base` that are not the defaults.
+    fn flags(&self, base: &Config) -> String {
+        let (config, usual) = (self.config(base), Config::default());
+        let mut flags = format!("--ram {}", size_flag(config.ram));
+        let mut add = |is_needed: bool, flag: &str, value: &str| {
+            if is_needed {
+                flags += format!(" --{flag} {value}").trim_end();
+            }
+        };
+        add(config.ssd.is_none(), "no-ssd", "");
+        if let Some(ssd) = &config.ssd {
+            add(true, "cache-size", &size_flag(Bytes(self.cache_bytes)));
+            add(true, "write-budget", &budget_flag(self.write_budget));
+            add(SsdConfig::policies().next() != Some(&ssd.policy), "ssd-policy", &ssd.policy);
+            ssd.segment_size.inspect(|&size| add(true, "segment-size", &size_flag(size)));
         }
+        add(config.page_size != usual.page_size, "page-size", &size_flag(config.page_size));
+        add(config.read_ahead != usual.read_ahead, "read-ahead", &size_flag(config.read_ahead));
+        add(config.ram_policy != usual.ram_policy, "ram-policy", &config.ram_policy);
+        flags
     }
 }
 
@@ -147,13 +172,17 @@ fn advise(playback: &Playback) -> Result<Advice> {
     );
     let (footprint_bytes, seconds) = survey(playback)?;
 
-    let mut ssd_trials = vec![Trial::of(base.ram.0, 0, 0.0)];
+    let budgets = playback.cache.write_budget;
+    let budgets = budgets.map_or(BUDGETS.map(WriteBudget::Percent).into(), |given| vec![given]);
+    let mut ssd_trials = vec![Trial::of(base.ram.0, 0, WriteBudget::Percent(0.0))];
     if let Some(ssd) = &base.ssd {
         let enough = footprint_bytes.saturating_add(footprint_bytes / 16).clamp(16 * MIB, 1 << 50);
         let largest = ssd.size.map_or(enough.next_power_of_two(), |size| size.0);
         let sizes = [256, 64, 16, 8, 4, 2, 1].map(|part| largest / part).into_iter();
         let sizes = sizes.filter(|&size| size >= (16 * MIB).min(largest));
-        ssd_trials.extend(sizes.flat_map(|size| BUDGETS.map(|it| Trial::of(base.ram.0, size, it))));
+        for size in sizes {
+            ssd_trials.extend(budgets.iter().map(|&budget| Trial::of(base.ram.0, size, budget)));
+        }
     }
     try_out(playback, &base, "trying cache sizes", &mut ssd_trials)?;
     let size = least(ssd_trials.iter(), SIZE_TOLERANCE).cache_bytes;
@@ -169,7 +198,7 @@ fn advise(playback: &Playback) -> Result<Advice> {
     try_out(playback, &base, "trying RAM sizes", &mut ram_trials)?;
     let recommended = least(ram_trials.iter(), TOLERANCE);
     Ok(Advice {
-        flags: recommended.flags(),
+        flags: recommended.flags(&base),
         recommended,
         footprint_bytes,
         seconds,
@@ -186,16 +215,14 @@ impl Advice {
             (bytes("SSD overwrites a day"), |trial| trial.overwritten_bytes_a_day),
         ];
         let (mut figures, with_ssd) = (Vec::new(), &self.ssd_trials[1..]);
-        let sizes: Vec<f64> =
-            with_ssd.iter().step_by(BUDGETS.len()).map(|it| it.cache_bytes as f64).collect();
+        let by_size: Vec<_> = with_ssd.chunk_by(|a, b| a.cache_bytes == b.cache_bytes).collect();
+        let sizes: Vec<f64> = by_size.iter().map(|trials| trials[0].cache_bytes as f64).collect();
         for (axis, measure) in measures.into_iter().filter(|_| !sizes.is_empty()) {
             let title = format!("With {} of RAM", Bytes(self.ssd_trials[0].ram_bytes));
             let mut figure = Figure::new(title, (bytes("cache size").logarithmic(), axis), &sizes);
-            for (k, percent) in BUDGETS.into_iter().enumerate() {
-                figure.line(
-                    format!("budget {percent}%"),
-                    with_ssd[k..].iter().step_by(BUDGETS.len()).map(measure),
-                );
+            for (k, trial) in by_size[0].iter().enumerate() {
+                let name = format!("budget {}", budget_flag(trial.write_budget));
+                figure.line(name, by_size.iter().map(|trials| measure(&trials[k])));
             }
             figure.line("no SSD", sizes.iter().map(|_| measure(&self.ssd_trials[0])));
             figures.push(figure);

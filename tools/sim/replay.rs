@@ -1,7 +1,7 @@
 //! The `replay` command.
 
 use anyhow::{Context, Result};
-use reelfs::sim::{Outcome, Simulator, Tuning};
+use reelfs::sim::{BELADY, Outcome, Simulator, Tuning};
 use reelfs::{Bytes, Config};
 use serde::Serialize;
 
@@ -45,25 +45,25 @@ fn describe(config: &Config, outcome: &Outcome) -> String {
             100.0 * bytes as f64 / outcome.requested_bytes.max(1) as f64
         )
     };
+    let ssd_policy = config.ssd.as_ref().map_or("", |ssd| &ssd.policy);
+    let mut policies = [&config.ram_policy, ssd_policy];
+    if policies.contains(&BELADY) {
+        policies = [BELADY; 2];
+    }
     let mut lines = vec![
         format!(
             "requested    {:>10}  in {}",
             Bytes(outcome.requested_bytes),
             span(outcome.seconds)
         ),
-        format!(
-            "from RAM     {}  {}, {}",
-            share(outcome.ram_hit_bytes),
-            config.ram,
-            config.ram_policy
-        ),
+        format!("from RAM     {}  {}, {}", share(outcome.ram_hit_bytes), config.ram, policies[0]),
     ];
     if let Some(ssd) = &config.ssd {
         let size = ssd.size.unwrap_or(reelfs::sim::DEFAULT_CACHE_SIZE);
         lines.push(format!(
             "from SSD     {}  {size}, {}",
             share(outcome.ssd_hit_bytes),
-            ssd.policy
+            policies[1]
         ));
     }
     lines.push(format!("from origin  {}", share(outcome.origin_bytes)));

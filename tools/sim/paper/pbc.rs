@@ -22,7 +22,7 @@ const PAGE: u64 = 16 * MIB;
 /// The paper reports nothing of its first week, in which histories are built.
 const WARMUP: f64 = 7.0 * DAY;
 const DAYS: f64 = 18.0;
-/// By this law the first title has 26,000 of the requests and the thousandth 1,100, as in the log.
+/// By this law the first title is to the thousandth as 26,000 to 1,100, as in the log.
 const ALPHA: f64 = 0.86;
 const Q: f64 = 25.0;
 

@@ -59,11 +59,44 @@ pub fn bytes(field: &[u8]) -> Result<u64, Fault> {
     }
 }
 
-/// In a file whose fields are not separated by commas, a comma may be the decimal mark.
-pub fn seconds(field: &[u8], separator: u8) -> Result<Duration, Fault> {
+/// What a file's times mean by a point or a comma before three digits.
+#[derive(Clone, Copy)]
+pub struct Marks {
+    decimal: char,
+    /// Whether a time has shown it, so that the other mark must stand for thousands.
+    is_certain: bool,
+}
+
+impl Marks {
+    /// From the first of these times that has only one meaning, or else from the separator.
+    pub fn of<'a>(separator: u8, times: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        let shown = |field: &[u8]| {
+            let text = tidy(field).ok()?;
+            let last = text.chars().rfind(|it| ".,".contains(*it))?;
+            match (grouped(&text), text.matches(last).count()) {
+                (None, _) => Some(last),
+                (_, 1) => None,
+                _ => Some(if last == '.' { ',' } else { '.' }),
+            }
+        };
+        let (shown, usual) =
+            (times.into_iter().find_map(shown), if separator == b';' { ',' } else { '.' });
+        Self { decimal: shown.unwrap_or(usual), is_certain: shown.is_some() }
+    }
+}
+
+/// Whether a spreadsheet has cut it to less than whole seconds, as in 1.77E+09.
+fn is_rounded(text: &str) -> bool {
+    text.split_once("E+").is_some_and(|(digits, exponent)| {
+        exponent.parse().is_ok_and(|exponent: usize| exponent > digits.len().saturating_sub(2))
+    })
+}
+
+pub fn seconds(field: &[u8], marks: Marks) -> Result<Duration, Fault> {
     const NO_NUMBER: Fault = "is not a number of seconds; write it like 12.5";
     let plain = |text: &str| text.parse::<f64>().ok().filter(|it| it.is_finite() && *it >= 0.0);
-    let number = match str::from_utf8(field).ok().and_then(plain) {
+    let is_simple = marks.decimal == '.' && !field.contains(&b'E');
+    let number = match str::from_utf8(field).ok().filter(|_| is_simple).and_then(plain) {
         Some(number) => number,
         None => {
             let text = tidy(field)?;
@@ -71,12 +104,19 @@ pub fn seconds(field: &[u8], separator: u8) -> Result<Duration, Fault> {
                 let is_only_mark = !before.contains(&text[before.len()..=before.len()]);
                 plain(&format!("{}.{after}", grouped(before).filter(|_| is_only_mark)?))
             });
-            match (plain(&text), decimal, grouped(&text)) {
-                (None, Some(_), Some(_)) if separator == b',' => {
+            match (decimal.or(plain(&text)), grouped(&text)) {
+                (Some(_), _) if is_rounded(&text) => {
+                    return Err(
+                        "has been rounded; format the column as numbers, and save it again",
+                    );
+                }
+                (Some(number), None) => number,
+                (Some(number), Some(whole)) if number == whole as f64 => number,
+                (Some(number), _) if text.contains(marks.decimal) => number,
+                (Some(_), _) if !marks.is_certain => {
                     return Err("could be thousands or decimals; write it like 1234.5");
                 }
-                (Some(number), ..) | (_, Some(number), _) => number,
-                (.., whole) => whole.ok_or(NO_NUMBER)? as f64,
+                (_, whole) => whole.ok_or(NO_NUMBER)? as f64,
             }
         }
     };
@@ -117,18 +157,39 @@ mod tests {
         }
     }
 
+    /// The milliseconds of the last of these times.
+    fn last(separator: u8, times: &str) -> Result<u128, Fault> {
+        let times: Vec<_> = times.split('|').map(str::as_bytes).collect();
+        let marks = Marks::of(separator, times.iter().copied());
+        seconds(times[times.len() - 1], marks).map(|time| time.as_millis())
+    }
+
     #[test]
     fn seconds_take_either_decimal_mark() {
         for text in ["1234.5", "1234,5", "1.234,5", "1,234.50", "1 234,5", "1.2345E+03"] {
-            assert_eq!(
-                seconds(text.as_bytes(), b';'),
-                Ok(Duration::from_millis(1_234_500)),
-                "{text}"
-            );
+            assert_eq!(last(b';', text), Ok(1_234_500), "{text}");
         }
-        assert_eq!(seconds(b"1,234", b';'), Ok(Duration::from_millis(1234)));
-        for text in ["1,234", "NaN", "inf", "-1", "12:30", "1766000000000"] {
-            assert!(seconds(text.as_bytes(), b',').is_err(), "{text}");
+        for text in ["NaN", "inf", "-1", "12:30", "1766000000000", "1.77E+09", "1,77E+09"] {
+            assert!(last(b',', text).is_err(), "{text}");
+        }
+        assert_eq!(last(b',', "1e+05"), Ok(100_000_000));
+    }
+
+    #[test]
+    fn a_mark_before_three_digits_means_what_it_does_in_the_other_times() {
+        for (separator, times, expected) in [
+            (b';', "1,234", Some(1234)),
+            (b';', "0.5|86.400", Some(86_400)),
+            (b';', "0,5|86.400", Some(86_400_000)),
+            (b';', "1.000.000|86.400", Some(86_400_000)),
+            (b';', "0|86.400", None),
+            (b'\t', "3.600", Some(3600)),
+            (b'\t', "0,125|3,600", Some(3600)),
+            (b'\t', "1.5|3,600", Some(3_600_000)),
+            (b'\t', "3,600", None),
+            (b',', "3,600", None),
+        ] {
+            assert_eq!(last(separator, times).ok(), expected, "{times}");
         }
     }
 }

@@ -12,7 +12,7 @@ use reelfs::{Bytes, printable};
 use twox_hash::XxHash3_64;
 
 use super::header::{Header, column, dialect};
-use super::numbers::{self, Fault};
+use super::numbers::{self, Fault, Marks};
 use super::text::{self, Input};
 
 /// The longest row, and all that may come before the first.
@@ -41,6 +41,7 @@ impl Read for Rationed {
 pub struct Rows {
     csv: csv::Reader<Rationed>,
     header: Header,
+    marks: Marks,
     record: ByteRecord,
     latest: Duration,
 }
@@ -51,9 +52,15 @@ impl Rows {
         let header = Header::find(&start)?;
         input.read_exact(&mut vec![0; header.end])?;
         let mut csv = dialect(header.separator);
+        // The last row of the start may be cut short.
+        let whole_rows = start.iter().rposition(|&it| it == b'\n').unwrap_or(0).max(header.end);
+        let first_rows = csv.from_reader(&start[header.end..whole_rows]).into_byte_records();
+        let first_rows: Vec<_> = first_rows.flatten().collect();
+        let times = first_rows.iter().filter_map(|row| row.get(header.places[0]));
+        let marks = Marks::of(header.separator, times);
         let csv =
             csv.buffer_capacity(MOST_ROW_BYTES as usize).from_reader(Rationed { input, left: 0 });
-        Ok(Self { csv, header, record: ByteRecord::new(), latest: Duration::ZERO })
+        Ok(Self { csv, header, marks, record: ByteRecord::new(), latest: Duration::ZERO })
     }
 
     /// The next row and its line.
@@ -104,7 +111,7 @@ impl Rows {
     }
 
     fn parse(&mut self) -> Result<Access> {
-        let Self { record, header, .. } = self;
+        let Self { record, header, marks, .. } = self;
         let is_short = header.places.iter().any(|&place| place >= record.len());
         if is_short || record.iter().skip(header.width).any(|it| !it.trim_ascii().is_empty()) {
             bail!(
@@ -113,6 +120,13 @@ impl Rows {
                 record.len(),
                 header.width
             );
+        }
+        let holds_a_row = |field: &[u8]| {
+            let separators = field.iter().filter(|&&it| it == header.separator);
+            field.contains(&b'\n') && separators.count() >= COLUMNS.len() - 1
+        };
+        if record.as_slice().contains(&b'\n') && record.iter().any(holds_a_row) {
+            bail!("a quote runs on over the next row; close it, or double it within a name");
         }
         let field = |k: usize| record[header.places[k]].trim_ascii();
         let fault = |k: usize| {
@@ -126,7 +140,7 @@ impl Rows {
             name => Ok(XxHash3_64::oneshot(name)),
         };
         let bytes = |k: usize| numbers::bytes(field(k)).map_err(fault(k));
-        let time = numbers::seconds(field(0), header.separator).map_err(fault(0))?;
+        let time = numbers::seconds(field(0), *marks).map_err(fault(0))?;
         let (stream, file, offset, length, file_size) =
             (name(1)?, name(2)?, bytes(3)?, bytes(4)?, bytes(5)?);
         if file_size > MOST_FILE_SIZE.0 {
