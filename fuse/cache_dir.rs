@@ -28,7 +28,7 @@ impl Candidates {
             _ if args.cache.no_ssd => (Vec::new(), true),
             Some(chosen) => (vec![std::path::absolute(chosen)?], true),
             None => {
-                let name = format!("{:016x}", XxHash3_64::oneshot(origin.as_os_str().as_bytes()));
+                let name = default_name(origin);
                 let names = (1..=MOST_DEFAULTS)
                     .map(|n| if n == 1 { name.clone() } else { format!("{name}-{n}") });
                 (
@@ -69,6 +69,18 @@ impl Candidates {
         cause.inspect(|cause| crate::say(format_args!("caching in RAM alone: {cause}")));
         Ok(engine)
     }
+}
+
+/// A hash of the origin's path. The path is not resolved within a share, unless a directory may
+/// have been made under the name that this gives.
+fn default_name(origin: &Path) -> String {
+    let name = |path: &Path| format!("{:016x}", XxHash3_64::oneshot(path.as_os_str().as_bytes()));
+    let is_there =
+        |name: &String| user_cache().is_some_and(|it| it.join("reelfs").join(name).exists());
+    let may_differ =
+        origin.parent().is_some_and(crate::mount_table::is_served) && !is_there(&name(origin));
+    let resolved = may_differ.then(|| origin.canonicalize().ok()).flatten();
+    resolved.map(|path| name(&path)).filter(is_there).unwrap_or_else(|| name(origin))
 }
 
 fn user_cache() -> Option<PathBuf> {

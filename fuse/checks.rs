@@ -1,29 +1,42 @@
 //! What `mount` verifies first, so that each refusal names its cause and its remedy.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::ErrorKind;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, bail};
 use reelfs::printable;
+use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 
 use crate::mount_table::{self, Mounted};
 use crate::unmount;
 
-/// Returns the origin's real path.
+/// Returns the origin's real path, as far as that can be told without asking a server.
 pub fn origin(given: &Path) -> Result<PathBuf> {
+    /// The kernel's own limit.
+    const MOST_SYMLINKS: u32 = 40;
     let name = printable(given);
-    let opened = fs::canonicalize(given).and_then(|path| fs::read_dir(&path).map(|_| path));
-    opened.map_err(|error| match error.kind() {
-        ErrorKind::NotFound => {
-            anyhow!("the origin {name} does not exist; check the path, and that its disk or share is mounted")
+    let absolute = std::path::absolute(given)
+        .map_err(|error| anyhow!("cannot find the origin {name}: {error}; check the path"))?;
+    let (mut real, mut symlinks) = (PathBuf::new(), 0);
+    let mut rest = Vec::from_iter(absolute.iter().rev().map(OsString::from));
+    while let Some(name) = rest.pop() {
+        let next = real.join(&name);
+        // A mount point is no symlink, and `..` needs to know what is before it.
+        let may_ask = !mount_table::is_served(&next) || rest.iter().any(|it| it == "..");
+        match (may_ask && symlinks < MOST_SYMLINKS).then(|| fs::read_link(&next).ok()).flatten() {
+            _ if name == ".." => _ = real.pop(),
+            _ if name == "." => {}
+            Some(target) => {
+                rest.extend(target.iter().rev().map(OsString::from));
+                symlinks += 1;
+            }
+            None => real = next,
         }
-        ErrorKind::NotADirectory => {
-            anyhow!("the origin {name} is not a directory; give the folder that holds the library")
-        }
-        _ => anyhow!("cannot read the origin {name}: {error}; give a folder that this user can read"),
-    })
+    }
+    Ok(real)
 }
 
 /// Returns the mount point's real path, having cleared what a crash left on it.
@@ -87,9 +100,15 @@ pub fn outside(
 
 /// Compares identities rather than paths, to see through bind mounts.
 fn is_within(inner: &Path, outer: &Path) -> bool {
-    let identity = |path: &Path| fs::metadata(path).ok().map(|found| (found.dev(), found.ino()));
-    identity(outer)
-        .is_some_and(|outer| inner.ancestors().any(|above| identity(above) == Some(outer)))
+    let identity = |path: &Path| {
+        let needs_lookup = path.parent().is_some_and(mount_table::is_served);
+        let cached = AtFlags::STATX_DONT_SYNC | AtFlags::NO_AUTOMOUNT;
+        let found = (!needs_lookup).then(|| statx(CWD, path, cached, StatxFlags::INO).ok())??;
+        Some((found.stx_dev_major, found.stx_dev_minor, found.stx_ino))
+    };
+    inner.starts_with(outer)
+        || identity(outer)
+            .is_some_and(|outer| inner.ancestors().any(|above| identity(above) == Some(outer)))
 }
 
 pub fn kernel() -> Result<()> {

@@ -40,7 +40,28 @@ pub enum Command {
         #[arg(required = true)]
         paths: Vec<PathBuf>,
     },
-    /// Drop files from RAM and from the SSD
+    /// Store files on the SSD and keep them there, with what is added to their folders
+    Pin {
+        /// Files or folders inside a mount
+        #[arg(required = true)]
+        paths: Vec<PathBuf>,
+        /// Keep only this much of the start of each video, and a quarter as much of its end
+        #[arg(long, value_name = "SIZE", allow_hyphen_values = true, value_parser = head)]
+        heads: Option<Bytes>,
+    },
+    /// Let pinned files be displaced again
+    Unpin {
+        /// What was pinned, or a folder above it
+        #[arg(required = true)]
+        paths: Vec<PathBuf>,
+    },
+    /// Check files and folders with the origin now, whatever --ttl is
+    Refresh {
+        /// Files or folders inside a mount
+        #[arg(required = true)]
+        paths: Vec<PathBuf>,
+    },
+    /// Drop files from RAM and from the SSD, but for what is pinned
     Evict {
         /// Files or folders inside a mount
         #[arg(required = true)]
@@ -58,7 +79,7 @@ pub struct MountArgs {
     /// Stay in the foreground and log to standard error
     #[arg(long)]
     pub foreground: bool,
-    /// Refuse writes (as every mount does in this release)
+    /// Refuse writes
     #[arg(long)]
     pub read_only: bool,
     /// Let other users in, with the rights that the origin gives them
@@ -69,6 +90,9 @@ pub struct MountArgs {
     /// Let the kernel read wholly cached files directly, unchecked (needs root and Linux 6.9)
     #[arg(long, conflicts_with = "no_ssd")]
     pub passthrough: bool,
+    /// Do not store the head of the next episode while one plays
+    #[arg(long)]
+    no_next_episode: bool,
     /// How long attributes, listings and absent names are trusted
     #[arg(long, value_name = "DURATION|never", default_value = "10s", value_parser = ttl)]
     ttl: Ttl,
@@ -87,6 +111,7 @@ impl MountArgs {
     pub fn config(&self, cache_dir: Option<&Path>) -> Config {
         let mut config = self.cache.config(cache_dir);
         config.ttl = self.ttl.0;
+        config.fetches_next_episode = !self.no_next_episode;
         config.origin_timeout = self.origin_timeout;
         config.recording = self.record_trace.clone().map(|path| {
             let mut recording = Recording::new(path);
@@ -94,6 +119,13 @@ impl MountArgs {
             recording
         });
         config
+    }
+}
+
+fn head(text: &str) -> Result<Bytes, String> {
+    match text.parse::<Bytes>().map_err(|error| error.to_string())? {
+        Bytes(0) => Err("a head of no bytes keeps nothing; give a size like 32MiB".into()),
+        size => Ok(size),
     }
 }
 

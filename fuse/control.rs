@@ -16,11 +16,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::unistd::Uid;
-use reelfs::{Engine, Progress, Status, printable};
+use reelfs::{Bytes, Engine, Progress, Status, printable};
 use rustix::process::Pid;
 use serde::{Deserialize, Serialize};
 
 use crate::mount_table::Mounted;
+use crate::notices::Notices;
 
 const LONGEST_REQUEST_BYTES: u64 = 16 << 20;
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -36,6 +37,16 @@ pub enum Request {
         paths: Vec<Vec<u8>>,
     },
     Evict {
+        paths: Vec<Vec<u8>>,
+    },
+    Pin {
+        paths: Vec<Vec<u8>>,
+        head_bytes: Option<u64>,
+    },
+    Unpin {
+        paths: Vec<Vec<u8>>,
+    },
+    Refresh {
         paths: Vec<Vec<u8>>,
     },
 }
@@ -77,7 +88,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(mounted: &Mounted, engine: Engine) -> Result<Self> {
+    pub fn start(mounted: &Mounted, engine: Engine, notices: Notices) -> Result<Self> {
         let (owner, folders) = (mounted.owner, folders(mounted.owner));
         let Some(folder) = folders.iter().find(|folder| make_private(folder, owner)) else {
             let first = printable(&folders[0]);
@@ -93,7 +104,7 @@ impl Server {
             fs::set_permissions(&path, Permissions::from_mode(0o600))?;
             thread::Builder::new()
                 .name("control".into())
-                .spawn(move || accept(&listener, owner, &engine))?;
+                .spawn(move || accept(&listener, owner, &(engine, notices)))?;
             fs::metadata(&path)
         };
         let socket = bind().with_context(|| format!("cannot listen on {}", printable(&path)))?;
@@ -117,14 +128,14 @@ fn make_private(folder: &Path, owner: Uid) -> bool {
     })
 }
 
-fn accept(listener: &UnixListener, owner: Uid, engine: &Engine) {
+fn accept(listener: &UnixListener, owner: Uid, mount: &(Engine, Notices)) {
     for client in listener.incoming() {
         match client {
             Ok(client) if is_trusted(&client, owner) => {
-                let engine = engine.clone();
+                let (engine, notices) = mount.clone();
                 let _ = thread::Builder::new()
                     .name("command".into())
-                    .spawn(move || serve(&client, &engine));
+                    .spawn(move || serve(&client, &engine, &notices));
             }
             Ok(_) => tracing::warn!("refused a command from another user"),
             // Out of descriptors, most likely. Trying again at once would spin.
@@ -133,7 +144,7 @@ fn accept(listener: &UnixListener, owner: Uid, engine: &Engine) {
     }
 }
 
-fn serve(client: &UnixStream, engine: &Engine) -> io::Result<()> {
+fn serve(client: &UnixStream, engine: &Engine, notices: &Notices) -> io::Result<()> {
     client.set_read_timeout(Some(PATIENCE))?;
     let mut line = Vec::new();
     BufReader::new(client.take(LONGEST_REQUEST_BYTES)).read_until(b'\n', &mut line)?;
@@ -152,6 +163,13 @@ fn serve(client: &UnixStream, engine: &Engine) -> io::Result<()> {
         Ok(Request::Status) => Ok(Answer::Status(engine.status().into())),
         Ok(Request::Warm { paths }) => engine.warm(&decode(paths), report).map(Answer::Done),
         Ok(Request::Evict { paths }) => engine.evict(&decode(paths), report).map(Answer::Done),
+        Ok(Request::Pin { paths, head_bytes }) => {
+            engine.pin(&decode(paths), head_bytes.map(Bytes), report).map(Answer::Done)
+        }
+        Ok(Request::Unpin { paths }) => engine.unpin(&decode(paths)).map(Answer::Done),
+        Ok(Request::Refresh { paths }) => {
+            engine.refresh(&decode(paths), report).inspect(|_| notices.flush()).map(Answer::Done)
+        }
         Err(_) => Ok(Answer::Error(
             "the daemon does not know this command; mount again with this release".into(),
         )),

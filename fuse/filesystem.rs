@@ -3,71 +3,49 @@
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Arc;
+use std::path::Path;
+use std::time::SystemTime;
 
 use fuser::{
-    AccessFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyOpen, ReplyStatfs, ReplyXattr, Request,
+    AccessFlags, BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
+    Request, TimeOrNow, WriteFlags,
 };
-use reelfs::{Caching, Engine, Error, Handle, Inode, Lookup, Question};
+use reelfs::{Caller, Engine, Error, Handle, Inode, Lookup, New, Question, Settings, When, Write};
 
-use crate::passthrough::Passthrough;
-use crate::reply::{self, ABSENT, attr, errno};
-
-/// The kernel's read-ahead requests in flight. With its default of 16, a few stuck misses
-/// would hold up every hit.
-const MAX_BACKGROUND: u16 = 4096;
-/// Half of the kernel's read-ahead, so that two threads work on it while the reader copies
-/// the last one out. An SSD hit of this size also stays in the processor's cache.
-const REQUEST_BYTES: u64 = 256 << 10;
+use crate::capabilities;
+use crate::opening::Opener;
+use crate::reply::{self, ABSENT, LONGEST_TTL, attr, errno, errno_of_change, ttl};
 
 pub struct Reelfs {
     pub engine: Engine,
     pub allow_other: bool,
-    pub passthrough: Option<Arc<Passthrough>>,
+    pub opener: Opener,
+}
+
+fn caller(request: &Request) -> Caller {
+    Caller::new(request.uid().unwrap_or(u32::MAX), request.gid().unwrap_or(u32::MAX), request.pid())
+}
+
+fn when(time: Option<TimeOrNow>) -> When {
+    time.map_or(When::Unchanged, |time| match time {
+        TimeOrNow::SpecificTime(time) => When::At(time),
+        TimeOrNow::Now => When::Now,
+    })
 }
 
 impl Filesystem for Reelfs {
     fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> io::Result<()> {
-        let mut needed = InitFlags::FUSE_DO_READDIRPLUS;
-        needed.set(InitFlags::FUSE_POSIX_ACL, self.allow_other);
-        kernel.add_capabilities(needed).map_err(|missing| {
-            io::Error::other(format!(
-                "the kernel's FUSE lacks {missing:?}; use Linux 5.15 or later"
-            ))
-        })?;
-        for optional in [
-            InitFlags::FUSE_PARALLEL_DIROPS,
-            InitFlags::FUSE_ASYNC_DIO,
-            InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP,
-        ] {
-            let _ = kernel.add_capabilities(optional);
-        }
-        if self.passthrough.is_some() {
-            // The deepest stack, so that the cache may lie on overlayfs.
-            let agreed = kernel.add_capabilities(InitFlags::FUSE_PASSTHROUGH).is_ok()
-                && kernel.set_max_stack_depth(2).is_ok();
-            if !agreed {
-                crate::say(
-                    "this kernel has no FUSE passthrough, so files open normally; it came with Linux 6.9",
-                );
-                self.passthrough = None;
-            }
-        }
-        // The limit on writes is also the limit on reads.
-        let _ = kernel.set_max_write(self.engine.largest_read().0.min(REQUEST_BYTES) as u32);
-        let _ = kernel.set_max_background(MAX_BACKGROUND);
-        let _ = kernel.set_congestion_threshold(MAX_BACKGROUND);
-        Ok(())
+        self.opener.passthrough.take_if(|_| !capabilities::agree_on_passthrough(kernel));
+        capabilities::agree(kernel, self.allow_other, self.engine.largest_read())
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.engine.look_up(Inode(parent.0), name, |found| match found {
-            Ok(Lookup::Found(entry)) => {
-                reply.entry(&entry.ttl, &attr(&entry), Generation(entry.generation))
-            }
-            Ok(Lookup::Absent(ttl)) => reply.entry(&ttl, &ABSENT, Generation(0)),
+        let growth = self.opener.growth.clone();
+        self.engine.look_up(Inode(parent.0), name, move |found| match found {
+            Ok(Lookup::Found(entry)) => growth.show(entry, |entry| reply::entry(reply, entry)),
+            Ok(Lookup::Absent(ttl)) => reply.entry(&ttl.min(LONGEST_TTL), &ABSENT, Generation(0)),
             Err(error) => reply.error(errno(error)),
         });
     }
@@ -77,8 +55,9 @@ impl Filesystem for Reelfs {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, fh: Option<FileHandle>, reply: ReplyAttr) {
-        self.engine.attributes(Inode(ino.0), fh.map(|fh| Handle(fh.0)), |entry| match entry {
-            Ok(entry) => reply.attr(&entry.ttl, &attr(&entry)),
+        let growth = self.opener.growth.clone();
+        self.engine.attributes(Inode(ino.0), fh.map(|fh| Handle(fh.0)), move |entry| match entry {
+            Ok(entry) => growth.show(entry, |entry| reply.attr(&ttl(entry), &attr(entry))),
             Err(error) => reply.error(errno(error)),
         });
     }
@@ -98,32 +77,13 @@ impl Filesystem for Reelfs {
         });
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let (engine, passthrough) = (self.engine.clone(), self.passthrough.clone());
-        self.engine.open(Inode(ino.0), move |opened| match opened {
-            Ok(opened) => {
-                let mut mode = FopenFlags::FOPEN_NOFLUSH;
-                mode.set(FopenFlags::FOPEN_KEEP_CACHE, opened.caching == Caching::Keep);
-                // O_DIRECT alone bypasses the kernel's cache, and sends a long read's requests at once.
-                let is_bypassed = opened.caching == Caching::Bypass;
-                mode.set(FopenFlags::FOPEN_DIRECT_IO, is_bypassed);
-                match passthrough {
-                    Some(passthrough) => engine.backing(opened.handle, move |backing| {
-                        // The kernel may be opening the inode of the version before.
-                        let backing = backing.filter(|_| !is_bypassed);
-                        // With this flag reads still come to the daemon, so an O_DIRECT reader
-                        // meets the same rules of alignment in either mode.
-                        mode.set(
-                            FopenFlags::FOPEN_DIRECT_IO,
-                            is_bypassed || flags.0 & libc::O_DIRECT != 0,
-                        );
-                        passthrough.reply(Inode(ino.0), &opened, mode, backing, reply);
-                    }),
-                    None => reply.opened(FileHandle(opened.handle.0), mode),
-                }
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        match flags.0 & libc::O_ACCMODE {
+            libc::O_WRONLY | libc::O_RDWR => {
+                self.opener.clone().to_write(Inode(ino.0), (caller(request), flags.0), reply)
             }
-            Err(error) => reply.error(errno(error)),
-        });
+            _ => self.opener.clone().to_read(Inode(ino.0), flags.0, reply),
+        }
     }
 
     fn read(
@@ -144,8 +104,67 @@ impl Filesystem for Reelfs {
         });
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.ok();
+    fn write(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        offset: u64,
+        data: &[u8],
+        how: WriteFlags,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        // A mapping's pages are written back through any handle.
+        let appends = flags.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let write = if appends { Write::Append } else { Write::At }(offset, data.to_vec());
+        let growth = self.opener.growth.clone();
+        self.engine.write(Handle(fh.0), write, move |written| match written {
+            Ok(count) => {
+                growth.written(Handle(fh.0), offset + u64::from(count));
+                reply.written(count);
+            }
+            Err(error) => reply.error(errno_of_change(error)),
+        });
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let (growth, end) = (self.opener.growth.clone(), offset.saturating_add(len));
+        self.engine.write(Handle(fh.0), Write::Allocate(mode as u32, offset..end), move |done| {
+            if done.is_ok() && mode & libc::FALLOC_FL_KEEP_SIZE == 0 {
+                growth.written(Handle(fh.0), end);
+            }
+            reply::done(reply)(done.map(drop));
+        });
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        self.engine.write(Handle(fh.0), Write::Flush, |done| reply::done(reply)(done.map(drop)));
+    }
+
+    fn fsync(&self, _: &Request, ino: INodeNo, fh: FileHandle, datasync: bool, reply: ReplyEmpty) {
+        self.engine.sync(Inode(ino.0), Some(Handle(fh.0)), datasync, reply::done(reply));
+    }
+
+    fn fsyncdir(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        datasync: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.engine.sync(Inode(ino.0), None, datasync, reply::done(reply));
     }
 
     fn release(
@@ -158,8 +177,7 @@ impl Filesystem for Reelfs {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.passthrough.iter().for_each(|passthrough| passthrough.release(Handle(fh.0)));
-        self.engine.close(Handle(fh.0));
+        self.opener.release(Handle(fh.0));
         reply.ok();
     }
 
@@ -178,11 +196,13 @@ impl Filesystem for Reelfs {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        self.engine.read_folder(Handle(fh.0), offset, |folder| match folder {
+        let growth = self.opener.growth.clone();
+        self.engine.read_folder(Handle(fh.0), offset, move |folder| match folder {
             Ok(folder) => {
                 folder.list(|name, entry, next| {
+                    let entry = &growth.withheld(*entry);
                     let (attr, generation) = (attr(entry), Generation(entry.generation));
-                    !reply.add(attr.ino, next, name, &entry.ttl, &attr, generation)
+                    !reply.add(attr.ino, next, name, &ttl(entry), &attr, generation)
                 });
                 reply.ok();
             }
@@ -219,7 +239,7 @@ impl Filesystem for Reelfs {
             move |value| match value {
                 // The kernel would fail every access check on an origin that has no ACLs.
                 Err(Error::Origin(libc::EOPNOTSUPP)) if is_acl => reply.error(Errno::ENODATA),
-                value => reply_xattr(reply, size, value),
+                value => reply::xattr(reply, size, value),
             },
         );
     }
@@ -235,16 +255,177 @@ impl Filesystem for Reelfs {
                     .collect::<Vec<_>>()
                     .concat()
             });
-            reply_xattr(reply, size, visible.as_deref().map_err(|error| *error));
+            reply::xattr(reply, size, visible.as_deref().map_err(|error| *error));
         });
     }
-}
 
-fn reply_xattr(reply: ReplyXattr, room: u32, value: Result<&[u8], Error>) {
-    match value {
-        Ok(value) if room == 0 => reply.size(value.len() as u32),
-        Ok(value) if value.len() <= room as usize => reply.data(value),
-        Ok(_) => reply.error(Errno::ERANGE),
-        Err(error) => reply.error(errno(error)),
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let xattr = (name.to_owned(), Some(value.to_vec()), flags as u32);
+        self.engine.set_xattr(Inode(ino.0), caller(request), xattr, reply::done(reply));
+    }
+
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.engine.set_xattr(
+            Inode(ino.0),
+            caller(request),
+            (name.to_owned(), None, 0),
+            reply::done(reply),
+        );
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        fh: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        _: bool,
+        reply: ReplyAttr,
+    ) {
+        let mut settings = Settings::default();
+        (settings.mode, settings.uid, settings.gid, settings.size) = (mode, uid, gid, size);
+        (settings.atime, settings.mtime) = (when(atime), when(mtime));
+        let (Opener { engine, growth, .. }, caller) = (self.opener.clone(), caller(request));
+        let set = move |is_free: bool| {
+            if !is_free {
+                return reply.error(Errno::ETXTBSY);
+            }
+            let file = (Inode(ino.0), fh.map(|fh| Handle(fh.0)));
+            engine.set_attributes(file, caller, settings, move |entry| match entry {
+                Ok(entry) => growth.show(entry, |entry| reply.attr(&ttl(entry), &attr(entry))),
+                Err(error) => reply.error(errno_of_change(error)),
+            });
+        };
+        if size.is_some() { self.opener.clone().unless_lent(Inode(ino.0), set) } else { set(true) }
+    }
+
+    fn create(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        let opener = self.opener.clone();
+        self.engine.create(
+            (Inode(parent.0), name),
+            caller(request),
+            (mode, umask, flags),
+            move |created| match created {
+                Ok((entry, opened)) => opener.created(&entry, &opened, reply),
+                Err(error) => reply.error(errno_of_change(error)),
+            },
+        );
+    }
+
+    fn mknod(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        rdev: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.engine.make(
+            (Inode(parent.0), name),
+            caller(request),
+            New::Node { mode, umask, rdev },
+            reply::made(reply),
+        );
+    }
+
+    fn mkdir(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        let folder = New::Node { mode: mode | libc::S_IFDIR, umask, rdev: 0 };
+        self.engine.make((Inode(parent.0), name), caller(request), folder, reply::made(reply));
+    }
+
+    fn symlink(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.engine.make(
+            (Inode(parent.0), name),
+            caller(request),
+            New::Symlink(target.into()),
+            reply::made(reply),
+        );
+    }
+
+    fn link(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        let growth = self.opener.growth.clone();
+        self.engine.link(Inode(ino.0), (Inode(parent.0), name), caller(request), move |entry| {
+            reply::made(reply)(entry.map(|entry| growth.withheld(entry)));
+        });
+    }
+
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.engine.remove((Inode(parent.0), name), caller(request), false, reply::done(reply));
+    }
+
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.engine.remove((Inode(parent.0), name), caller(request), true, reply::done(reply));
+    }
+
+    fn rename(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (from, to) = ((Inode(parent.0), name), (Inode(new_parent.0), new_name));
+        self.engine.rename(from, to, (caller(request), flags.bits()), reply::done(reply));
     }
 }

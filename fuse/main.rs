@@ -2,6 +2,7 @@
 
 mod cache_dir;
 mod cache_flags;
+mod capabilities;
 mod checks;
 mod cli;
 mod control;
@@ -9,8 +10,11 @@ mod daemon;
 mod device;
 mod drop_behind;
 mod filesystem;
+mod growth;
 mod mount;
 mod mount_table;
+mod notices;
+mod opening;
 mod output;
 mod passthrough;
 mod reply;
@@ -31,6 +35,9 @@ fn main() -> ExitCode {
         Command::Unmount { mountpoint } => unmount::run(&mountpoint),
         Command::Status { path, json } => status::run(&path, json),
         Command::Warm { paths } => upkeep::warm(&paths),
+        Command::Pin { paths, heads } => upkeep::pin(&paths, heads),
+        Command::Unpin { paths } => upkeep::unpin(&paths),
+        Command::Refresh { paths } => upkeep::refresh(&paths),
         Command::Evict { paths } => upkeep::evict(&paths),
     })
 }

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow};
 use crossbeam::channel::bounded;
 use fuser::{MountOption, Session, SessionACL};
 use nix::sys::signal::{SigSet, Signal};
-use reelfs::{Bytes, Engine, Status, printable};
+use reelfs::{Bytes, Engine, Hint, Status, printable};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -21,6 +21,8 @@ use crate::daemon::Daemon;
 use crate::drop_behind::DropBehind;
 use crate::filesystem::Reelfs;
 use crate::mount_table::Mounted;
+use crate::notices::Notices;
+use crate::opening::Opener;
 use crate::{checks, control, device};
 
 /// Hits keep one thread a core busy. Misses need none, as they are parked.
@@ -41,11 +43,18 @@ pub fn run(args: &MountArgs) -> Result<()> {
 
     let daemon = (!args.foreground).then(Daemon::fork).transpose()?;
     let stop_signals = prepare_process()?;
-    let (drop_behind, hints) = DropBehind::new();
+    let ((drop_behind, leave_behind), notices) = (DropBehind::new(), Notices::new());
+    let for_hints = notices.clone();
+    let hints = move |hint| match hint {
+        Hint::DropBehind(..) => leave_behind(hint),
+        _ => for_hints.give(hint),
+    };
     let engine = cache_dirs.start(args, &origin, hints)?;
-    let served = serve(args, &engine, &origin, &mountpoint, (daemon, stop_signals, drop_behind));
+    let served =
+        serve(args, &engine, &origin, &mountpoint, (daemon, stop_signals, drop_behind, notices));
     engine.stop();
     DropBehind::stop();
+    Notices::stop();
     device::hang_up();
     served
 }
@@ -56,12 +65,13 @@ fn serve(
     engine: &Engine,
     origin: &Path,
     mountpoint: &Path,
-    (daemon, stop_signals, drop_behind): (Option<Daemon>, SigSet, DropBehind),
+    (daemon, stop_signals, drop_behind, notices): (Option<Daemon>, SigSet, DropBehind, Notices),
 ) -> Result<()> {
     let mut session = mount(engine, origin, mountpoint, args)?;
     let mounted = Mounted::at(mountpoint)?.context("the new mount is not in the mount table")?;
     widen_kernel_read_ahead(&mounted, engine);
-    let _server = control::Server::start(&mounted, engine.clone())?;
+    notices.start(session.notifier())?;
+    let _server = control::Server::start(&mounted, engine.clone(), notices)?;
     drop_behind.start(session.notifier(), engine.clone())?;
 
     let mut unmounter = session.unmount_callable();
@@ -78,15 +88,21 @@ fn serve(
         end.send(if is_ours { unmounter.unmount() } else { Ok(()) })
     })?;
 
-    announce(&engine.status(), mountpoint);
+    announce(&engine.status(), mountpoint, args.read_only);
     daemon.map(Daemon::ready).transpose()?;
     ended.recv()?.context("the mount did not end cleanly; clear it with `reelfs unmount`")
 }
 
-fn announce(status: &Status, mountpoint: &Path) {
+fn announce(status: &Status, mountpoint: &Path, is_read_only: bool) {
     let (from, on, ram) =
         (&status.origin.path, printable(mountpoint), Bytes(status.ram.size_bytes));
-    crate::say(format_args!("serving {from} on {on}, read-only, through {ram} of RAM"));
+    let how = if is_read_only { ", read-only," } else { "" };
+    crate::say(format_args!("serving {from} on {on}{how} through {ram} of RAM"));
+    if let Some(cause) = &status.origin.away_cause {
+        crate::say(format_args!(
+            "the origin is away ({cause}), and will be picked up when it is back"
+        ));
+    }
     if let Some(ssd) = &status.ssd {
         let budget = ssd
             .budget
@@ -139,7 +155,7 @@ fn mount(
         MountOption::FSName(printable(origin)),
         // fuser passes its own `Subtype` to fusermount3 alone, and not to mount(2).
         MountOption::CUSTOM("subtype=reelfs".into()),
-        MountOption::RO,
+        if args.read_only { MountOption::RO } else { MountOption::RW },
     ];
     if args.allow_other {
         // The kernel then checks each caller against the origin's modes and ACLs. A private
@@ -153,7 +169,11 @@ fn mount(
     let filesystem = Reelfs {
         engine: engine.clone(),
         allow_other: args.allow_other,
-        passthrough: args.passthrough.then(Default::default),
+        opener: Opener {
+            engine: engine.clone(),
+            growth: Default::default(),
+            passthrough: args.passthrough.then(Default::default),
+        },
     };
     let session = Session::new(filesystem, mountpoint, &config).map_err(|error| {
         let cause = error.to_string();

@@ -47,6 +47,18 @@ impl Mounted {
         Ok((mounted, within))
     }
 
+    /// The same for a path that may not exist, or not yet be known to.
+    pub fn that_would_hold(given: &Path) -> Result<(Self, PathBuf)> {
+        Self::holding(given).or_else(|error| {
+            let absolute = std::path::absolute(given)?;
+            let Some((folder, name)) = absolute.parent().zip(absolute.file_name()) else {
+                return Err(error);
+            };
+            let (mounted, within) = Self::that_would_hold(folder).map_err(|_| error)?;
+            Ok((mounted, within.join(name)))
+        })
+    }
+
     /// The reelfs mount on exactly this resolved path.
     pub fn at(path: &Path) -> Result<Option<Self>> {
         Ok(Self::around(path)?.filter(|mounted| mounted.point == path))
@@ -84,6 +96,20 @@ pub fn resolve(given: &Path) -> io::Result<PathBuf> {
         }
     }
     fs::canonicalize(absolute)
+}
+
+/// Whether the path is on a file system that asks a server, which may be hung or asleep.
+pub fn is_served(path: &Path) -> bool {
+    const KINDS: [&str; 7] = ["fuse", "nfs", "cifs", "smb", "9p", "ceph", "autofs"];
+    let text = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let mounts = text.split(|&byte| byte == b'\n').filter_map(|line| {
+        let mut fields = line.split(|&byte| byte == b' ');
+        Some((unescape(fields.nth(4)?), fields.skip_while(|&field| field != b"-").nth(1)?))
+    });
+    let top = mounts
+        .filter(|(point, _)| path.starts_with(point))
+        .max_by_key(|(point, _)| point.as_os_str().len());
+    top.is_some_and(|(_, kind)| KINDS.iter().any(|it| kind.starts_with(it.as_bytes())))
 }
 
 /// Every mount point, with the details of those that are reelfs.

@@ -4,14 +4,19 @@
 //! first open sets the mode, and it holds until the last of them is released.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::Duration;
 
 use fuser::{BackingId, FileHandle, FopenFlags, ReplyOpen};
 use parking_lot::Mutex;
 use reelfs::{Backing, Handle, Inode, Opened};
 
-/// One inode of the kernel's: a number and a generation.
-type KernelInode = (Inode, u64);
+use crate::growth::KernelInode;
+
+/// The kernel tells of a close after it has returned, so a writer that follows waits this long.
+const CLOSE_WAIT: Duration = Duration::from_millis(200);
 
 struct Mode {
     /// `None` for ordinary opens.
@@ -57,6 +62,30 @@ impl Passthrough {
             }
             None => reply.opened(handle, ordinary),
         }
+    }
+
+    /// Counts a writer as an ordinary open, unless the file's opens are passed through.
+    pub fn admit_writer(&self, inode: Inode, opened: &Opened) -> bool {
+        let (key, mut table) = ((inode, opened.generation), self.table.lock());
+        table.handles.insert(opened.handle, key);
+        let mode = table.modes.entry(key).or_insert(Mode { backing: None, opens: 0 });
+        mode.opens += 1;
+        mode.backing.is_none()
+    }
+
+    fn is_free(&self, inode: Inode) -> bool {
+        !self.table.lock().modes.iter().any(|(key, mode)| key.0 == inode && mode.backing.is_some())
+    }
+
+    /// Tells `then` whether no open of the file is passed through.
+    pub fn when_free(self: Arc<Self>, inode: Inode, then: impl FnOnce(bool) + Send + 'static) {
+        if self.is_free(inode) {
+            return then(true);
+        }
+        let _ = thread::Builder::new().name("await-close".into()).spawn(move || {
+            thread::sleep(CLOSE_WAIT);
+            then(self.is_free(inode));
+        });
     }
 
     fn register(&self, reply: &ReplyOpen, backing: &Backing) -> Option<BackingId> {

@@ -1,14 +1,19 @@
 //! Turns the engine's answers into the kernel's: errors, attributes and data.
 
 use std::io::IoSlice;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, ReplyData, RequestId};
+use fuser::{
+    Errno, FileAttr, FileType, Generation, INodeNo, ReplyData, ReplyEmpty, ReplyEntry, ReplyXattr,
+    RequestId,
+};
 use reelfs::{Entry, Error};
 use smallvec::SmallVec;
 
 /// What `stat` suggests as a read size.
 const BLOCK_SIZE: u32 = 128 << 10;
+/// The kernel asks again after this, whatever `--ttl` is, in case a notice has been lost.
+pub const LONGEST_TTL: Duration = Duration::from_secs(60);
 /// `struct fuse_out_header`: the length, the error and the request's id.
 const HEADER_BYTES: usize = 16;
 
@@ -23,6 +28,49 @@ pub fn errno(error: Error) -> Errno {
         Error::Stale => Errno::ESTALE,
         Error::Invalid => Errno::EINVAL,
         _ => Errno::EIO,
+    }
+}
+
+/// A writer is told that the origin is away, and not merely that something failed.
+pub fn errno_of_change(error: Error) -> Errno {
+    match error {
+        Error::Away | Error::Origin(libc::ENOTCONN | libc::ECONNABORTED) => Errno::EHOSTDOWN,
+        Error::TimedOut => Errno::ETIMEDOUT,
+        Error::Origin(libc::ENOSYS) => Errno::EOPNOTSUPP,
+        _ => errno(error),
+    }
+}
+
+pub fn ttl(entry: &Entry) -> Duration {
+    entry.ttl.min(LONGEST_TTL)
+}
+
+pub fn entry(reply: ReplyEntry, entry: &Entry) {
+    reply.entry(&ttl(entry), &attr(entry), Generation(entry.generation));
+}
+
+/// Answers a change that makes a name.
+pub fn made(reply: ReplyEntry) -> impl FnOnce(Result<Entry, Error>) {
+    move |made| match made {
+        Ok(made) => entry(reply, &made),
+        Err(error) => reply.error(errno_of_change(error)),
+    }
+}
+
+/// Answers any other change.
+pub fn done(reply: ReplyEmpty) -> impl FnOnce(Result<(), Error>) {
+    move |done| match done {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(errno_of_change(error)),
+    }
+}
+
+pub fn xattr(reply: ReplyXattr, room: u32, value: Result<&[u8], Error>) {
+    match value {
+        Ok(value) if room == 0 => reply.size(value.len() as u32),
+        Ok(value) if value.len() <= room as usize => reply.data(value),
+        Ok(_) => reply.error(Errno::ERANGE),
+        Err(error) => reply.error(errno(error)),
     }
 }
 

@@ -45,6 +45,17 @@ fn write_tiers(out: &mut String, status: &Status) -> fmt::Result {
         "  origin    {fetched} fetched with {engine}, {millis:.1} ms a page, {} in flight",
         origin.in_flight
     )?;
+    match &origin.away_cause {
+        Some(cause) => writeln!(
+            out,
+            "            AWAY for {:.0} s: {cause}; serving what is cached",
+            origin.away_seconds
+        )?,
+        None if origin.state == "failing" => {
+            writeln!(out, "            FAILING: it answers, but not reads")?
+        }
+        None => {}
+    }
     if let Some(error) = &origin.last_error {
         writeln!(out, "            {} reads failed, the last on {error}", origin.failed_reads)?;
     }
@@ -72,6 +83,16 @@ fn write_ssd(out: &mut String, ssd: &SsdStatus, written: u64) -> fmt::Result {
         let state = if ssd.healthy { "working now" } else { "resting" };
         writeln!(out, "            {state}, after: {error}")?;
     }
+    if !ssd.pins.is_empty() {
+        let pins = Vec::from_iter(ssd.pins.iter().map(|(path, heads)| match heads {
+            Some(bytes) => format!("/{path} (heads of {})", Bytes(*bytes)),
+            None => format!("/{path}"),
+        }));
+        writeln!(out, "  pinned    {}: {}", Bytes(ssd.pinned_bytes), pins.join(", "))?;
+    }
+    ssd.pin_error.iter().try_for_each(|error| {
+        writeln!(out, "            not all that is pinned is stored: {error}")
+    })?;
     let (spent, first_fill) = (Bytes(ssd.budget.spent_bytes), Bytes(ssd.budget.first_fill_bytes));
     let left = ssd
         .budget

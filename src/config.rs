@@ -40,6 +40,8 @@ pub struct Config {
     pub origin_timeout: Duration,
     /// The SSD tier. The default is none.
     pub ssd: Option<SsdConfig>,
+    /// Whether the head of the next episode is stored while one plays. The default is yes.
+    pub fetches_next_episode: bool,
     /// A trace to add every read to. The default is none.
     pub recording: Option<Recording>,
 }
@@ -54,6 +56,7 @@ impl Default for Config {
             ttl: Some(Duration::from_secs(10)),
             origin_timeout: Duration::from_secs(30),
             ssd: None,
+            fetches_next_episode: true,
             recording: None,
         }
     }

@@ -13,12 +13,46 @@ pub enum Error {
     /// The origin did not answer in time.
     #[error("the origin did not answer in time")]
     TimedOut,
+    /// The origin's folder is missing, or is a bare mount point.
+    #[error("the origin is not mounted")]
+    Away,
     /// The origin's file ended before the size that it reports.
     #[error("the origin's file ended before its stated size")]
     Truncated,
     /// The request names no open handle, no valid name, or more bytes than one read may take.
     #[error("invalid request")]
     Invalid,
+}
+
+impl Error {
+    /// Whether it says that the origin cannot be reached, and so nothing of the file.
+    pub(crate) fn is_outage(self) -> bool {
+        use libc::*;
+        matches!(
+            self,
+            Self::TimedOut
+                | Self::Away
+                | Self::Origin(
+                    EIO | ENOTCONN
+                        | ECONNABORTED
+                        | ECONNREFUSED
+                        | ECONNRESET
+                        | EHOSTDOWN
+                        | EHOSTUNREACH
+                        | ENETDOWN
+                        | ENETUNREACH
+                        | ENETRESET
+                        | ETIMEDOUT
+                        | ENODEV
+                        | ENOMEDIUM
+                        | ESHUTDOWN
+                        | EREMOTEIO
+                        | ECOMM
+                        | EMFILE
+                        | ENFILE
+                )
+        )
+    }
 }
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;

@@ -52,10 +52,10 @@ pub use catalog::Inode;
 pub use config::Config;
 pub use engine::{
     Caching, Engine, Entry, Folder, Handle, Hint, Lookup, Opened, Progress, StartError,
-    StartErrorKind, UpkeepError,
+    StartErrorKind, UpkeepError, Write,
 };
 pub use error::Error;
-pub use origin::{Attributes, Capacity, Question};
+pub use origin::{Attributes, Caller, Capacity, New, Question, Settings, When};
 pub use recorder::Recording;
 pub use ssd::{Backing, SsdConfig, WriteBudget};
 pub use status::{

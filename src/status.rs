@@ -79,6 +79,13 @@ pub struct SsdStatus {
     pub primary: PartitionStatus,
     /// The partition for segments that have proved their worth.
     pub secondary: PartitionStatus,
+    /// What the segments take that hold pinned bytes alone.
+    pub pinned_bytes: u64,
+    /// The pinned paths, as [`printable`](crate::printable) writes them, each with the size of its
+    /// heads if only those are pinned.
+    pub pins: BTreeMap<String, Option<u64>>,
+    /// Why some of what they hold is not stored.
+    pub pin_error: Option<String>,
     /// The write budget.
     pub budget: BudgetStatus,
     /// Bytes that were read and not stored, by cause: `unpopular`, `budget`, `in_play`,
@@ -127,6 +134,12 @@ pub struct BudgetStatus {
 pub struct OriginStatus {
     /// Its path, as [`printable`](crate::printable) writes it.
     pub path: String,
+    /// `ok`; `away` while it does not answer or is not mounted; `failing` while only reads fail.
+    pub state: String,
+    /// Why it is away.
+    pub away_cause: Option<String>,
+    /// For how long it has been.
+    pub away_seconds: f64,
     /// `io_uring` or `pread`.
     pub engine: String,
     /// How long one page takes while the origin is lightly loaded.

@@ -73,7 +73,6 @@ fn the_mount_shows_the_origins_tree_whatever_its_names() {
     assert_eq!(describe(mount.point()), describe(&sandbox.origin));
     assert_eq!(errno(fs::metadata(mount.path("absent"))), libc::ENOENT);
     assert_eq!(errno(fs::metadata(mount.path("x".repeat(256)))), libc::ENAMETOOLONG);
-    assert_eq!(errno(fs::write(mount.path("old"), "new")), libc::EROFS);
     let (ours, theirs) = (statvfs(mount.point()).unwrap(), statvfs(&sandbox.origin).unwrap());
     assert_eq!(
         (ours.f_blocks, ours.f_frsize, ours.f_namemax),

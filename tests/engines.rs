@@ -201,7 +201,7 @@ fn an_origin_error_reaches_the_reader_and_is_not_cached(engine: &str) {
     let sandbox = Sandbox::new();
     let film = sandbox.film("film", 4 * MIB);
     let origin = sandbox.slow_origin("--fail reads");
-    let mount = mount_on(&origin, engine, "");
+    let mount = mount_on(&origin, engine, "--origin-timeout 1s");
     let file = File::open(mount.path("film")).unwrap();
     assert_eq!(errno(film.try_check(&file, 0..MIB)), libc::EIO);
     let status = mount.settled();

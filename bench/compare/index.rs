@@ -23,7 +23,7 @@ fn add_rows(sandbox: &Sandbox, per_title: u64) {
         let reach = [(1.0 + (name as u16) as f32 / 1e4).to_le_bytes(); 8];
         let size = (per_title * 16 * MIB) as i64;
         run(
-            "INSERT INTO titles VALUES (?1, ?2, ?1, ?3, ?2, ?4, 0, NULL)",
+            "INSERT INTO titles VALUES (?1, ?2, ?1, ?3, ?2, ?4, 0, NULL, NULL, NULL)",
             params![name, file, size, reach.as_flattened()],
         );
         for segment in 0..per_title as i64 {

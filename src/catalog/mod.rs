@@ -2,30 +2,43 @@
 //!
 //! The catalog makes no call on the origin. The engine does, and reports what it saw.
 
+mod doubts;
+mod lineage;
 mod listing;
+mod node;
 mod nodes;
 mod numbering;
+pub(crate) mod stored;
 mod version;
 
 use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub(crate) use lineage::{Alias, Holdings, Lineage};
 pub(crate) use listing::Listing;
-pub(crate) use nodes::{Node, Nodes};
+pub(crate) use node::Node;
+pub(crate) use nodes::Nodes;
 pub use numbering::Inode;
-pub(crate) use version::{Change, edition_of, title_of};
+pub(crate) use version::{Change, stamp_of, title_of};
 
 use crate::error::Result;
 use crate::origin::{Attributes, Capacity, FileId, Question, Stamp};
+use crate::policy::ssd::Name;
 use crate::recent::Recent;
 
 /// The memory for each of the caches below, in bytes.
 const NAME_BYTES: usize = 4 << 20;
-const LISTING_BYTES: usize = 12 << 20;
+const LISTING_BYTES: usize = 24 << 20;
 const ANSWER_BYTES: usize = 2 << 20;
 /// What `--ttl never` amounts to, in a form that the kernel can add to its clock.
 const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);
+/// A ttl of this or more outlasts a restart, and lets a listing prove that a name is absent.
+const LASTING: Duration = Duration::from_secs(60);
+/// The ttl while the origin is empty, as its share may be yet to come.
+const BARREN_TTL: Duration = Duration::from_secs(1);
+/// The ttl of an open file that may be growing.
+const FOLLOWING_TTL: Duration = Duration::from_millis(250);
 
 /// Something that the origin said, and when it was asked.
 #[derive(Clone, Copy, Debug)]
@@ -38,107 +51,162 @@ impl<T> Seen<T> {
     pub fn with<U>(&self, value: U) -> Seen<U> {
         Seen { value, at: self.at }
     }
+
+    /// The same, too old for any ttl.
+    pub fn expired(self) -> Self {
+        Self { at: self.at.checked_sub(FOREVER).unwrap_or(self.at), ..self }
+    }
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Ttl(Duration);
-
-impl Ttl {
-    /// How much longer it may be trusted, if at all.
-    pub fn left<T>(self, seen: &Seen<T>) -> Option<Duration> {
-        self.0.checked_sub(seen.at.elapsed()).filter(|left| !left.is_zero())
-    }
-
-    pub fn is_fresh<T>(self, seen: &Seen<T>) -> bool {
-        self.left(seen).is_some()
-    }
+/// The latest word on something, however old it is.
+pub(crate) struct Known<T> {
+    pub seen: Seen<T>,
+    /// Whether it can be used without asking the origin.
+    pub is_fresh: bool,
 }
 
 /// A question about one version of one file.
-pub(crate) type Topic = (FileId, Stamp, Question);
+type Topic = (FileId, Stamp, Question);
 pub(crate) type Answer = Result<Arc<[u8]>>;
 
-/// What was seen in a folder, with the stamp that it had: another may take its number over.
-type InFolder<T> = (Stamp, Seen<T>);
+/// What was seen in a folder, with its stamp and its path then: another may take its number over.
+#[derive(Clone)]
+struct InFolder<T> {
+    stamp: Stamp,
+    path: Name,
+    seen: Seen<T>,
+}
 
 pub(crate) struct Catalog {
-    pub ttl: Ttl,
     pub nodes: Nodes,
+    pub lineage: Lineage,
     pub capacity: Option<Seen<Capacity>>,
+    /// Whether the origin has not been seen to hold anything.
+    pub is_barren: bool,
+    ttl: Duration,
     /// `None` is a name that is absent.
     names: Recent<(Inode, OsString), InFolder<Option<Attributes>>>,
     listings: Recent<Inode, InFolder<Arc<Listing>>>,
     answers: Recent<Topic, Seen<Answer>>,
 }
 
+pub(crate) fn is_lasting(ttl: Option<Duration>) -> bool {
+    ttl.is_none_or(|ttl| ttl >= LASTING)
+}
+
 impl Catalog {
-    pub fn new(root: Seen<Attributes>, ttl: Option<Duration>) -> Self {
+    pub fn new(root: Seen<Attributes>, ttl: Option<Duration>, lineage: Lineage) -> Self {
         Self {
-            ttl: Ttl(ttl.map_or(FOREVER, |ttl| ttl.min(FOREVER))),
             nodes: Nodes::new(root),
+            lineage,
             capacity: None,
+            is_barren: false,
+            ttl: ttl.map_or(FOREVER, |ttl| ttl.min(FOREVER)),
             names: Recent::new(NAME_BYTES),
             listings: Recent::new(LISTING_BYTES),
             answers: Recent::new(ANSWER_BYTES),
         }
     }
 
-    /// The latest word on a name, from a lookup or a listing, however old it is.
-    pub fn last_seen(
-        &mut self,
-        folder: Inode,
-        name: &OsStr,
-    ) -> Option<InFolder<Option<Attributes>>> {
-        let looked_up = self.names.get(&(folder, name.to_owned())).copied();
-        let listing = self.listings.get(&folder);
-        let listed = listing
-            .and_then(|(stamp, seen)| Some((*stamp, seen.with(Some(seen.value.find(name)?)))));
-        looked_up.into_iter().chain(listed).max_by_key(|(_, seen)| seen.at)
+    /// How much longer something may be trusted, by its age alone.
+    pub fn time_left<T>(&self, seen: &Seen<T>) -> Duration {
+        let ttl = if self.is_barren { self.ttl.min(BARREN_TTL) } else { self.ttl };
+        ttl.saturating_sub(seen.at.elapsed())
     }
 
-    /// Whether what was seen in a folder with this stamp can still be trusted.
-    fn trusts<T>(&self, folder: Inode, stamp: Stamp, seen: &Seen<T>) -> bool {
-        let is_unchanged =
-            |node: &Node| node.attributes.value.stamp() == stamp && !node.doubts(seen.at);
-        self.ttl.is_fresh(seen) && self.nodes.get(folder).is_ok_and(is_unchanged)
+    /// Whether the node is an open file that is looked at often, since it may be growing.
+    pub fn follows(&self, node: &Node) -> bool {
+        node.open_handles > 0 && (node.is_growing() || self.ttl < FOREVER && node.is_young())
     }
 
-    fn stamp(&self, folder: Inode) -> Option<Stamp> {
-        Some(self.nodes.get(folder).ok()?.attributes.value.stamp())
-    }
-
-    /// The latest word on a name, if it can still be trusted.
-    pub fn name(&mut self, folder: Inode, name: &OsStr) -> Option<Seen<Option<Attributes>>> {
-        let (stamp, seen) = self.last_seen(folder, name)?;
-        let doubted = seen.value.is_some_and(|found| self.nodes.doubts(&seen.with(found)));
-        (!doubted && self.trusts(folder, stamp, &seen)).then_some(seen)
-    }
-
-    pub fn store_name(&mut self, folder: Inode, name: &OsStr, seen: Seen<Option<Attributes>>) {
-        if let Some(stamp) = self.stamp(folder) {
-            self.names.insert((folder, name.to_owned()), (stamp, seen), name.len());
+    /// How much longer a node's attributes may be trusted.
+    pub fn trust(&self, node: &Node) -> Duration {
+        match self.time_left(&node.attributes) {
+            _ if self.nodes.is_in_doubt(node, node.attributes.at) => Duration::ZERO,
+            left if self.follows(node) => {
+                left.min(FOLLOWING_TTL.saturating_sub(node.attributes.at.elapsed()))
+            }
+            left => left,
         }
     }
 
-    pub fn listing(&mut self, folder: Inode) -> Option<Seen<Arc<Listing>>> {
-        let (stamp, seen) = self.listings.get(&folder)?.clone();
-        self.trusts(folder, stamp, &seen).then_some(seen)
+    fn path(&self, folder: Inode) -> Option<Name> {
+        Some(version::name_of(&self.nodes.location(folder).ok()?.path))
+    }
+
+    fn mark<T>(&self, folder: Inode, seen: Seen<T>) -> Option<InFolder<T>> {
+        let stamp = self.nodes.get(folder).ok()?.attributes.value.stamp();
+        Some(InFolder { stamp, path: self.path(folder)?, seen })
+    }
+
+    /// `None` if it was seen in another folder.
+    fn weigh<T>(
+        &self,
+        folder: Inode,
+        InFolder { stamp, path, seen }: InFolder<T>,
+    ) -> Option<Known<T>> {
+        let node = self.nodes.get(folder).ok()?;
+        let is_unchanged = node.attributes.value.stamp() == stamp;
+        let is_fresh = is_unchanged && self.is_trusted(node, &seen);
+        (is_unchanged || self.path(folder) == Some(path)).then_some(Known { seen, is_fresh })
+    }
+
+    /// Whether something that was seen of a node is neither too old nor in doubt.
+    pub fn is_trusted<T>(&self, node: &Node, seen: &Seen<T>) -> bool {
+        !self.time_left(seen).is_zero() && !self.nodes.is_in_doubt(node, seen.at)
+    }
+
+    /// The latest word on a name, from a lookup or a listing.
+    pub fn name(&mut self, folder: Inode, name: &OsStr) -> Option<Known<Option<Attributes>>> {
+        let looked_up = self.names.get(&(folder, name.to_owned())).cloned();
+        let looked_up = looked_up.and_then(|it| self.weigh(folder, it));
+        let is_later =
+            |it: &Known<_>| looked_up.as_ref().is_none_or(|other| other.seen.at < it.seen.at);
+        let listed = self.listing(folder).filter(is_later).and_then(|Known { seen, is_fresh }| {
+            let (value, is_sure) = match seen.value.find(name) {
+                Some(listed) => (Some(listed.known()?), listed.examined),
+                None => (None, is_fresh && self.ttl >= LASTING && seen.value.rules_out(name)),
+            };
+            Some(Known { seen: seen.with(value), is_fresh: is_fresh && is_sure })
+        });
+        let Known { seen, is_fresh } = listed.or(looked_up)?;
+        let is_doubted = seen.value.is_some_and(|found| self.nodes.doubts(&seen.with(found)));
+        Some(Known { seen, is_fresh: is_fresh && !is_doubted })
+    }
+
+    /// Keeps it, unless something newer is in already. So do the others.
+    pub fn store_name(&mut self, folder: Inode, name: &OsStr, seen: Seen<Option<Attributes>>) {
+        let key = (folder, name.to_owned());
+        let is_newest = self.names.get(&key).is_none_or(|old| old.seen.at <= seen.at);
+        if let Some(marked) = self.mark(folder, seen).filter(|_| is_newest) {
+            self.names.insert(key, marked, name.len());
+        }
+    }
+
+    pub fn listing(&mut self, folder: Inode) -> Option<Known<Arc<Listing>>> {
+        let marked = self.listings.get(&folder)?.clone();
+        self.weigh(folder, marked)
     }
 
     pub fn store_listing(&mut self, folder: Inode, seen: Seen<Arc<Listing>>) {
-        if let Some(stamp) = self.stamp(folder) {
-            let bytes = seen.value.heap_bytes();
-            self.listings.insert(folder, (stamp, seen), bytes);
+        let is_newest = self.listing(folder).is_none_or(|old| old.seen.at <= seen.at);
+        if let Some(marked) = self.mark(folder, seen).filter(|_| is_newest) {
+            let bytes = marked.seen.value.heap_bytes();
+            self.listings.insert(folder, marked, bytes);
         }
     }
 
-    pub fn answer(&mut self, topic: &Topic) -> Option<Answer> {
-        let seen = self.answers.get(topic).filter(|seen| self.ttl.is_fresh(seen))?;
-        Some(seen.value.clone())
+    pub fn answer(&mut self, inode: Inode, question: &Question) -> Option<Known<Answer>> {
+        let node = self.nodes.get(inode).ok()?;
+        let file = &node.attributes.value;
+        let seen = self.answers.get(&(file.id, file.stamp(), question.clone()))?.clone();
+        let is_fresh =
+            !self.time_left(&seen).is_zero() && !self.nodes.changes.covers(file.id, seen.at);
+        Some(Known { seen, is_fresh })
     }
 
-    pub fn store_answer(&mut self, topic: Topic, seen: Seen<Answer>) {
+    pub fn store_answer(&mut self, file: &Attributes, question: Question, seen: Seen<Answer>) {
         let bytes = seen.value.as_ref().map_or(0, |answer| answer.len());
-        self.answers.insert(topic, seen, bytes);
+        self.answers.insert((file.id, file.stamp(), question), seen, bytes);
     }
 }

@@ -1,42 +1,30 @@
 //! The files that the kernel holds: where each was last seen, and in which version.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 use std::time::Instant;
 
 use rustc_hash::FxHashMap;
-use rustix::fs::FileType;
 
-use super::Seen;
+use super::doubts::Doubts;
 use super::numbering::{Inode, candidates};
-use super::version::{Change, title_of};
+use super::{Node, Seen};
 use crate::error::{Error, Result};
 use crate::origin::{Attributes, FileId, Location, Place};
-use crate::policy::TitleKey;
 
-pub(crate) struct Node {
-    pub parent: Inode,
-    name: Box<OsStr>,
-    pub attributes: Seen<Attributes>,
-    /// Rises when the content changes. The kernel then makes a new inode, with pages of its
-    /// own, and fails the handles of the old one, so no handle mixes two versions.
-    pub generation: u64,
-    /// When a lookup first told the kernel of this generation.
-    pub announced_at: Option<Instant>,
-    /// When the file was found not to be where, or what, it was thought to be.
-    doubted_at: Option<Instant>,
-    pub open_handles: u32,
-    lookups: u64,
-    children: u32,
-}
+/// The kernel keeps names while it has memory. Past this many it is asked to let some go.
+const MOST_NODES: usize = 100_000;
 
 pub(crate) struct Nodes {
     root: FileId,
     table: FxHashMap<Inode, Box<Node>>,
-    /// Files whose first choice of number was taken.
-    displaced: FxHashMap<FileId, Inode>,
+    /// Files whose first choice of number was taken, with their mounting.
+    displaced: FxHashMap<(FileId, u32), Inode>,
+    /// How many have been added since [`Nodes::surplus`] last gave any.
+    added: usize,
+    pub changes: Doubts,
     /// Versions that have ceased to exist, for the engine to drop from the cache.
-    pub obsolete: Vec<TitleKey>,
+    pub obsolete: Vec<Attributes>,
 }
 
 impl Nodes {
@@ -47,6 +35,8 @@ impl Nodes {
             root: root.value.id,
             table: FxHashMap::from_iter([(Inode::ROOT, node)]),
             displaced: FxHashMap::default(),
+            added: 0,
+            changes: Doubts::default(),
             obsolete: Vec::new(),
         }
     }
@@ -64,9 +54,17 @@ impl Nodes {
     }
 
     pub fn location(&self, inode: Inode) -> Result<Location> {
-        let id = self.get(inode)?.attributes.value.id;
+        let attributes = self.get(inode)?.attributes.value;
         let names: Vec<_> = self.ancestry(inode).map(|inode| &*self.table[&inode].name).collect();
-        Ok(Location { path: names.into_iter().rev().collect::<PathBuf>(), id })
+        Ok(Location { path: names.into_iter().rev().collect::<PathBuf>(), attributes })
+    }
+
+    /// The nodes beneath a folder, at any depth.
+    pub fn beneath(&self, folder: Inode) -> impl Iterator<Item = (Inode, &Node)> {
+        let nodes = self.table.iter().map(|(&inode, node)| (inode, &**node));
+        nodes.filter(move |&(inode, _)| {
+            self.ancestry(inode).any(|it| self.table[&it].parent == folder)
+        })
     }
 
     /// The node and the folders above it, short of the root.
@@ -75,24 +73,39 @@ impl Nodes {
             .take_while(|&inode| inode != Inode::ROOT)
     }
 
-    fn number(&self, id: FileId) -> Inode {
-        let is_free =
-            |inode: &Inode| self.table.get(inode).is_none_or(|n| n.attributes.value.id == id);
-        let displaced = self.displaced.get(&id).copied();
-        displaced.or_else(|| candidates(self.root, id).find(is_free)).expect("endless candidates")
+    fn number(&self, file: &Attributes, place: Option<(Inode, &OsStr)>) -> Inode {
+        let is_it = |node: &Node| {
+            let known = &node.attributes.value;
+            // In another mounting the id alone proves nothing.
+            known.id == file.id
+                && (known.mounting == file.mounting
+                    || known.stamp() == file.stamp()
+                    || place == Some((node.parent, &node.name)))
+        };
+        let displaced = self.displaced.get(&(file.id, file.mounting)).copied();
+        let mut numbers = displaced.into_iter().chain(candidates(self.root, file.id));
+        numbers
+            .find(|inode| self.table.get(inode).is_none_or(|node| is_it(node)))
+            .expect("endless candidates")
+    }
+
+    /// The file's node, if it has one.
+    pub fn find(&self, file: &Attributes) -> Option<Inode> {
+        Some(self.number(file, None)).filter(|inode| self.table.contains_key(inode))
     }
 
     /// Records that `name` in `parent` is this file. Follow with `announce` or `prune`.
     pub fn enter(&mut self, parent: Inode, name: &OsStr, seen: Seen<Attributes>) -> Result<Inode> {
         self.get(parent)?;
         let id = seen.value.id;
-        let inode = self.number(id);
+        let inode = self.number(&seen.value, Some((parent, name)));
         let Some(node) = self.table.get(&inode) else {
             if candidates(self.root, id).next() != Some(inode) {
-                self.displaced.insert(id, inode);
+                self.displaced.insert((id, seen.value.mounting), inode);
             }
             self.table.insert(inode, Node::new(parent, name, seen));
             self.get_mut(parent)?.children += 1;
+            self.added += 1;
             return Ok(inode);
         };
         let moved = (node.parent, &*node.name) != (parent, name);
@@ -103,6 +116,7 @@ impl Nodes {
         // An old sighting may not undo a newer one's rename, but another hard link serves.
         let is_current =
             seen.at >= node.attributes.at || seen.value.stamp() == node.attributes.value.stamp();
+        self.get_mut(inode)?.is_nameless &= !is_current;
         if moved && is_current {
             self.get_mut(parent)?.children += 1;
             let node = self.get_mut(inode)?;
@@ -118,19 +132,7 @@ impl Nodes {
     /// Takes in new attributes of a known file, unless newer ones are in already.
     pub fn update(&mut self, inode: Inode, seen: Seen<Attributes>, moved: bool) -> Result<()> {
         let node = self.table.get_mut(&inode).ok_or(Error::Stale)?;
-        if seen.at < node.attributes.at {
-            return Ok(());
-        }
-        let old = std::mem::replace(&mut node.attributes, seen).value;
-        let change = Change::between(&old, &seen.value, moved);
-        if old.kind() == FileType::RegularFile && change != Change::None {
-            self.obsolete.push(title_of(&old).key);
-        }
-        let is_same_folder = old.kind() == FileType::Directory && !old.is_succeeded_by(&seen.value);
-        if change == Change::Content && !is_same_folder {
-            node.generation += 1;
-            node.announced_at = None;
-        }
+        self.obsolete.extend(node.update(seen, moved));
         Ok(())
     }
 
@@ -140,6 +142,29 @@ impl Nodes {
             node.lookups += 1;
             node.announced_at.get_or_insert_with(Instant::now);
         }
+    }
+
+    /// The engine itself holds the node until a matching `forget`.
+    pub fn hold(&mut self, inode: Inode) {
+        self.get_mut(inode).into_iter().for_each(|node| node.lookups += 1);
+    }
+
+    /// When there are too many nodes, the places of the oldest that nothing uses.
+    pub fn surplus(&mut self) -> Vec<(Inode, OsString)> {
+        if self.table.len() <= MOST_NODES || self.added < MOST_NODES / 8 {
+            return Vec::new();
+        }
+        self.added = 0;
+        // A folder may be some process's working directory, so files go first.
+        let takes_folders = self.table.len() > 3 * MOST_NODES / 2;
+        let is_idle = |node: &&Node| {
+            (node.children, node.open_handles) == (0, 0)
+                && (takes_folders || !node.attributes.value.is_folder())
+        };
+        let mut idle = Vec::from_iter(self.table.values().map(|node| &**node).filter(is_idle));
+        idle.sort_unstable_by_key(|node| node.announced_at);
+        idle.truncate(self.table.len() - 7 * MOST_NODES / 8);
+        idle.into_iter().map(|node| (node.parent, node.name.to_os_string())).collect()
     }
 
     pub fn forget(&mut self, inode: Inode, lookups: u64) {
@@ -153,11 +178,11 @@ impl Nodes {
     pub fn prune(&mut self, mut inode: Inode) {
         while inode != Inode::ROOT
             && let Some(node) = self.table.get(&inode)
-            && (node.lookups, node.children, node.open_handles) == (0, 0, 0)
+            && !node.is_held()
         {
-            let (parent, id) = (node.parent, node.attributes.value.id);
+            let (parent, file) = (node.parent, node.attributes.value);
             self.table.remove(&inode);
-            self.displaced.remove(&id);
+            self.displaced.remove(&(file.id, file.mounting));
             self.table.get_mut(&parent).expect("a child holds its parent").children -= 1;
             inode = parent;
         }
@@ -166,21 +191,29 @@ impl Nodes {
     /// Distrusts all that was seen so far of the node and of the path to it, so that the
     /// kernel's second try after a stale answer reaches the origin.
     pub fn doubt(&mut self, inode: Inode) {
-        let now = Instant::now();
-        for inode in self.ancestry(inode).collect::<Vec<_>>() {
-            if let Ok(node) = self.get_mut(inode) {
-                node.doubted_at = Some(now);
-            }
-        }
+        Vec::from_iter(self.ancestry(inode)).into_iter().for_each(|inode| self.doubt_alone(inode));
+    }
+
+    pub fn doubt_alone(&mut self, inode: Inode) {
+        self.get_mut(inode).into_iter().for_each(|node| node.doubted_at = Some(Instant::now()));
     }
 
     /// Whether a sighting of a file has been doubted or contradicted since. Its inode number
     /// may have passed to another file, which the sighting's name must not lead to.
     pub fn doubts(&self, seen: &Seen<Attributes>) -> bool {
-        self.table.get(&self.number(seen.value.id)).is_some_and(|node| {
-            let known = &node.attributes;
-            node.doubts(seen.at) || known.at > seen.at && known.value.stamp() != seen.value.stamp()
-        })
+        self.changes.covers(seen.value.id, seen.at)
+            || self.table.get(&self.number(&seen.value, None)).is_some_and(|node| {
+                let known = &node.attributes;
+                self.is_in_doubt(node, seen.at)
+                    || known.at > seen.at && known.value.stamp() != seen.value.stamp()
+            })
+    }
+
+    /// Whether what was seen of a node at that time may no longer hold.
+    pub fn is_in_doubt(&self, node: &Node, at: Instant) -> bool {
+        node.editors > 0
+            || node.doubted_at >= Some(at)
+            || self.changes.covers(node.attributes.value.id, at)
     }
 
     /// The folder that the file was last seen in, and its name there.
@@ -193,29 +226,10 @@ impl Nodes {
     }
 }
 
-impl Node {
-    fn new(parent: Inode, name: &OsStr, attributes: Seen<Attributes>) -> Box<Self> {
-        Box::new(Self {
-            parent,
-            name: name.into(),
-            attributes,
-            generation: 0,
-            announced_at: None,
-            doubted_at: None,
-            open_handles: 0,
-            lookups: 0,
-            children: 0,
-        })
-    }
-
-    /// Whether it has been doubted since `at`.
-    pub fn doubts(&self, at: Instant) -> bool {
-        self.doubted_at >= Some(at)
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use rustix::fs::FileType;
+
     use super::*;
 
     fn seen(device: u64, inode: u64, kind: FileType) -> Seen<Attributes> {

@@ -11,30 +11,29 @@ use crate::policy::ssd::{Edition, Name, Version};
 use crate::policy::{Title, TitleKey};
 use crate::units::Bytes;
 
-/// The version that these attributes describe. A change of size, mtime, ctime or inode
-/// gives another key, so old pages can never be found under a new version.
-pub(crate) fn title_of(attributes: &Attributes) -> Title {
-    let words =
-        [attributes.id.device, attributes.id.inode, stamp_of(attributes)].map(u64::to_le_bytes);
-    Title {
-        key: TitleKey(XxHash3_128::oneshot(words.as_flattened())),
-        size: Bytes(attributes.size),
-    }
+/// An edition as the RAM tier names it.
+pub(crate) fn title_of(Edition { name, version, .. }: &Edition) -> Title {
+    let words = [name.0, version.inode, version.stamp].map(u64::to_le_bytes);
+    Title { key: TitleKey(XxHash3_128::oneshot(words.as_flattened())), size: version.size }
 }
 
-/// The same for the SSD, where it must outlast a reboot, which may renumber the devices.
-/// These hashes are part of the stored format.
+/// The version that these attributes describe. A change of size, mtime, ctime or inode gives
+/// another, so old bytes can never be found under a new version. These hashes are part of the
+/// stored format.
 pub(crate) fn edition_of(path: &Path, attributes: &Attributes) -> Edition {
     let version = Version {
         inode: attributes.id.inode,
         stamp: stamp_of(attributes),
         size: Bytes(attributes.size),
     };
-    let name = |path: &Path| Name(XxHash3_64::oneshot(path.as_os_str().as_bytes()));
-    Edition { name: name(path), folder: name(path.parent().unwrap_or(path)), version }
+    Edition { name: name_of(path), folder: name_of(path.parent().unwrap_or(path)), version }
 }
 
-fn stamp_of(attributes: &Attributes) -> u64 {
+pub(super) fn name_of(path: &Path) -> Name {
+    Name(XxHash3_64::oneshot(path.as_os_str().as_bytes()))
+}
+
+pub(crate) fn stamp_of(attributes: &Attributes) -> u64 {
     let nanos = |time: SystemTime| match time.duration_since(SystemTime::UNIX_EPOCH) {
         Ok(after) => after.as_nanos() as i128,
         Err(before) => -(before.duration().as_nanos() as i128),
@@ -58,7 +57,7 @@ impl Change {
     /// `moved` says that the file is under another name than before. With several links
     /// that proves no rename.
     pub fn between(old: &Attributes, new: &Attributes, moved: bool) -> Self {
-        let rights = |file: &Attributes| (file.mode, file.uid, file.gid, file.links);
+        let rights = |file: &Attributes| (file.rights(), file.links);
         if old.is_succeeded_by(new) || (old.size, old.mtime) != (new.size, new.mtime) {
             Self::Content
         } else if old.ctime == new.ctime {

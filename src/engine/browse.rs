@@ -1,14 +1,15 @@
-//! Names and attributes: from the catalog while it is fresh, and otherwise from the origin.
+//! Names and attributes, as the mount shows them.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::fs::FileType;
-
-use super::{Engine, Handle, Names};
-use crate::catalog::{Catalog, Inode, Node, Seen, title_of};
+use super::ask::{Call, Patience};
+use super::query::{Name, Space, Trust};
+use super::source::{Phase, Source};
+use super::{Engine, Handle, Names, Shared};
+use crate::catalog::{Catalog, Inode, Node, Seen};
 use crate::error::{Error, Result};
 use crate::origin::{Attributes, Capacity, Question};
 
@@ -46,22 +47,21 @@ impl Lookup {
 }
 
 pub(super) fn entry(catalog: &Catalog, inode: Inode, node: &Node) -> Entry {
-    Entry {
-        inode,
-        generation: node.generation,
-        attributes: node.attributes.value,
-        ttl: catalog
-            .ttl
-            .left(&node.attributes)
-            .filter(|_| !node.doubts(node.attributes.at))
-            .unwrap_or_default(),
-    }
+    let (generation, attributes) = (node.generation, node.attributes.value);
+    Entry { inode, generation, attributes, ttl: catalog.trust(node) }
 }
 
 /// The node, unless the caller holds an older version of it.
 pub(super) fn current(catalog: &Catalog, inode: Inode) -> Result<Entry> {
     let node = catalog.nodes.get(inode)?;
     node.announced_at.map(|_| entry(catalog, inode, node)).ok_or(Error::Stale)
+}
+
+/// Whether it is one entry's name, and so cannot lead out of its folder.
+pub(super) fn check_name(name: &OsStr) -> Result<()> {
+    let is_special =
+        matches!(name.as_bytes(), b"" | b"." | b"..") || name.as_bytes().contains(&b'/');
+    if is_special { Err(Error::Invalid) } else { Ok(()) }
 }
 
 impl Names {
@@ -72,26 +72,57 @@ impl Names {
         seen: Seen<Option<Attributes>>,
     ) -> Result<Lookup> {
         let catalog = &mut self.catalog;
-        let ttl = catalog.ttl.left(&seen).unwrap_or_default();
+        let ttl = catalog.time_left(&seen);
         let Some(attributes) = seen.value else { return Ok(Lookup::Absent(ttl)) };
         let inode = catalog.nodes.enter(folder, name, seen.with(attributes))?;
-        catalog.nodes.announce(inode);
-        Ok(Lookup::Found(Entry { ttl, ..entry(catalog, inode, catalog.nodes.get(inode)?) }))
+        let node = catalog.nodes.get(inode)?;
+        let (is_there, now) = ((node.parent, &*node.name) == (folder, name), node.attributes.value);
+        // An old sighting's number has since been seen under another name.
+        if !is_there && (now.links <= 1 || attributes.is_succeeded_by(&now)) {
+            return Ok(Lookup::Absent(Duration::ZERO));
+        }
+        Ok(Lookup::Found(self.announce(inode, ttl)?))
     }
 
-    /// Remembers a lookup, and retires the version that the name no longer leads to.
-    fn looked_up(&mut self, folder: Inode, name: &OsStr, seen: Seen<Option<Attributes>>) {
-        let before = self.catalog.last_seen(folder, name).map(|(_, seen)| seen);
-        if before.is_some_and(|before| before.at > seen.at) {
-            return;
-        }
-        if let Some(old) = before.and_then(|before| before.value)
-            && (old.kind(), old.links) == (FileType::RegularFile, 1)
-            && seen.value.map(|new| title_of(&new)) != Some(title_of(&old))
-        {
-            self.catalog.nodes.obsolete.push(title_of(&old).key);
-        }
-        self.catalog.store_name(folder, name, seen);
+    /// The caller is being told of the node, and holds it from now on.
+    pub(super) fn announce(&mut self, inode: Inode, ttl: Duration) -> Result<Entry> {
+        self.catalog.nodes.announce(inode);
+        let entry = current(&self.catalog, inode)?;
+        Ok(Entry { ttl: entry.ttl.min(ttl), ..entry })
+    }
+}
+
+impl Shared {
+    /// Asks the origin for a node's attributes.
+    pub(super) fn examine(&self, call: &Call, trust: Trust) -> Result<()> {
+        let (held, _) = self.locate(call.inode)?;
+        let names = self.names.lock();
+        let is_followed = names.catalog.follows(names.catalog.nodes.get(call.inode)?);
+        drop(names);
+        let asks_server = is_followed || trust == Trust::Server;
+        let found = if asks_server { held.attributes_from_server() } else { held.attributes() }?;
+        self.with_names(|names| {
+            names.catalog.nodes.update(call.inode, call.saw(found), false)?;
+            if call.inode == Inode::ROOT {
+                self.remember_origin(names, false);
+            }
+            Ok(())
+        })
+    }
+
+    /// The attributes of the version that a handle reads.
+    fn attributes_of(&self, source: &Source) -> Entry {
+        let (inode, generation, attributes) =
+            (source.inode, source.generation, source.attributes());
+        let known = current(&self.names.lock().catalog, inode).ok();
+        let is_same =
+            |it: &Entry| it.generation == generation && it.attributes.stamp() == attributes.stamp();
+        known.filter(is_same).unwrap_or(Entry {
+            inode,
+            generation,
+            attributes,
+            ttl: Duration::ZERO,
+        })
     }
 }
 
@@ -103,28 +134,14 @@ impl Engine {
         name: &OsStr,
         done: impl FnOnce(Result<Lookup>) + Send + 'static,
     ) {
-        if matches!(name.as_bytes(), b"" | b"." | b"..") || name.as_bytes().contains(&b'/') {
-            return done(Err(Error::Invalid));
+        if let Err(error) = check_name(name) {
+            return done(Err(error));
         }
-        let known = self.0.with_names(|names| {
-            let seen = names.catalog.name(folder, name)?;
-            Some(names.found(folder, name, seen))
+        self.0.hear();
+        let name = name.to_owned();
+        self.0.consult((folder, Trust::Cache), Name(name.clone()), move |shared, seen| {
+            done(shared.with_names(|names| names.found(folder, &name, seen?)));
         });
-        if let Some(known) = known {
-            return done(known);
-        }
-        let (asked, name) = (name.to_owned(), name.to_owned());
-        self.0.ask(
-            folder,
-            self.0.config.origin_timeout,
-            move |tree, folder| tree.look_up(folder, &asked),
-            move |shared, seen| {
-                done(shared.with_names(|names| {
-                    names.looked_up(folder, &name, seen?);
-                    names.found(folder, &name, seen?)
-                }));
-            },
-        );
     }
 
     /// Lets go of an inode that was found so many times.
@@ -132,46 +149,46 @@ impl Engine {
         self.0.names.lock().catalog.nodes.forget(inode, lookups);
     }
 
-    /// A file's attributes. With a `handle` they are those of the version that it reads,
-    /// and the origin is not asked.
+    /// A file's attributes. With a `handle` they are those of the version that it reads.
     pub fn attributes(
         &self,
         inode: Inode,
         handle: Option<Handle>,
         done: impl FnOnce(Result<Entry>) + Send + 'static,
     ) {
-        let source = handle.and_then(|handle| self.0.cache.lock().source(handle).cloned());
-        let known = current(&self.0.names.lock().catalog, inode);
-        match (known, source) {
-            (Ok(entry), Some(source)) if title_of(&entry.attributes) == source.title => {
-                return done(Ok(entry));
+        let shared = &self.0;
+        let source = handle.and_then(|handle| shared.cache.lock().source(handle).cloned());
+        if let Some(source) = source {
+            let known = shared.attributes_of(&source);
+            if !known.ttl.is_zero() || source.phase() == Phase::Gone {
+                return done(Ok(known));
             }
-            (_, Some(source)) => {
-                let (generation, attributes) = (source.generation, source.attributes());
-                return done(Ok(Entry { inode, generation, attributes, ttl: Duration::ZERO }));
-            }
-            (Ok(Entry { ttl: Duration::ZERO, .. }), None) => {}
-            (known, None) => return done(known),
+            let followed = Arc::clone(&source);
+            let follow = move |shared: &Arc<Shared>, _: &Call| followed.catch_up(shared);
+            return shared.ask((inode, Patience::Brief), follow, move |shared, _| {
+                done(Ok(shared.attributes_of(&source)));
+            });
         }
-        self.0.ask(
-            inode,
-            self.0.config.origin_timeout,
-            |tree, location| Attributes::of(tree.locate(location)?),
-            move |shared, seen| {
-                done(shared.with_names(|Names { catalog, .. }| {
-                    match seen {
-                        Ok(seen) => catalog.nodes.update(inode, seen, false)?,
-                        // It has lost its name, but `fstat` must go on working.
-                        Err(Error::Stale) if catalog.nodes.get(inode)?.open_handles > 0 => {}
-                        Err(error) => return Err(error),
-                    }
-                    // New attributes on the caller's old inode could cut a reader short.
-                    let entry = current(catalog, inode)?;
-                    let same = known.is_ok_and(|known| known.generation == entry.generation);
-                    if same { Ok(entry) } else { Err(Error::Stale) }
-                }));
-            },
-        );
+        let known = current(&shared.names.lock().catalog, inode);
+        let Ok(Entry { ttl: Duration::ZERO, generation, .. }) = known else { return done(known) };
+        let examine = |shared: &Arc<Shared>, call: &Call| shared.examine(call, Trust::Cache);
+        shared.ask((inode, Patience::Brief), examine, move |shared, examined| {
+            done(shared.with_names(|Names { catalog, .. }| {
+                let node = catalog.nodes.get(inode)?;
+                let is_gone = node.is_nameless && node.attributes.value.links == 0;
+                match examined {
+                    // It has lost its name, but `fstat` must go on working.
+                    Err(Error::Stale) if node.open_handles > 0 || is_gone => {}
+                    Err(error) if !error.is_outage() => return Err(error),
+                    _ => {}
+                }
+                // New attributes on the caller's old inode could cut a reader short.
+                current(catalog, inode)
+                    .ok()
+                    .filter(|it| it.generation == generation)
+                    .ok_or(Error::Stale)
+            }));
+        });
     }
 
     /// Answers a [`Question`] about a file.
@@ -181,52 +198,22 @@ impl Engine {
         question: Question,
         done: impl FnOnce(Result<&[u8]>) + Send + 'static,
     ) {
-        let known = self.0.with_names(|Names { catalog, .. }| {
-            let attributes = catalog.nodes.get(inode)?.attributes.value;
-            let topic = (attributes.id, attributes.stamp(), question.clone());
-            Ok((catalog.answer(&topic), topic))
+        // Entering a folder asks this, and must work while the origin is away or asleep.
+        let known = current(&self.0.names.lock().catalog, inode);
+        if let Question::Access(mask) = question
+            && known.is_ok_and(|it| it.attributes.plainly_allows(mask))
+        {
+            return done(Ok(&[]));
+        }
+        self.0.consult((inode, Trust::Cache), question, move |_, seen| {
+            done(seen.and_then(|seen| seen.value).as_deref().map_err(|error| *error));
         });
-        let topic = match known {
-            Ok((Some(answer), _)) => return done(answer.as_deref().map_err(|error| *error)),
-            Ok((None, topic)) => topic,
-            Err(error) => return done(Err(error)),
-        };
-        self.0.ask(
-            inode,
-            self.0.config.origin_timeout,
-            // A refusal is an answer, and is remembered. A failure is not.
-            move |tree, location| match tree.answer(location, &question) {
-                Err(error @ Error::Origin(libc::ENODATA | libc::EOPNOTSUPP | libc::EACCES)) => {
-                    Ok(Err(error))
-                }
-                answer => answer.map(|bytes| Ok(Arc::from(bytes))),
-            },
-            move |shared, seen| match seen {
-                Ok(seen) => {
-                    shared.names.lock().catalog.store_answer(topic, seen.clone());
-                    done(seen.value.as_deref().map_err(|error| *error));
-                }
-                Err(error) => done(Err(error)),
-            },
-        );
     }
 
     /// The origin's size and free space.
     pub fn capacity(&self, done: impl FnOnce(Result<Capacity>) + Send + 'static) {
-        let known = self.0.with_names(|Names { catalog, .. }| {
-            catalog.capacity.filter(|seen| catalog.ttl.is_fresh(seen))
+        self.0.consult((Inode::ROOT, Trust::Cache), Space, move |_, seen| {
+            done(seen.map(|it| it.value))
         });
-        if let Some(known) = known {
-            return done(Ok(known.value));
-        }
-        self.0.ask(
-            Inode::ROOT,
-            self.0.config.origin_timeout,
-            |tree, _| tree.capacity(),
-            move |shared, seen| {
-                shared.names.lock().catalog.capacity = seen.ok();
-                done(seen.map(|seen| seen.value));
-            },
-        );
     }
 }

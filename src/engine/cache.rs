@@ -11,9 +11,9 @@ use slotmap::SlotMap;
 use smallvec::SmallVec;
 
 use super::Handle;
-use super::dispatch::Job;
-use super::source::Source;
-use crate::catalog::Inode;
+use super::dispatch::{Flight, Job};
+use super::handle::OpenHandle;
+use super::source::{Phase, Source};
 use crate::error::{Error, Result};
 use crate::policy::{Claim, Depth, Frame, Moment, Need, RamSettings, Reader, Tiers, Visit};
 use crate::ssd::Tier;
@@ -28,6 +28,9 @@ pub(super) type Reply = Box<dyn FnOnce(Result<&[&[u8]]>) + Send>;
 
 /// A read that could not be answered at once.
 pub(super) struct Parked {
+    pub handle: Handle,
+    /// What was asked for, which may go past the title's end.
+    pub len: u32,
     pub visit: Visit,
     pub source: Arc<Source>,
     /// Empty while it is queued for frames.
@@ -39,53 +42,33 @@ pub(super) struct Parked {
     pub offer: Option<Range<u64>>,
     /// When it arrived, or when the last of its fetches started.
     pub since: Moment,
-}
-
-pub(super) struct OpenHandle {
-    pub inode: Inode,
-    pub source: Arc<Source>,
-    /// Whether its last read came from the SSD without a wait.
-    pub reads_ssd_at_once: bool,
-    /// Rises with each seek that the policies see, and halves when it plays on.
-    hops: u8,
-    /// The reads since the last that they saw.
-    unseen: u8,
-    last_end: u64,
-}
-
-impl OpenHandle {
-    /// More seeks in a row than a stream has runs.
-    const HOPPING: u8 = 12;
-    const MOST_UNSEEN: u8 = 15;
-
-    pub fn seen(&mut self, sequential: bool) {
-        // One hop in many lands near an earlier one by chance.
-        self.hops = if sequential {
-            self.hops / 2
-        } else {
-            self.hops.saturating_add(1).min(4 * Self::HOPPING)
-        };
-        self.unseen = 0;
-    }
-
-    pub fn may_go_unseen(&mut self, bytes: &Range<u64>) -> bool {
-        self.unseen = self.unseen.saturating_add(1);
-        let plays_on = std::mem::replace(&mut self.last_end, bytes.end) == bytes.start;
-        !plays_on && self.hops >= Self::HOPPING && self.unseen <= Self::MOST_UNSEEN
-    }
+    pub patience: Duration,
 }
 
 #[derive(Default)]
 pub(super) struct Failures {
     pub reads: u64,
     pub last: Option<String>,
+    /// The outage that fetches have met since one last succeeded.
+    pub outage: Option<Error>,
+}
+
+impl Failures {
+    pub fn count(&mut self, source: &Source, error: Error) {
+        let cause = self.outage.filter(|_| error == Error::TimedOut).unwrap_or(error);
+        self.reads += 1;
+        self.last = Some(format!("{}: {cause}", printable(&source.location.path)));
+    }
 }
 
 pub(super) struct Cache {
     pub tiers: Tiers<Arc<Tier>>,
     pub depth: Depth,
     pub failures: Failures,
-    pub in_flight: usize,
+    /// The fetches that the origin has.
+    pub flights: Vec<Flight>,
+    /// Whether a demanded page may have become able to start.
+    pub is_demand_changed: bool,
     pub ssd_in_flight: usize,
     /// Set as the engine ends. No read waits from then on.
     pub stopped: bool,
@@ -97,7 +80,7 @@ pub(super) struct Cache {
     pub handles: FxHashMap<Handle, OpenHandle>,
     /// Reads that found every frame busy, oldest first.
     queued: VecDeque<ReadId>,
-    waiters: FxHashMap<Frame, SmallVec<[ReadId; 2]>>,
+    pub waiters: FxHashMap<Frame, SmallVec<[ReadId; 2]>>,
     /// Pages that a reader waits for and that the origin has no room for yet.
     pub demanded: VecDeque<Job>,
     pub demanded_of_ssd: VecDeque<Job>,
@@ -111,7 +94,8 @@ impl Cache {
             demanded_of_ssd: VecDeque::new(),
             depth: Depth::default(),
             failures: Failures::default(),
-            in_flight: 0,
+            flights: Vec::new(),
+            is_demand_changed: false,
             stopped: false,
             last_success: Moment::default(),
             parked: SlotMap::default(),
@@ -123,18 +107,36 @@ impl Cache {
         }
     }
 
-    pub fn open(&mut self, handle: Handle, inode: Inode, source: Arc<Source>) {
-        self.tiers.open(&source.edition);
-        self.handles.insert(
-            handle,
-            OpenHandle { inode, source, reads_ssd_at_once: false, hops: 0, unseen: 0, last_end: 0 },
-        );
+    pub fn close(&mut self, now: Moment, handle: Handle) -> Option<Arc<Source>> {
+        self.end_stream(now, handle);
+        Some(self.handles.remove(&handle)?.source)
     }
 
-    pub fn close(&mut self, now: Moment, handle: Handle) -> Option<OpenHandle> {
-        let open = self.handles.remove(&handle)?;
-        self.tiers.close(now, Reader(handle.0), &open.source.edition);
-        Some(open)
+    /// The handle's next read, if there is one, starts afresh.
+    pub fn end_stream(&mut self, now: Moment, handle: Handle) {
+        if let Some(open) = self.handles.get(&handle) {
+            self.tiers.close(now, Reader(handle.0), &open.source.edition);
+        }
+    }
+
+    pub fn reads(&self, handle: Handle, source: &Arc<Source>) -> bool {
+        self.source(handle).is_some_and(|it| Arc::ptr_eq(it, source))
+    }
+
+    /// Gives a handle a `new` source, if it still has the `old`.
+    pub fn swap(
+        &mut self,
+        now: Moment,
+        handle: Handle,
+        old: &Arc<Source>,
+        new: &Arc<Source>,
+    ) -> bool {
+        let is_there = self.reads(handle, old);
+        if is_there {
+            self.end_stream(now, handle);
+            self.handles.entry(handle).and_modify(|open| open.source = Arc::clone(new));
+        }
+        is_there
     }
 
     pub fn source(&self, handle: Handle) -> Option<&Arc<Source>> {
@@ -161,6 +163,7 @@ impl Cache {
             if need == Need::Fetch {
                 self.demand(frame, Arc::clone(&self.parked[id].source));
             }
+            self.is_demand_changed = true;
         }
         self.parked[id].claim = claim;
         if self.parked[id].missing == 0 {
@@ -201,14 +204,17 @@ impl Cache {
         }
     }
 
-    /// How long the origin has kept a read waiting. Time in the queue counts only while the
-    /// origin answers nobody.
-    pub fn waited(&self, now: Moment, id: ReadId) -> Option<Duration> {
-        let read = self.parked.get(id)?;
+    /// How much longer a read may wait. Time in the queue counts only while the origin answers
+    /// nobody.
+    pub fn time_left(&self, now: Moment, read: &Parked) -> Duration {
+        if now.since(read.since) < read.patience {
+            return read.patience - now.since(read.since);
+        }
         let is_demanded = |frame| self.demanded.iter().any(|job| job.frame == frame);
         let in_line =
             read.claim.pages.is_empty() || read.claim.pages.iter().any(|page| is_demanded(page.0));
-        Some(now.since(if in_line { read.since.max(self.last_success) } else { read.since }))
+        let since = if in_line { read.since.max(self.last_success) } else { read.since };
+        read.patience.saturating_sub(now.since(since))
     }
 
     /// Fails a read that has waited too long. A fetch in flight keeps its frame until the
@@ -232,11 +238,9 @@ impl Cache {
         let Some(read) = self.parked.remove(id) else { return };
         match result {
             Ok(()) => self.tiers.count_delivered(&read.visit, &read.claim),
-            Err(error) => {
-                self.failures.reads += 1;
-                let path = printable(&read.source.location.path);
-                self.failures.last = Some(format!("{path}: {error}"));
-            }
+            // It is made again, past the cache.
+            Err(_) if read.source.phase() == Phase::Written => {}
+            Err(error) => self.failures.count(&read.source, error),
         }
         self.finished.push((read, result));
     }

@@ -1,5 +1,6 @@
-//! Which fetch starts next. A page that the SSD holds is read from there. At the origin,
-//! demanded pages go before any read-ahead.
+//! Which fetch starts next. A page that the SSD holds is read from there. The origin gets
+//! first what a viewer would soonest run dry of, and only a viewer who is waiting may deepen its
+//! queue beyond what fills the link.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,10 +11,18 @@ use super::source::Source;
 use crate::error::Result;
 use crate::origin::MOST_IN_FLIGHT;
 use crate::policy::ssd::FileNumber;
-use crate::policy::{Frame, Moment, PageIndex};
+use crate::policy::{Frame, Moment, PageIndex, Urgency};
 
 /// Read-ahead pauses while this many pages are being read from the SSD.
 const SSD_DEPTH: usize = 16;
+/// A fetch this old is stuck, and no longer stands for a queue. A page that has been waited for
+/// this long goes before read-ahead, whoever it is for.
+pub(super) const LONG: Duration = Duration::from_secs(2);
+
+pub(super) struct Flight {
+    frame: Frame,
+    since: Moment,
+}
 
 /// A page to fetch, in a frame that is pinned for it.
 pub(super) struct Job {
@@ -33,7 +42,7 @@ pub(super) enum Route {
 impl Cache {
     fn route(&self, source: &Source, index: PageIndex) -> Route {
         let stored = self.tiers.stored_in(&source.edition, index);
-        stored.map_or(Route::Origin(self.in_flight), Route::Ssd)
+        stored.map_or(Route::Origin(self.flights.len()), Route::Ssd)
     }
 
     /// A reader waits for this frame.
@@ -47,31 +56,62 @@ impl Cache {
     }
 
     pub fn next_job(&mut self, now: Moment) -> Option<Job> {
-        let job = self
-            .demanded_of_ssd
-            .pop_front()
-            .or_else(|| self.next_demanded(now))
-            .or_else(|| self.next_ahead(now))?;
+        let job = self.demanded_of_ssd.pop_front().or_else(|| self.most_urgent(now))?;
         match job.route {
             Route::Ssd(_) => self.ssd_in_flight += 1,
-            Route::Origin(_) => self.in_flight += 1,
+            Route::Origin(_) => self.flights.push(Flight { frame: job.frame, since: now }),
         }
         Some(job)
     }
 
-    fn next_demanded(&mut self, now: Moment) -> Option<Job> {
-        let job = (self.in_flight < MOST_IN_FLIGHT).then(|| self.demanded.pop_front())??;
+    pub fn stuck(&self, now: Moment) -> impl Iterator<Item = Frame> {
+        self.flights.iter().filter(move |it| now.since(it.since) >= LONG).map(|it| it.frame)
+    }
+
+    fn most_urgent(&mut self, now: Moment) -> Option<Job> {
+        let (flying, limit) = (self.flights.len(), self.depth.limit());
+        let has_room = flying < limit || flying - self.stuck(now).count() < limit;
+        if flying >= MOST_IN_FLIGHT || !has_room && !self.is_demand_changed {
+            return None;
+        }
+        let ranks =
+            self.demanded.iter().enumerate().map(|(slot, job)| (self.urgency(now, job), slot));
+        let demanded = ranks.min().filter(|&(urgency, _)| has_room || urgency == Urgency::NOW);
+        // Read-ahead passes what is stuck only while the origin is seen to answer.
+        let is_flowing = flying < limit || has_room && now.since(self.last_success) < LONG;
+        if is_flowing && self.ssd_in_flight < SSD_DEPTH && !self.has_queue() {
+            let rival = demanded.map_or(Urgency::Bulk, |(urgency, _)| urgency);
+            let is_favoured = self.tiers.ram.favour(rival, |reader, ahead| {
+                self.handles[&Handle(reader.0)].appetite.urgency(reader.0, Some(ahead))
+            });
+            if let Some(job) =
+                (is_favoured || demanded.is_none()).then(|| self.next_ahead(now)).flatten()
+            {
+                return Some(job);
+            }
+        }
+        self.is_demand_changed = demanded.is_some();
+        let job = self.demanded.remove(demanded?.1)?;
         self.restart_clocks(now, job.frame);
-        Some(Job { route: Route::Origin(self.in_flight), ..job })
+        Some(Job { route: Route::Origin(flying), ..job })
+    }
+
+    /// That of the neediest reader who waits for it.
+    fn urgency(&self, now: Moment, job: &Job) -> Urgency {
+        let waiters = self.waiters.get(&job.frame).into_iter().flatten();
+        let urgencies = waiters.filter_map(|&id| {
+            let read = self.parked.get(id)?;
+            let urgency = self.handles.get(&read.handle)?.appetite.urgency(read.handle.0, None);
+            Some(if now.since(read.since) >= LONG {
+                urgency.min(Urgency::OVERDUE)
+            } else {
+                urgency
+            })
+        });
+        urgencies.min().unwrap_or(Urgency::Bulk)
     }
 
     fn next_ahead(&mut self, now: Moment) -> Option<Job> {
-        if self.in_flight >= self.depth.limit()
-            || self.ssd_in_flight >= SSD_DEPTH
-            || self.has_queue()
-        {
-            return None;
-        }
         let load = self.tiers.next_read_ahead(now, |reader| {
             let open = &self.handles[&Handle(reader.0)];
             open.reads_ssd_at_once.then_some(&open.source.edition)
@@ -93,14 +133,21 @@ impl Cache {
             self.arrived(job.frame, Ok(()));
         } else {
             self.demanded.push_back(job);
+            self.is_demand_changed = true;
         }
+    }
+
+    /// The share has been mounted anew, so fetches that are stuck on the old one may never end.
+    pub fn abandon_stuck(&mut self, now: Moment) {
+        Vec::from_iter(self.stuck(now)).into_iter().for_each(|frame| self.tiers.ram.abandon(frame));
     }
 
     /// A fetch from the origin has ended, having taken so long if it succeeded.
     pub fn fetched(&mut self, now: Moment, job: &Job, result: Result<Duration>) {
-        self.in_flight -= 1;
+        self.flights.retain(|flight| flight.frame != job.frame);
+        self.is_demand_changed = true;
         if let (Ok(took), Route::Origin(behind)) = (result, job.route) {
-            self.last_success = now;
+            (self.last_success, self.failures.outage) = (now, None);
             self.depth.record(behind, took);
             self.tiers.ram.set_origin_latency(self.depth.latency());
         }

@@ -1,17 +1,19 @@
 //! Takes one page into its frame, from the SSD or from the origin. The origin's is accepted
-//! only if the file is still the version that its readers opened.
+//! only if the file is still the version that its readers opened. While the origin is away, a page
+//! is tried for again as long as somebody waits for it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Shared;
 use super::dispatch::{Job, Route};
-use super::source::Obstacle;
+use super::source::{Obstacle, Phase};
 use crate::error::{Error, Result};
 use crate::origin::Fetch;
 
 /// Enough to open the file, give up direct I/O and see it renamed twice.
 const MOST_REPAIRS: u8 = 4;
+const RETRY: Duration = Duration::from_millis(200);
 
 impl Shared {
     pub(super) fn start(self: &Arc<Self>, job: Job) {
@@ -36,7 +38,7 @@ impl Shared {
     fn attempt(self: &Arc<Self>, job: Job, repairs: u8) {
         // A version that is known to be gone fails on the pool too, so that a long run of
         // failing read-ahead does not recurse through `settle`.
-        let Ok(Some(file)) = job.source.file() else {
+        let Ok(Some(file)) = job.source.live_file(self) else {
             return self.repair(job, repairs, Obstacle::NotOpen);
         };
         let bytes = self.geometry.clip(job.index, &(0..job.source.title.size.0));
@@ -45,39 +47,75 @@ impl Shared {
         let page = self.arena.fill(job.frame);
         let inquiry = job.source.inquiry(self, &file);
         self.fetcher.submit(Fetch::new(file, bytes.start, len, page, move |result| match result {
-            Ok(fetched) => inquiry.then(move |servers| {
-                let mut stamps = [fetched.stamp].into_iter().chain(servers);
-                match stamps.find(|&stamp| !job.source.vouches_for(stamp)) {
-                    Some(stamp) => shared.repair(job, repairs, Obstacle::NewStamp(stamp)),
-                    None if fetched.len == len => shared.end(&job, len, Ok(started.elapsed())),
-                    None => shared.end(&job, fetched.len, Err(Error::Truncated)),
-                }
-            }),
+            Ok(fetched) => {
+                let ended = Instant::now();
+                inquiry.then(move |servers| {
+                    let mut stamps = [fetched.stamp].into_iter().chain(servers);
+                    let took = started.elapsed();
+                    match (stamps.all(|stamp| job.source.vouches_for(stamp)), fetched.len == len) {
+                        (true, true) => shared.end(job, len, Ok(took)),
+                        (true, false) => shared.end(job, fetched.len, Err(Error::Truncated)),
+                        (false, true) => shared.verify(job, len, (ended, took)),
+                        (false, false) => shared.repair(job, repairs, Obstacle::NewStamp(ended)),
+                    }
+                });
+            }
             Err(Error::Origin(libc::EINVAL)) if direct => {
                 shared.repair(job, repairs, Obstacle::DirectIoRefused);
             }
-            Err(error) => shared.end(&job, 0, Err(error)),
+            Err(error @ Error::Origin(libc::ESTALE)) => {
+                shared.repair(job, repairs, Obstacle::Outage(error))
+            }
+            Err(error) => shared.end(job, 0, Err(error)),
         }));
     }
 
     fn repair(self: &Arc<Self>, job: Job, repairs: u8, obstacle: Obstacle) {
         let shared = Arc::clone(self);
-        self.checks.run(move || match job.source.repair(&shared, obstacle) {
-            Ok(()) if repairs < MOST_REPAIRS => shared.attempt(job, repairs + 1),
-            result => {
-                let error = result.err().unwrap_or(Error::Stale);
-                if error == Error::Stale {
-                    shared.names.lock().catalog.nodes.doubt(job.source.inode);
+        self.checks.run(move || {
+            let repaired = job.source.repair(&shared, obstacle);
+            shared.note_identity();
+            match repaired {
+                Ok(_) if repairs < MOST_REPAIRS && job.source.phase() != Phase::Written => {
+                    shared.attempt(job, repairs + 1)
                 }
-                shared.end(&job, 0, Err(error));
+                repaired => shared.end(job, 0, repaired.and(Err(Error::Stale))),
             }
         });
     }
 
-    fn end(self: &Arc<Self>, job: &Job, bytes: usize, result: Result<Duration>) {
+    /// The page was read whole under a new stamp. It is good if the version stands after that.
+    /// A recording's stamp moves too often for the page to be read again.
+    fn verify(self: &Arc<Self>, job: Job, len: usize, (ended, took): (Instant, Duration)) {
+        let shared = Arc::clone(self);
+        self.checks.run(move || {
+            let stands = job.source.repair(&shared, Obstacle::NewStamp(ended));
+            let is_written = job.source.phase() == Phase::Written;
+            shared.end(job, len, stands.and(if is_written { Err(Error::Stale) } else { Ok(took) }));
+        });
+    }
+
+    fn end(self: &Arc<Self>, job: Job, bytes: usize, result: Result<Duration>) {
+        let outage = result.err().filter(|error| error.is_outage());
+        match result {
+            Ok(_) => {
+                let offset = job.index.0 * self.geometry.page_bytes();
+                job.source.samples.lock().take(offset, &[&self.arena.read(job.frame)[..bytes]]);
+            }
+            Err(Error::Stale) => self.names.lock().catalog.nodes.doubt(job.source.inode),
+            Err(_) => outage.into_iter().for_each(|cause| self.suspect(cause)),
+        }
         let mut cache = self.cache.lock();
         cache.tiers.traffic.origin_bytes += bytes as u64;
-        cache.fetched(self.now(), job, result);
-        self.settle(cache);
+        cache.failures.outage = outage.or(cache.failures.outage);
+        match outage.filter(|_| cache.waiters.contains_key(&job.frame)) {
+            Some(cause) => {
+                self.later(RETRY, move |shared| shared.repair(job, 0, Obstacle::Outage(cause)))
+            }
+            None => {
+                cache.fetched(self.now(), &job, result);
+                self.settle(cache);
+            }
+        }
     }
 }

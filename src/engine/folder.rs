@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::browse::{Entry, entry};
+use super::query::{Entries, Trust};
 use super::{Engine, Handle, Names, Shared};
 use crate::catalog::{Inode, Listing, Seen};
 use crate::error::{Error, Result};
@@ -47,8 +48,9 @@ impl Folder<'_> {
                 let Ok(inode) = catalog.nodes.enter(folder, &listed.name, seen) else { continue };
                 let Ok(node) = catalog.nodes.get(inode) else { continue };
                 let trusted = listed.examined && !catalog.nodes.doubts(&seen);
-                let ttl = catalog.ttl.left(&seen).filter(|_| trusted).unwrap_or(Duration::ZERO);
-                if !take(&listed.name, &Entry { ttl, ..entry(catalog, inode, node) }, next) {
+                let ttl = if trusted { catalog.time_left(&seen) } else { Duration::ZERO };
+                let entry = entry(catalog, inode, node);
+                if !take(&listed.name, &Entry { ttl: ttl.min(entry.ttl), ..entry }, next) {
                     return catalog.nodes.prune(inode);
                 }
                 catalog.nodes.announce(inode);
@@ -63,21 +65,8 @@ impl Shared {
         inode: Inode,
         done: impl FnOnce(&Arc<Self>, Result<Seen<Arc<Listing>>>) + Send + 'static,
     ) {
-        let known = self.names.lock().catalog.listing(inode);
-        if let Some(known) = known {
-            return done(self, Ok(known));
-        }
-        self.ask(
-            inode,
-            self.config.origin_timeout,
-            |tree, folder| Ok(Arc::new(Listing(tree.list(folder)?))),
-            move |shared, seen| {
-                if let Ok(seen) = &seen {
-                    shared.names.lock().catalog.store_listing(inode, seen.clone());
-                }
-                done(shared, seen);
-            },
-        );
+        self.hear();
+        self.consult((inode, Trust::Cache), Entries, done);
     }
 }
 

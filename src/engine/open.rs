@@ -1,28 +1,20 @@
-//! Opening and closing files. An open fetches no data. It checks the version with the
-//! origin, unless the cache can serve the file without it.
+//! Opening and closing files. An open fetches no data. It checks the version with the origin,
+//! unless the cache can start the file without it, and goes ahead if the origin is away.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustc_hash::FxHashMap;
-use rustix::fs::FileType;
-
+use super::anticipate::wake_zone;
+use super::ask::{Call, Patience};
 use super::browse::{Entry, current};
-use super::cache::OpenHandle;
-use super::source::Source;
+use super::handle::OpenHandle;
+use super::source::{Phase, Source};
 use super::{Engine, Handle, Names, Shared};
-use crate::catalog::{Inode, edition_of, title_of};
+use crate::catalog::{Inode, title_of};
 use crate::error::{Error, Result};
 use crate::origin::{Attributes, OriginFile};
-use crate::policy::TitleKey;
 use crate::ssd::Backing;
-use crate::threads::Alarm;
 
-/// How long an open of a partly cached file waits for the origin before it goes ahead.
-const PATIENCE: Duration = Duration::from_millis(500);
-/// A closed file's descriptor is kept this long, for players that reopen for each range.
-const LINGER: Duration = Duration::from_secs(2);
-const MOST_LINGERING: usize = 64;
 /// How long the kernel may take to act on the news of another generation.
 const SETTLING: Duration = Duration::from_secs(1);
 
@@ -48,176 +40,166 @@ pub struct Opened {
     pub caching: Caching,
     /// The [`Entry::generation`] that it reads.
     pub generation: u64,
+    /// The file's length now.
+    pub size: u64,
+    /// Whether attributes that were given before must be asked for again, as it may be growing.
+    pub may_grow: bool,
 }
 
-struct OpenFile {
-    source: Arc<Source>,
-    handles: u32,
-    /// The version has ended, and its pages go at the last close.
-    obsolete: bool,
-    lingering: Option<Alarm>,
-}
-
-#[derive(Default)]
-pub(super) struct OpenFiles {
-    by_version: FxHashMap<TitleKey, OpenFile>,
-    lingering: usize,
-}
-
-impl OpenFiles {
-    /// Each source that has handles, and how many.
-    pub fn iter(&self) -> impl Iterator<Item = (&Source, u32)> {
-        let open = self.by_version.values().filter(|file| file.handles > 0);
-        open.map(|file| (&*file.source, file.handles))
-    }
-
-    /// The version has ended. Returns whether its pages can go now.
-    pub fn release_version(&mut self, key: TitleKey) -> bool {
-        self.by_version.get_mut(&key).is_none_or(|file| {
-            file.obsolete = true;
-            file.handles == 0
-        })
-    }
-
-    fn has_descriptor(&self, key: TitleKey) -> bool {
-        self.by_version.get(&key).is_some_and(|file| matches!(file.source.file(), Ok(Some(_))))
-    }
-
-    fn stop_lingering(&mut self, key: TitleKey) {
-        if self.by_version.get(&key).is_some_and(|file| file.lingering.is_some()) {
-            self.by_version.remove(&key);
-            self.lingering -= 1;
-        }
-    }
+/// What an open has learnt of its version.
+pub(super) enum Evidence {
+    /// It is current, by the ttl or by the origin, and this may be its descriptor.
+    Current(Option<OriginFile>),
+    /// The origin is away.
+    None,
 }
 
 impl Shared {
+    /// The regular file that the caller knows by this number.
+    pub(super) fn openable(self: &Arc<Self>, inode: Inode) -> Result<Entry> {
+        self.hear();
+        let known = current(&self.names.lock().catalog, inode)?;
+        known.attributes.is_file().then_some(known).ok_or(Error::Invalid)
+    }
+
+    /// Takes in the attributes that an open has found. The handles that are open already must
+    /// then agree that it is their version, or has only grown.
+    pub(super) fn confirm(&self, call: &Call, found: Attributes) -> Result<()> {
+        found.is_file().then_some(()).ok_or(Error::Stale)?;
+        let others = self.with_names(|Names { catalog, files, .. }| {
+            catalog.nodes.update(call.inode, call.saw(found), false)?;
+            let others = files.in_use(call.inode).map(|(source, _)| source);
+            let others =
+                others.filter(|it| it.phase() != Phase::Written && !it.vouches_for(found.stamp()));
+            Ok::<_, Error>(Vec::from_iter(others.cloned()))
+        })?;
+        for other in others {
+            // One that does not agree makes a new generation.
+            let _ = other.catch_up(self);
+        }
+        Ok(())
+    }
+
     /// Makes a handle on the version that the caller knows as `known`.
-    fn attach(&self, names: &mut Names, known: &Entry, file: Option<OriginFile>) -> Result<Opened> {
-        let Names { catalog, files, .. } = names;
-        let Entry { inode, generation, attributes, .. } = current(catalog, known.inode)?;
+    pub(super) fn attach(
+        self: &Arc<Self>,
+        names: &mut Names,
+        known: &Entry,
+        evidence: Evidence,
+    ) -> Result<Opened> {
+        let file = current(&names.catalog, known.inode)?;
+        let Entry { inode, generation, attributes, .. } = file;
         if generation != known.generation {
             return Err(Error::Stale);
         }
-        let (location, place) = (catalog.nodes.location(inode)?, catalog.nodes.place(inode)?);
-        let open = files.by_version.entry(title_of(&attributes).key).or_insert_with(|| OpenFile {
-            source: Arc::new(Source::new(inode, generation, location, place, attributes)),
-            handles: 0,
-            obsolete: false,
-            lingering: None,
-        });
-        if let Some(alarm) = open.lingering.take() {
-            self.timer.cancel(alarm);
-            files.lingering -= 1;
+        let source = self.source_for(names, &file)?;
+        let node = names.catalog.nodes.get(inode)?;
+        let is_written = source.phase() == Phase::Written;
+        if let Evidence::Current(file) = evidence {
+            file.into_iter().for_each(|file| source.set_file(self, Arc::new(file)));
+            // A file that is growing would push out its own start with each open.
+            if !is_written && !node.is_growing() {
+                self.cache.lock().tiers.open(&source.edition);
+                self.check_pin(&source);
+            }
         }
-        if let Some(file) = file {
-            open.source.set_file(file);
+        let others = names.files.in_use(inode).filter(|(other, _)| other.generation == generation);
+        let (mut handles, mut is_mixed) = (0, false);
+        for (other, count) in others {
+            let (theirs, is_own) = (other.attributes(), Arc::ptr_eq(other, &source));
+            handles += if is_own { count } else { 0 };
+            is_mixed |= other.phase() == Phase::Grown
+                || other.phase() != Phase::Written
+                    && (theirs.size, theirs.mtime) != (attributes.size, attributes.mtime);
         }
-        let node = catalog.nodes.get_mut(inode)?;
-        let unsettled =
+        let is_unsettled =
             generation > 0 && node.announced_at.is_some_and(|at| at.elapsed() < SETTLING);
-        let caching = match open.handles {
-            _ if unsettled => Caching::Bypass,
-            0 => Caching::Fresh,
+        let caching = match handles {
+            _ if is_unsettled || is_mixed => Caching::Bypass,
+            1 => Caching::Fresh,
             _ => Caching::Keep,
         };
-        node.open_handles += 1;
-        open.handles += 1;
-        let handle = self.new_handle();
-        self.cache.lock().open(handle, inode, Arc::clone(&open.source));
-        Ok(Opened { handle, caching, generation })
+        let may_grow = node.has_grown() || names.catalog.follows(node);
+        let (handle, wake) = (self.new_handle(), wake_zone(self, &source));
+        self.cache.lock().handles.insert(handle, OpenHandle::new(source, wake));
+        Ok(Opened { handle, caching, generation, size: attributes.size, may_grow })
+    }
+
+    /// Whether all of it is cached, or its head is pinned.
+    fn can_start(&self, names: &mut Names, file: &Entry) -> bool {
+        let Ok(location) = names.catalog.nodes.location(file.inode) else { return false };
+        let (edition, size) =
+            (self.edition(names, &location.path, &file.attributes), file.attributes.size);
+        let is_stored = self.ssd.as_ref().is_some_and(|tier| {
+            tier.decide(|policy, _| {
+                policy.stored_bytes(&edition) == size
+                    || policy.pin_of(&edition).is_some() && policy.stored_head(&edition) > 0
+            })
+        });
+        is_stored || self.cache.lock().tiers.ram.report(title_of(&edition).key).cached_bytes == size
     }
 }
 
 impl Engine {
-    /// Opens a regular file. The handle reads one version of it, or gets [`Error::Stale`].
+    /// Opens a regular file. The handle reads one version of it, with what is appended to that or
+    /// written through the engine, or gets [`Error::Stale`].
     pub fn open(&self, inode: Inode, done: impl FnOnce(Result<Opened>) + Send + 'static) {
         let shared = &self.0;
-        let known = current(&shared.names.lock().catalog, inode);
-        let known = match known {
-            Ok(entry) if entry.attributes.kind() == FileType::RegularFile => entry,
-            Ok(_) => return done(Err(Error::Invalid)),
+        let known = match shared.openable(inode) {
+            Ok(known) => known,
             Err(error) => return done(Err(error)),
         };
-        let title = title_of(&known.attributes);
-        let on_ssd = shared.ssd.as_ref().and_then(|tier| {
-            let path = shared.names.lock().catalog.nodes.location(inode).ok()?.path;
-            Some(
-                tier.decide(|policy, _| policy.stored_bytes(&edition_of(&path, &known.attributes))),
-            )
+        let at_once = shared.with_names(|names| {
+            let agrees =
+                |(source, _): (&Arc<Source>, u32)| source.vouches_for(known.attributes.stamp());
+            let is_ready = !known.ttl.is_zero()
+                && names.files.in_use(inode).all(agrees)
+                && shared.can_start(names, &known);
+            is_ready.then(|| shared.attach(names, &known, Evidence::Current(None)))
         });
-        let cached_bytes =
-            shared.cache.lock().tiers.ram.report(title.key).cached_bytes.max(on_ssd.unwrap_or(0));
-        let may_hit = cached_bytes > 0 && !known.ttl.is_zero();
-        if may_hit && cached_bytes == title.size.0 {
-            return done(shared.with_names(|names| shared.attach(names, &known, None)));
+        if let Some(opened) = at_once {
+            return done(opened);
         }
-        let has_descriptor = shared.names.lock().files.has_descriptor(title.key);
-        let timeout = shared.config.origin_timeout;
-        shared.ask(
-            inode,
-            if may_hit { PATIENCE.min(timeout) } else { timeout },
-            move |tree, location| {
-                let found = tree.locate(location)?;
-                let attributes = Attributes::of(&found)?;
-                if attributes.kind() != FileType::RegularFile {
-                    return Err(Error::Stale);
-                }
-                let reusable = has_descriptor && title_of(&attributes) == title;
-                Ok((attributes, (!reusable).then(|| OriginFile::open(&found)).transpose()?))
-            },
-            move |shared, seen| {
-                done(shared.with_names(|names| match seen {
-                    Ok(seen) => {
-                        names.catalog.nodes.update(inode, seen.with(seen.value.0), false)?;
-                        shared.attach(names, &known, seen.value.1)
-                    }
-                    Err(Error::TimedOut) if may_hit => shared.attach(names, &known, None),
-                    Err(error) => Err(error),
-                }));
-            },
-        );
+        let check = |shared: &Arc<Shared>, call: &Call| {
+            let (held, _) = shared.locate(call.inode)?;
+            let found = held.attributes()?;
+            call.pulse();
+            shared.confirm(call, found)?;
+            let is_open = |source: &Arc<Source>| {
+                source.vouches_for(found.stamp()) && matches!(source.live_file(shared), Ok(Some(_)))
+            };
+            let has_descriptor = shared.names.lock().files.sources(call.inode).any(is_open);
+            (!has_descriptor).then(|| OriginFile::open(&held)).transpose()
+        };
+        shared.ask((inode, Patience::Brief), check, move |shared, checked| {
+            done(shared.with_names(|names| match checked {
+                Ok(file) => shared.attach(names, &known, Evidence::Current(file)),
+                Err(error) if error.is_outage() => shared.attach(names, &known, Evidence::None),
+                Err(error) => Err(error),
+            }));
+        });
     }
 
     /// Gives `done` the SSD's copy of an open file, if all of it is stored.
     pub fn backing(&self, handle: Handle, done: impl FnOnce(Option<Backing>) + Send + 'static) {
-        let edition = self.0.cache.lock().source(handle).map(|source| source.edition);
-        match self.0.ssd.as_ref().zip(edition) {
-            Some((tier, edition)) => tier.backing(edition, done),
+        let source = self.0.cache.lock().source(handle).cloned();
+        let source = source
+            .filter(|it| it.phase() == Phase::Steady && !self.0.names.lock().may_write(it.inode));
+        match self.0.ssd.as_ref().zip(source) {
+            Some((tier, source)) => tier.backing(source.edition, done),
             None => done(None),
         }
     }
 
-    /// Closes a handle from [`Engine::open`].
+    /// Closes a handle on a file.
     pub fn close(&self, handle: Handle) {
         let shared = &self.0;
-        let Some(OpenHandle { inode, source, .. }) =
-            shared.cache.lock().close(shared.now(), handle)
-        else {
-            return;
-        };
-        shared.record(handle, &source, 0..0);
-        let key = source.title.key;
-        shared.with_names(|Names { catalog, files, .. }| {
-            if let Ok(node) = catalog.nodes.get_mut(inode) {
-                node.open_handles -= 1;
-                catalog.nodes.prune(inode);
-            }
-            let open = files.by_version.get_mut(&key).expect("a handle holds its file");
-            open.handles -= 1;
-            if open.handles > 0 {
-                return;
-            }
-            if open.obsolete {
-                catalog.nodes.obsolete.push(key);
-            } else if files.lingering < MOST_LINGERING && matches!(source.file(), Ok(Some(_))) {
-                let owner = Arc::clone(shared);
-                let expire = move || owner.names.lock().files.stop_lingering(key);
-                open.lingering = Some(shared.timer.after(LINGER, expire));
-                files.lingering += 1;
-                return;
-            }
-            files.by_version.remove(&key);
+        let writing = shared.with_names(|names| {
+            let source = shared.cache.lock().close(shared.now(), handle)?;
+            shared.record(handle, &source, 0..0);
+            shared.let_go(names, &source);
+            names.writers.remove(&handle)
         });
+        writing.into_iter().for_each(|writing| shared.close_writer(writing));
     }
 }

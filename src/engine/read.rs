@@ -3,12 +3,13 @@
 //! Then its pages are offered to the SSD.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 
 use super::cache::Cache;
-use super::source::Source;
+use super::source::{Phase, Source};
 use super::{Engine, Handle, Hint, Shared};
 use crate::error::{Error, Result};
 use crate::policy::ssd::{FileNumber, Sponsor, Verdict};
@@ -24,57 +25,75 @@ impl Engine {
         len: u32,
         reply: impl FnOnce(Result<&[&[u8]]>) + Send + 'static,
     ) {
-        let shared = &self.0;
-        let mut cache = shared.cache.lock();
-        let Some(source) = cache.source(handle).filter(|_| len <= shared.largest_read).cloned()
-        else {
-            drop(cache);
-            return reply(Err(Error::Invalid));
-        };
-        let bytes = offset..offset.saturating_add(len.into()).min(source.title.size.0);
-        if bytes.is_empty() {
-            drop(cache);
-            return reply(Ok(&[]));
-        }
-
-        shared.record(handle, &source, bytes.clone());
-        let Some(reply) = shared.answer_hop(&mut cache, handle, &source, &bytes, reply) else {
-            // Only a read that waits for a frame can gain from this one's end.
-            if cache.has_queue() {
-                shared.settle(cache);
-            }
-            return;
-        };
-        if !cache.handles.contains_key(&handle) {
-            drop(cache);
-            return reply(Err(Error::Invalid));
-        }
-        let (visit, Verdict { stored_in, offer }) =
-            shared.observe(&mut cache, handle, &source, bytes);
-        let stored_in = stored_in.filter(|_| !cache.tiers.ram.has_frames_for(&visit));
-        let Some(reply) =
-            shared.read_ssd_at_once(&mut cache, handle, &source, &visit.bytes, stored_in, reply)
-        else {
-            shared.offer(&mut cache, &source, &visit, offer);
-            return shared.settle(cache);
-        };
-        match cache.claim(shared.now(), &visit) {
-            Some(claim) if claim.pages.iter().all(|&(_, need)| need == Need::Nothing) => {
-                cache.tiers.count_delivered(&visit, &claim);
-                MutexGuard::unlocked(&mut cache, || shared.deliver(&visit, &claim, reply));
-                shared.offer(&mut cache, &source, &visit, offer);
-                cache.tiers.release(&claim);
-            }
-            claim => {
-                let id = shared.park(&mut cache, source, visit, offer, Box::new(reply));
-                cache.wait(id, claim);
-            }
-        }
-        shared.settle(cache);
+        self.0.read(handle, offset, len, reply);
     }
 }
 
 impl Shared {
+    pub(super) fn read(
+        self: &Arc<Self>,
+        handle: Handle,
+        offset: u64,
+        len: u32,
+        reply: impl FnOnce(Result<&[&[u8]]>) + Send + 'static,
+    ) {
+        let mut cache = self.cache.lock();
+        let Some(source) = cache.source(handle).filter(|_| len <= self.largest_read).cloned()
+        else {
+            drop(cache);
+            return reply(Err(Error::Invalid));
+        };
+        let wanted = offset..offset.saturating_add(len.into());
+        let bytes = offset..wanted.end.min(source.title.size.0);
+        if bytes != wanted || len == 0 || source.phase() == Phase::Written {
+            drop(cache);
+            match self.beyond_title(&source, &wanted) {
+                Some(patience) => {
+                    return self.read_directly((handle, source), wanted, patience, Box::new(reply));
+                }
+                None if bytes.is_empty() => return reply(Ok(&[])),
+                None => cache = self.cache.lock(),
+            }
+        }
+
+        self.record(handle, &source, bytes.clone());
+        let Some(reply) = self.answer_hop(&mut cache, handle, &source, &bytes, reply) else {
+            // Only a read that waits for a frame can gain from this one's end.
+            if cache.has_queue() {
+                self.settle(cache);
+            }
+            return;
+        };
+        // The lock has been let go, so the handle may have been closed or moved on.
+        if !cache.reads(handle, &source) {
+            drop(cache);
+            return self.read(handle, offset, len, reply);
+        }
+        let (visit, Verdict { stored_in, offer }) =
+            self.observe(&mut cache, handle, &source, bytes);
+        let stored_in = stored_in.filter(|_| !cache.tiers.ram.has_frames_for(&visit));
+        let Some(reply) =
+            self.read_ssd_at_once(&mut cache, handle, &source, &visit.bytes, stored_in, reply)
+        else {
+            self.offer(&mut cache, &source, &visit, offer);
+            return self.settle(cache);
+        };
+        match cache.claim(self.now(), &visit) {
+            Some(claim) if claim.pages.iter().all(|&(_, need)| need == Need::Nothing) => {
+                cache.tiers.count_delivered(&visit, &claim);
+                MutexGuard::unlocked(&mut cache, || self.deliver(&source, &visit, &claim, reply));
+                self.offer(&mut cache, &source, &visit, offer);
+                cache.tiers.release(&claim);
+            }
+            claim => {
+                let id =
+                    self.park(&mut cache, (handle, len, source), visit, offer, Box::new(reply));
+                cache.wait(id, claim);
+            }
+        }
+        self.settle(cache);
+    }
+
     /// Adds a read to the trace, or with no bytes a close.
     pub(super) fn record(&self, handle: Handle, source: &Source, bytes: Range<u64>) {
         if let Some(recorder) = &self.recorder {
@@ -84,19 +103,22 @@ impl Shared {
 
     /// Tells both tiers' policies of a read.
     fn observe(
-        &self,
+        self: &Arc<Self>,
         cache: &mut Cache,
         handle: Handle,
-        source: &Source,
+        source: &Arc<Source>,
         bytes: Range<u64>,
     ) -> (Visit, Verdict) {
-        let names = (source.title, &source.edition);
-        let (mut visit, verdict) = cache.tiers.observe(self.now(), Reader(handle.0), names, bytes);
+        let (names, now) = ((source.title, &source.edition), self.now());
+        let (mut visit, verdict) = cache.tiers.observe(now, Reader(handle.0), names, bytes);
         if let Some(trail) = visit.trail.take() {
             (self.hints)(Hint::DropBehind(source.inode, trail));
         }
+        let idle = now.since(cache.last_success);
         if let Some(open) = cache.handles.get_mut(&handle) {
             open.seen(visit.sequential);
+            open.appetite.read(now, visit.bytes.end - visit.bytes.start);
+            self.anticipate(open, &visit, idle);
         }
         (visit, verdict)
     }
@@ -126,7 +148,9 @@ impl Shared {
         cache.tiers.traffic.requested_bytes += bytes.end - bytes.start;
         cache.tiers.traffic.ram_hit_bytes += bytes.end - bytes.start;
         let part = self.geometry.within_page(bytes);
-        MutexGuard::unlocked(cache, || reply(Ok(&[&self.arena.read(frame)[part]])));
+        MutexGuard::unlocked(cache, || {
+            show(source, bytes.start, &[&self.arena.read(frame)[part]], reply)
+        });
         cache.tiers.ram.unpin(frame);
         None
     }
@@ -147,7 +171,10 @@ impl Shared {
         let mut reply = Some(reply);
         MutexGuard::unlocked(cache, || {
             tier.read_at_once(&source.edition, file, bytes, |data| {
-                reply.take().into_iter().for_each(|reply| reply(Ok(&[data])));
+                reply
+                    .take()
+                    .into_iter()
+                    .for_each(|reply| show(source, bytes.start, &[data], reply));
             });
         });
         if reply.is_none() {
@@ -169,12 +196,18 @@ impl Shared {
         bytes: Option<Range<u64>>,
     ) {
         let (Some(tier), Some(mut bytes)) = (&self.ssd, bytes) else { return };
-        while let Some((frame, page)) = cache.tiers.next_offer(source.title, &mut bytes) {
+        while source.phase() == Phase::Steady
+            && let Some((frame, page)) = cache.tiers.next_offer(source.title, &mut bytes)
+        {
             MutexGuard::unlocked(cache, || {
                 let data = &self.arena.read(frame)[..(page.end - page.start) as usize];
                 // A refusal is counted, and the reader has its bytes either way.
                 let _ =
                     tier.offer(&source.edition, page.start, data, Sponsor::Stream(visit.stream));
+                // A write that began meanwhile may leave the file's stamp as it was.
+                if source.phase() == Phase::Written {
+                    self.purge(&source.edition);
+                }
             });
             cache.tiers.ram.unpin(frame);
         }
@@ -182,6 +215,7 @@ impl Shared {
 
     pub(super) fn deliver(
         &self,
+        source: &Source,
         visit: &Visit,
         claim: &Claim,
         reply: impl FnOnce(Result<&[&[u8]]>),
@@ -191,6 +225,17 @@ impl Shared {
         let parts = self.geometry.pages(&visit.bytes).zip(&pages).map(|(index, page)| {
             &page[self.geometry.within_page(&self.geometry.clip(index, &visit.bytes))]
         });
-        reply(Ok(&parts.collect::<SmallVec<[_; 6]>>()));
+        show(source, visit.bytes.start, &parts.collect::<SmallVec<[_; 6]>>(), reply);
     }
+}
+
+/// Every byte that a reader gets passes through here.
+pub(super) fn show(
+    source: &Source,
+    offset: u64,
+    parts: &[&[u8]],
+    reply: impl FnOnce(Result<&[&[u8]]>),
+) {
+    source.samples.lock().take(offset, parts);
+    reply(Ok(parts));
 }

@@ -1,6 +1,7 @@
 //! Gathers a [`Status`].
 
 use super::Engine;
+use super::dispatch::LONG;
 use crate::status::{FileStatus, OriginStatus, RamStatus, Status};
 use crate::text::printable;
 
@@ -8,6 +9,8 @@ impl Engine {
     /// What the engine has done and is doing. It never asks the origin.
     pub fn status(&self) -> Status {
         let shared = &self.0;
+        let away = shared.presence.lock().away;
+        let ssd = shared.ssd.as_ref().map(|tier| shared.pins.report(tier.status()));
         let names = shared.names.lock();
         let mut cache = shared.cache.lock();
         cache.tiers.ram.expire(shared.now());
@@ -27,13 +30,20 @@ impl Engine {
                 handles,
             }
         });
+        let is_stuck = shared.now().since(cache.last_success) >= LONG
+            && cache.stuck(shared.now()).next().is_some();
+        let state = match away {
+            Some(_) => "away",
+            None if is_stuck || cache.failures.outage.is_some() => "failing",
+            None => "ok",
+        };
         let page_bytes = shared.geometry.page_bytes();
         let mut status = Status {
             requested_bytes: cache.tiers.traffic.requested_bytes,
             ram_hit_bytes: cache.tiers.traffic.ram_hit_bytes,
             ssd_hit_bytes: cache.tiers.traffic.ssd_hit_bytes,
             ssd_written_bytes: shared.ssd.as_ref().map_or(0, |tier| tier.written_bytes()),
-            ssd: shared.ssd.as_ref().map(|tier| tier.status()),
+            ssd,
             origin_bytes: cache.tiers.traffic.origin_bytes,
             ram: RamStatus {
                 policy: shared.config.ram_policy.clone(),
@@ -45,9 +55,12 @@ impl Engine {
             },
             origin: OriginStatus {
                 path: printable(&shared.origin),
+                state: state.into(),
+                away_cause: away.map(|(_, cause)| cause.to_string()),
+                away_seconds: away.map_or(0.0, |(since, _)| since.elapsed().as_secs_f64()),
                 engine: shared.fetcher.name().into(),
                 latency_seconds: cache.depth.latency().as_secs_f64(),
-                in_flight: cache.in_flight as u64,
+                in_flight: cache.flights.len() as u64,
                 failed_reads: cache.failures.reads,
                 last_error: cache.failures.last.clone(),
             },

@@ -2,17 +2,36 @@
 //! All handles of that version share it.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, Instant};
 
+use crossbeam::atomic::AtomicCell;
 use parking_lot::Mutex;
 
-use super::Shared;
+use super::browse::Entry;
 use super::inquiry::Inquiry;
-use crate::catalog::{Change, Inode, Seen, edition_of, title_of};
+use super::samples::Samples;
+use super::{Hint, Shared};
+use crate::catalog::{Change, Inode, Seen, title_of};
 use crate::error::{Error, Result};
 use crate::origin::{Attributes, Location, OriginFile, Place, Stamp};
 use crate::policy::Title;
 use crate::policy::ssd::Edition;
+
+/// An append moves the mtime before the size, and so looks like an overwrite for a moment.
+const SECOND_LOOKS: [Duration; 3] =
+    [Duration::from_millis(2), Duration::from_millis(10), Duration::from_millis(50)];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    Steady,
+    /// It has been appended to. The title is its start, and the rest is read past the cache.
+    Grown,
+    /// It is being written through the mount, and all of it is read past the cache.
+    Written,
+    /// It has been overwritten behind the mount.
+    Gone,
+}
 
 pub(super) struct Source {
     pub inode: Inode,
@@ -21,9 +40,14 @@ pub(super) struct Source {
     pub edition: Edition,
     /// Where it was when it was opened.
     pub location: Location,
+    pub samples: Mutex<Samples>,
+    /// The bytes that have been read in sequence.
+    pub played: AtomicU64,
+    /// Held across origin calls, by pool threads alone. It holds when the version was last
+    /// found to stand.
+    pub repairing: Mutex<Option<Instant>>,
+    phase: AtomicCell<Phase>,
     state: Mutex<State>,
-    /// Held across origin calls, by pool threads alone.
-    repairing: Mutex<()>,
 }
 
 struct State {
@@ -33,7 +57,6 @@ struct State {
     file: Option<Arc<OriginFile>>,
     place: Option<Place>,
     inquiry: Inquiry,
-    overwritten: bool,
 }
 
 /// What stands in the way of a fetch.
@@ -41,40 +64,83 @@ struct State {
 pub(super) enum Obstacle {
     NotOpen,
     DirectIoRefused,
-    NewStamp(Stamp),
+    /// Seen after a read that had ended by then.
+    NewStamp(Instant),
+    /// The descriptor gave this error, and may be of a share that has gone.
+    Outage(Error),
 }
 
 impl Source {
-    pub fn new(
-        inode: Inode,
-        generation: u64,
-        location: Location,
-        place: Place,
-        accepted: Attributes,
-    ) -> Self {
-        let (place, inquiry) = (Some(place), Inquiry::needless());
-        let state = Mutex::new(State { accepted, file: None, place, inquiry, overwritten: false });
-        let (title, edition) = (title_of(&accepted), edition_of(&location.path, &accepted));
-        Self { inode, generation, title, edition, location, state, repairing: Mutex::new(()) }
+    pub fn new(file: &Entry, edition: Edition, location: Location, place: Place) -> Self {
+        let (accepted, inquiry) = (file.attributes, Inquiry::needless());
+        Self {
+            inode: file.inode,
+            generation: file.generation,
+            title: title_of(&edition),
+            edition,
+            location,
+            samples: Mutex::default(),
+            played: AtomicU64::new(0),
+            repairing: Mutex::default(),
+            phase: AtomicCell::new(Phase::Steady),
+            state: Mutex::new(State { accepted, file: None, place: Some(place), inquiry }),
+        }
+    }
+
+    pub fn phase(&self) -> Phase {
+        self.phase.load()
+    }
+
+    /// Nothing follows [`Phase::Written`] or [`Phase::Gone`].
+    pub fn enter(&self, phase: Phase) {
+        let _ = self
+            .phase
+            .fetch_update(|now| matches!(now, Phase::Steady | Phase::Grown).then_some(phase));
     }
 
     pub fn attributes(&self) -> Attributes {
         self.state.lock().accepted
     }
 
-    pub fn file(&self) -> Result<Option<Arc<OriginFile>>> {
-        let state = self.state.lock();
-        if state.overwritten { Err(Error::Stale) } else { Ok(state.file.clone()) }
+    /// Its bytes are the same under these attributes, and it is now in that place.
+    pub fn accept(&self, attributes: Attributes, place: Option<Place>) {
+        let mut state = self.state.lock();
+        (state.accepted, state.place) = (attributes, place);
     }
 
-    pub fn set_file(&self, file: OriginFile) {
-        self.state.lock().file = Some(Arc::new(file));
+    pub fn file(&self) -> Result<Option<Arc<OriginFile>>> {
+        if self.phase() == Phase::Gone {
+            Err(Error::Stale)
+        } else {
+            Ok(self.state.lock().file.clone())
+        }
+    }
+
+    /// Its descriptor, unless that is of an earlier mounting.
+    pub fn live_file(&self, shared: &Shared) -> Result<Option<Arc<OriginFile>>> {
+        Ok(self.file()?.filter(|file| file.mounting() == shared.tree.root.mounting()))
+    }
+
+    pub fn set_file(self: &Arc<Self>, shared: &Shared, file: Arc<OriginFile>) {
+        let old = self.state.lock().file.replace(file);
+        if old.is_none() {
+            shared.descriptors.count(self);
+        }
+    }
+
+    pub fn take_file(&self) -> Option<Arc<OriginFile>> {
+        self.state.lock().file.take()
+    }
+
+    /// Whether it could be opened again by its name.
+    pub fn has_name(&self) -> bool {
+        self.attributes().links > 0
     }
 
     /// The inquiry for a fetch that starts now. A file system on a block device needs none.
     pub fn inquiry(&self, shared: &Shared, file: &Arc<OriginFile>) -> Inquiry {
         let mut state = self.state.lock();
-        if rustix::fs::major(state.accepted.id.device) == 0 && !state.inquiry.is_running() {
+        if file.is_remote(state.accepted.id) && !state.inquiry.is_running() {
             state.inquiry = Inquiry::start(&shared.checks, Arc::clone(file));
         }
         state.inquiry.clone()
@@ -82,50 +148,102 @@ impl Source {
 
     /// Whether bytes that were read before this stamp was taken are of this version.
     pub fn vouches_for(&self, stamp: Stamp) -> bool {
-        let state = self.state.lock();
-        !state.overwritten && state.accepted.stamp() == stamp
+        matches!(self.phase(), Phase::Steady | Phase::Grown) && self.attributes().stamp() == stamp
     }
 
-    /// Clears the obstacle, or finds that this version is gone. Blocks on the origin.
-    pub fn repair(&self, shared: &Shared, obstacle: Obstacle) -> Result<()> {
-        let _one_at_a_time = self.repairing.lock();
+    /// Takes in what has become of the file. Blocks on the origin.
+    pub fn catch_up(self: &Arc<Self>, shared: &Shared) -> Result<()> {
+        self.repair(shared, Obstacle::NewStamp(Instant::now())).map(drop)
+    }
+
+    /// Clears the obstacle and returns the descriptor to go on with, or finds that this version
+    /// is gone. Blocks on the origin.
+    pub fn repair(
+        self: &Arc<Self>,
+        shared: &Shared,
+        obstacle: Obstacle,
+    ) -> Result<Arc<OriginFile>> {
+        let mut checked = self.repairing.lock();
         let at = Instant::now();
-        match (obstacle, self.file()?) {
-            (_, None) => {
-                let location = shared.names.lock().catalog.nodes.location(self.inode)?;
-                let found = shared.tree.locate(&location)?;
-                let seen = Seen { value: Attributes::of(&found)?, at };
-                let place = shared.names.lock().catalog.nodes.place(self.inode)?;
-                self.judge(shared, seen, Some(place))?;
-                self.set_file(OriginFile::open(&found)?);
-            }
+        let file = match (obstacle, self.live_file(shared)?) {
+            (_, None) => self.reopen(shared)?,
+            (Obstacle::Outage(error), Some(file)) => match self.reopen(shared) {
+                // It has lost its name, so the descriptor is all that there is.
+                Err(Error::Stale) if error.is_outage() => {
+                    return self.live_file(shared)?.and(Some(file)).ok_or(Error::Stale);
+                }
+                reopened => reopened?,
+            },
             (Obstacle::DirectIoRefused, Some(file)) if file.is_direct() => {
-                self.set_file(OriginFile::open_buffered(&*file)?);
+                let file = Arc::new(OriginFile::open_buffered(file.held())?);
+                self.set_file(shared, Arc::clone(&file));
+                return Ok(file);
             }
-            (Obstacle::NewStamp(stamp), Some(file)) if !self.vouches_for(stamp) => {
-                self.judge(shared, Seen { value: Attributes::of(&*file)?, at }, file.place())?;
+            (Obstacle::NewStamp(seen), Some(file)) if *checked < Some(seen) => {
+                match self.judge(shared, &file, file.place()) {
+                    Err(error) if error.is_outage() || error == Error::Origin(libc::ESTALE) => {
+                        self.reopen(shared)?
+                    }
+                    judged => judged.map(|()| file)?,
+                }
             }
             // Another fetch got here first.
-            (_, Some(_)) => {}
-        }
-        Ok(())
+            (_, Some(file)) => return Ok(file),
+        };
+        *checked = Some(at);
+        Ok(file)
     }
 
-    fn judge(&self, shared: &Shared, seen: Seen<Attributes>, place: Option<Place>) -> Result<()> {
+    fn reopen(self: &Arc<Self>, shared: &Shared) -> Result<Arc<OriginFile>> {
+        let (held, location) = shared.locate(self.inode)?;
+        let is_it = location.attributes.id == self.attributes().id && held.attributes()?.is_file();
+        let file = Arc::new(is_it.then(|| OriginFile::open(&held)).ok_or(Error::Stale)??);
+        let place = shared.names.lock().catalog.nodes.place(self.inode)?;
+        self.judge(shared, &file, Some(place))?;
+        self.set_file(shared, Arc::clone(&file));
+        Ok(file)
+    }
+
+    fn judge(&self, shared: &Shared, file: &OriginFile, place: Option<Place>) -> Result<()> {
+        let (old, at) = (self.attributes(), Instant::now());
+        let mut new = file.held().attributes_from_server()?;
+        for pause in SECOND_LOOKS {
+            if new.size == old.size && new.mtime > old.mtime && self.phase() != Phase::Written {
+                std::thread::sleep(pause);
+                new = file.held().attributes_from_server()?;
+            }
+        }
         // A move accounts for one change of the ctime, and not for those after it.
-        let moved = std::mem::replace(&mut self.state.lock().place, place.clone()) != place;
+        let moved = self.state.lock().place != place;
+        if self.phase() != Phase::Written && Change::between(&old, &new, moved) == Change::Content {
+            let is_longer =
+                new.size > old.size && !old.is_succeeded_by(&new) && old.rights() == new.rights();
+            let samples = self.samples.lock().clone();
+            let has_grown = is_longer && samples.are_in(file)?;
+            if has_grown && samples.is_empty() {
+                // Nothing has been read, so nothing vouches for what is cached.
+                shared.purge(&self.edition);
+            }
+            self.enter(if has_grown { Phase::Grown } else { Phase::Gone });
+        }
+        let is_gone = self.phase() == Phase::Gone;
         // The node is gone if the last handle closed while read-ahead was in flight.
         let _ = shared.with_names(|names| {
             let nodes = &mut names.catalog.nodes;
-            let same_file = nodes.get(self.inode)?.attributes.value.id == seen.value.id;
-            if same_file { nodes.update(self.inode, seen, moved) } else { Ok(()) }
+            if nodes.get(self.inode)?.attributes.value.id == new.id {
+                nodes.update(self.inode, Seen { value: new, at }, moved)?;
+            }
+            let node = nodes.get_mut(self.inode)?;
+            if is_gone && node.generation == self.generation {
+                node.renew();
+            }
+            is_gone.then(|| (shared.hints)(Hint::Name(node.parent, node.name.to_os_string())));
+            Ok::<_, Error>(())
         });
-        let mut state = self.state.lock();
-        if Change::between(&state.accepted, &seen.value, moved) == Change::Content {
-            state.overwritten = true;
+        if is_gone {
             return Err(Error::Stale);
         }
-        state.accepted = seen.value;
+        self.accept(new, place);
         Ok(())
     }
 }

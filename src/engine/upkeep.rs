@@ -1,29 +1,23 @@
-//! `warm` and `evict`: a user's own say in what the SSD holds. Both block, and go to the
-//! origin directly, so they neither disturb the RAM tier nor count as viewers.
+//! `warm`, `evict` and `refresh`: a user's own say in what the cache holds. They block.
 
-use std::collections::VecDeque;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 
-use crossbeam::channel::bounded;
-use rustix::fs::FileType;
+use indexmap::IndexMap;
 
-use super::{Engine, Shared};
-use crate::buffer::Arena;
-use crate::catalog::{edition_of, title_of};
+use super::fill::Target;
+use super::query::{Space, Trust};
+use super::{Engine, Hint, Shared};
+use crate::catalog::{Inode, title_of};
 use crate::error::Error;
-use crate::origin::{Attributes, Fetch, Location, OriginFile};
-use crate::policy::Frame;
-use crate::policy::ssd::{Edition, Holder, Needs, Refusal, Sponsor};
+use crate::origin::Location;
+use crate::policy::ssd::{Holder, Name, Needs, Pin, Refusal};
 use crate::ssd::Tier;
 use crate::text::printable;
-use crate::units::{Bytes, MIB};
+use crate::units::Bytes;
 
-/// How much `warm` has in flight: enough for 100 MB/s over a round trip of 40 ms.
-const WINDOW_BYTES: u64 = 4 * MIB;
-const MOST_WARM_FETCHES: u64 = 32;
-
-/// How far a [`warm`](Engine::warm) or an [`evict`](Engine::evict) has come.
+/// How far a command such as [`Engine::warm`] has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -38,167 +32,106 @@ pub struct Progress {
     pub bytes_done: u64,
 }
 
-/// Why a [`warm`](Engine::warm) or an [`evict`](Engine::evict) stopped. The message names
+/// Why a command such as [`Engine::warm`] stopped. The message names
 /// the cause and the remedy.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 pub struct UpkeepError(#[from] Cause);
 
 #[derive(Debug, thiserror::Error)]
-enum Cause {
+pub(super) enum Cause {
     #[error("this mount has no SSD cache; mount it without --no-ssd")]
     NoSsd,
     #[error("cannot read {path} in the origin: {1}; try again when it is there and at rest", path = printable(.0))]
     Origin(PathBuf, Error),
-    #[error(
-        "these files take {needed}, and the cache holds {room}; warm less, or raise --cache-size"
-    )]
-    Space { needed: Bytes, room: Bytes },
-    #[error(
-        "these files take {needed} segments, and the cache holds {room}; warm fewer, or raise --cache-size"
-    )]
-    Segments { needed: u64, room: u64 },
+    #[error("{} take {needed}, and the cache holds {room}; {verb} less, or raise --cache-size", verb.subject())]
+    Space { verb: Verb, needed: Bytes, room: Bytes },
+    #[error("{} take {needed} segments or more, and the cache holds {room}; {verb} fewer, or raise --cache-size", verb.subject())]
+    Segments { verb: Verb, needed: u64, room: u64 },
     #[error(
         "storing these files writes {needed}, and the write budget has {left} left; \
-         warm less, wait a day, or raise --write-budget"
+         {verb} less, wait a day, or raise --write-budget"
     )]
-    Budget { needed: Bytes, left: Bytes },
+    Budget { verb: Verb, needed: Bytes, left: Bytes },
+    #[error("{} is pinned with /{}; unpin that, and pin what is to stay", printable(.0), printable(.1))]
+    PinnedAbove(PathBuf, PathBuf),
+    #[error("cannot save the list of pins: {0}")]
+    Unsaved(std::io::Error),
     #[error("stopped after {done} of {needed}: {why}")]
     Stopped { done: Bytes, needed: Bytes, why: &'static str },
     #[error("it was cancelled")]
     Cancelled,
 }
 
-struct Found {
-    location: Location,
-    attributes: Attributes,
-    edition: Edition,
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Verb {
+    Warm,
+    Pin,
 }
 
-impl Shared {
-    /// The regular files at or under these paths of the library. No symlink is followed.
-    fn find_files(&self, paths: &[PathBuf]) -> Result<Vec<Found>, Cause> {
-        let mut pending = Vec::new();
-        for path in paths {
-            let failed = |error| Cause::Origin(path.clone(), error);
-            let mut attributes = self.tree.root_attributes().map_err(failed)?;
-            let mut location = Location { path: PathBuf::new(), id: attributes.id };
-            for component in
-                path.components().filter(|c| !matches!(c, Component::RootDir | Component::CurDir))
-            {
-                let Component::Normal(name) = component else { return Err(failed(Error::Invalid)) };
-                let found = self.tree.look_up(&location, name).map_err(failed)?;
-                attributes = found.ok_or(failed(Error::Origin(libc::ENOENT)))?;
-                location = Location { path: location.path.join(name), id: attributes.id };
-            }
-            pending.push((location, attributes));
-        }
-        let (mut files, mut seen) = (Vec::new(), rustc_hash::FxHashSet::default());
-        pending.reverse();
-        while let Some((location, attributes)) = pending.pop() {
-            let edition = edition_of(&location.path, &attributes);
-            if attributes.kind() == FileType::RegularFile && seen.insert(edition.name) {
-                files.push(Found { location, attributes, edition });
-            } else if attributes.kind() == FileType::Directory && seen.insert(edition.name) {
-                let entries = self
-                    .tree
-                    .list(&location)
-                    .map_err(|error| Cause::Origin(location.path.clone(), error))?;
-                pending.extend(entries.into_iter().rev().map(|entry| {
-                    (
-                        Location { path: location.path.join(entry.name), id: entry.attributes.id },
-                        entry.attributes,
-                    )
-                }));
-            }
-        }
-        Ok(files)
-    }
-
-    /// Fetches and stores the pages that the SSD lacks. `stored` is told of each.
-    fn warm_file(
-        &self,
-        tier: &Tier,
-        Found { location, attributes, edition }: &Found,
-        stored: &mut impl FnMut(Result<u64, Refusal>) -> Result<(), Cause>,
-    ) -> Result<(), Cause> {
-        let failed = |error| Cause::Origin(location.path.clone(), error);
-        let whole = 0..attributes.size;
-        let pages = self.geometry.pages(&whole).map(|page| self.geometry.clip(page, &whole));
-        let mut missing =
-            pages.filter(|page| tier.decide(|policy, _| policy.lacks(edition, page))).peekable();
-        if missing.peek().is_none() {
-            return Ok(());
-        }
-        let found = self.tree.locate(location).map_err(failed)?;
-        let mut file = Arc::new(OriginFile::open(&found).map_err(failed)?);
-        let page_bytes = self.geometry.page_bytes();
-        let frames =
-            (WINDOW_BYTES.min(attributes.size) / page_bytes).clamp(1, MOST_WARM_FETCHES) as u32;
-        let arena = Arena::new(frames, page_bytes as usize)
-            .map_err(|_| failed(Error::Origin(libc::ENOMEM)))?;
-        let start = |file: &Arc<OriginFile>, frame, page: std::ops::Range<u64>| {
-            let (answer, answered) = bounded(1);
-            let (len, done) = ((page.end - page.start) as usize, move |result| {
-                let _ = answer.send(result);
-            });
-            self.fetcher.submit(Fetch::new(
-                Arc::clone(file),
-                page.start,
-                len,
-                arena.fill(frame),
-                done,
-            ));
-            (frame, page, file.is_direct(), answered)
-        };
-
-        let first =
-            (0..frames).zip(&mut missing).map(|(frame, page)| start(&file, Frame(frame), page));
-        let mut window: VecDeque<_> = first.collect();
-        while let Some((frame, page, was_direct, answered)) = window.pop_front() {
-            let len = (page.end - page.start) as usize;
-            match answered.recv_timeout(self.config.origin_timeout).unwrap_or(Err(Error::TimedOut))
-            {
-                Err(Error::Origin(libc::EINVAL)) if was_direct => {
-                    file = Arc::new(OriginFile::open_buffered(&found).map_err(failed)?);
-                    window.push_front(start(&file, frame, page));
-                    continue;
-                }
-                Err(error) => return Err(failed(error)),
-                Ok(fetched) if fetched.stamp != attributes.stamp() => {
-                    return Err(failed(Error::Stale));
-                }
-                Ok(fetched) if fetched.len != len => return Err(failed(Error::Truncated)),
-                Ok(_) => self.cache.lock().tiers.traffic.origin_bytes += len as u64,
-            }
-            stored(
-                tier.offer(edition, page.start, &arena.read(frame)[..len], Sponsor::Warm)
-                    .map(|()| len as u64),
-            )?;
-            window.extend(missing.next().map(|page| start(&file, frame, page)));
-        }
-        match file.stamp_from_server() {
-            Ok(stamp) if stamp != attributes.stamp() => Err(failed(Error::Stale)),
-            _ => Ok(()),
+impl Verb {
+    fn subject(self) -> &'static str {
+        match self {
+            Self::Warm => "these files and what is pinned",
+            Self::Pin => "these files and the other pins",
         }
     }
 }
 
-/// Refuses what the cache or the budget cannot take, and otherwise returns the bytes to store.
-fn plan(tier: &Tier, files: &[Found]) -> Result<u64, Cause> {
-    let needs = files.iter().map(|file| tier.decide(|policy, _| policy.needs(&file.edition)));
-    let needs = needs.fold(Default::default(), std::ops::Add::add);
-    let (room, left) =
-        tier.decide(|policy, now| (policy.room(), policy.budget.remaining_for_data(now)));
-    let Needs { space, segments, missing, written } = needs;
-    if space > room.space {
-        Err(Cause::Space { needed: Bytes(space), room: Bytes(room.space) })
-    } else if segments > room.segments {
-        Err(Cause::Segments { needed: segments, room: room.segments })
-    } else if written > left {
-        Err(Cause::Budget { needed: Bytes(written), left: Bytes(left) })
-    } else {
-        Ok(missing)
+impl std::fmt::Display for Verb {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(if matches!(self, Self::Warm) { "warm" } else { "pin" })
+    }
+}
+
+/// Is told of each step, and returns false to cancel.
+pub(super) type Report<'a> = &'a mut dyn FnMut(&Progress) -> bool;
+
+/// Files to store, each once.
+#[derive(Default)]
+pub(super) struct Targets(pub IndexMap<Name, Target>);
+
+impl Targets {
+    /// Where a file comes twice, all that either asks for is stored.
+    pub fn add(&mut self, tier: &Tier, verb: Verb, target: Target) -> Result<(), Cause> {
+        let part = target.part;
+        let known = self.0.entry(target.edition.name).or_insert(target);
+        known.part = known.part.with(part);
+        // This bounds the memory that a walk of a huge library takes. Empty files take no segment.
+        let (needed, room) = (self.0.len() as u64, tier.decide(|policy, _| policy.room().segments));
+        if needed > 2 * room {
+            Err(Cause::Segments { verb, needed: needed / 2, room })
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn needs(&self, tier: &Tier) -> Needs {
+        let needs = self
+            .0
+            .values()
+            .map(|it| tier.decide(|policy, _| policy.needs(&it.edition, &it.ranges())));
+        needs.fold(Needs::default(), std::ops::Add::add)
+    }
+
+    /// Refuses what the cache or the budget cannot take, beside so much that has to stay.
+    pub fn check(&self, tier: &Tier, verb: Verb, stays: u64) -> Result<(), Cause> {
+        let (room, left) =
+            tier.decide(|policy, now| (policy.room(), policy.budget.remaining_for_data(now)));
+        let Needs { space, segments, written, .. } = self.needs(tier);
+        if space.saturating_add(stays) > room.space {
+            Err(Cause::Space {
+                verb,
+                needed: Bytes(space.saturating_add(stays)),
+                room: Bytes(room.space),
+            })
+        } else if segments > room.segments {
+            Err(Cause::Segments { verb, needed: segments, room: room.segments })
+        } else if written > left {
+            Err(Cause::Budget { verb, needed: Bytes(written), left: Bytes(left) })
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -213,6 +146,79 @@ fn stopped(progress: &Progress, why: Refusal) -> Cause {
     Cause::Stopped { done: Bytes(progress.bytes_done), needed: Bytes(progress.bytes), why }
 }
 
+impl Shared {
+    /// Stores them, and returns once they are durable.
+    pub(super) fn store(
+        &self,
+        tier: &Arc<Tier>,
+        (targets, verb): (&Targets, Verb),
+        report: Report,
+    ) -> Result<Progress, Cause> {
+        let (files, bytes) = (targets.0.len() as u64, targets.needs(tier).missing);
+        let mut progress = Progress { files, bytes, ..Progress::default() };
+        drop(std::mem::take(&mut *self.heads.0.lock()));
+        let _holds =
+            Vec::from_iter(targets.0.values().map(|it| tier.hold(it.edition, Holder::Warm)));
+        for target in targets.0.values() {
+            if let Verb::Warm = verb {
+                tier.decide(|policy, now| {
+                    policy.opened(&target.edition);
+                    policy.warmed(now, &target.edition);
+                });
+            }
+            self.fill(tier, target, &mut |stored| {
+                progress.bytes_done += stored.map_err(|why| stopped(&progress, why))?;
+                report(&progress).then_some(()).ok_or(Cause::Cancelled)
+            })?;
+            progress.files_done += 1;
+        }
+        let (is_durable, missing) = (tier.flush(), targets.needs(tier).missing);
+        if !is_durable || missing > 0 {
+            progress.bytes_done = progress.bytes.saturating_sub(missing);
+            return Err(stopped(&progress, Refusal::DiskError));
+        }
+        Ok(progress)
+    }
+
+    fn refresh(
+        self: &Arc<Self>,
+        path: &Path,
+        progress: &mut Progress,
+        report: Report,
+    ) -> Result<(), Cause> {
+        let started = Instant::now();
+        let start = match self.find(path, Trust::Server) {
+            Err(Error::Origin(libc::ENOENT)) if path.parent().is_some() => {
+                // Its folder still lists it.
+                let folder = self.find(path.parent().unwrap_or(path), Trust::Server);
+                folder
+                    .iter()
+                    .for_each(|folder| self.with_names(|names| self.changed(names, folder.inode)));
+                return Ok(());
+            }
+            found => found.map_err(|error| Cause::Origin(path.into(), error))?,
+        };
+        let walked = self.descend(&start, Trust::Server, &mut |_, _| {
+            (progress.files, progress.files_done) = (progress.files + 1, progress.files + 1);
+            report(progress).then_some(()).ok_or(Cause::Cancelled)
+        });
+        (self.hints)(Hint::Attributes(start.inode));
+        // What the walk has not met has gone.
+        let nodes = &mut self.names.lock().catalog.nodes;
+        let unmet = nodes
+            .beneath(start.inode)
+            .filter(|(_, node)| walked.is_ok() && node.attributes.at < started);
+        for (inode, folder, name) in
+            Vec::from_iter(unmet.map(|(inode, it)| (inode, it.parent, it.name.to_os_string())))
+        {
+            nodes.doubt_alone(inode);
+            (self.hints)(Hint::Name(folder, name));
+            (self.hints)(Hint::Attributes(inode));
+        }
+        walked
+    }
+}
+
 impl Engine {
     /// Stores the files at or under these paths of the library on the SSD, and returns once
     /// they are durable. What cannot fit is refused before anything is changed.
@@ -225,59 +231,38 @@ impl Engine {
         let shared = &self.0;
         let tier = shared.ssd.as_ref().ok_or(Cause::NoSsd)?;
         let _one_at_a_time = shared.warming.lock();
-        let files = shared.find_files(paths)?;
-        let mut progress = Progress {
-            files: files.len() as u64,
-            bytes: plan(tier, &files)?,
-            ..Progress::default()
-        };
-        let _holds: Vec<_> =
-            files.iter().map(|file| tier.hold(file.edition, Holder::Warm)).collect();
-        for file in &files {
-            tier.decide(|policy, now| {
-                policy.opened(&file.edition);
-                policy.warmed(now, &file.edition);
-            });
-            let warmed = shared.warm_file(tier, file, &mut |stored| {
-                progress.bytes_done += stored.map_err(|why| stopped(&progress, why))?;
-                report(&progress).then_some(()).ok_or(Cause::Cancelled)
-            });
-            if let Err(Cause::Origin(_, Error::Stale)) = warmed {
-                tier.decide(|policy, _| policy.evict(file.edition.name));
-            }
-            warmed?;
-            progress.files_done += 1;
+        let mut targets = Targets::default();
+        for path in paths {
+            shared.walk(path, Trust::Server, &mut |path, &attributes| {
+                let target =
+                    Target::new(shared, Location { path: path.into(), attributes }, Pin::WHOLE);
+                targets.add(tier, Verb::Warm, target)
+            })?;
         }
-        let is_durable = tier.flush();
-        let missing: u64 = files
-            .iter()
-            .map(|file| tier.decide(|policy, _| policy.needs(&file.edition).missing))
-            .sum();
-        if !is_durable || missing > 0 {
-            progress.bytes_done = progress.bytes.saturating_sub(missing);
-            return Err(stopped(&progress, Refusal::DiskError).into());
-        }
-        Ok(progress)
+        let others =
+            tier.decide(|policy, _| policy.pinned_space(|name| !targets.0.contains_key(&name)));
+        targets.check(tier, Verb::Warm, others)?;
+        Ok(shared.store(tier, (&targets, Verb::Warm), &mut report)?)
     }
 
-    /// Drops the files at or under these paths of the library from RAM and from the SSD.
-    /// The empty path also drops what is stored of files that no longer exist.
+    /// Drops the files at or under these paths of the library from RAM and from the SSD, but for
+    /// what is pinned. The empty path also drops what is stored of files that no longer exist.
     pub fn evict(
         &self,
         paths: &[PathBuf],
         mut report: impl FnMut(&Progress) -> bool,
     ) -> Result<Progress, UpkeepError> {
-        let shared = &self.0;
-        let files = shared.find_files(paths)?;
-        let mut progress = Progress { files: files.len() as u64, ..Progress::default() };
-        for Found { attributes, edition, .. } in &files {
-            shared.cache.lock().tiers.ram.retire(title_of(attributes).key);
-            progress.bytes_done += shared
-                .ssd
-                .as_ref()
-                .map_or(0, |tier| tier.decide(|policy, _| policy.evict(edition.name)));
-            progress.files_done += 1;
-            report(&progress).then_some(()).ok_or(Cause::Cancelled)?;
+        let (shared, mut progress) = (&self.0, Progress::default());
+        for path in paths {
+            shared.walk(path, Trust::Cache, &mut |path, file| {
+                let edition = shared.with_names(|names| shared.edition(names, path, file));
+                shared.cache.lock().tiers.ram.retire(title_of(&edition).key);
+                let evict =
+                    |tier: &Arc<Tier>| tier.decide(|policy, _| policy.evict_loose(edition.name));
+                progress.bytes_done += shared.ssd.as_ref().map_or(0, evict);
+                (progress.files, progress.files_done) = (progress.files + 1, progress.files + 1);
+                report(&progress).then_some(()).ok_or(Cause::Cancelled)
+            })?;
         }
         if let Some(tier) = &shared.ssd {
             if paths.iter().any(|path| path == Path::new("")) {
@@ -286,6 +271,25 @@ impl Engine {
             // If the index cannot be told now, its rows only fail their checksums later.
             tier.flush();
         }
+        Ok(progress)
+    }
+
+    /// Checks all that is at or under these paths of the library with the origin's server,
+    /// whatever the ttl. The cache above is given a [`Hint`] of each difference.
+    pub fn refresh(
+        &self,
+        paths: &[PathBuf],
+        mut report: impl FnMut(&Progress) -> bool,
+    ) -> Result<Progress, UpkeepError> {
+        let (shared, mut progress) = (&self.0, Progress::default());
+        for path in paths {
+            if path == Path::new("") {
+                shared.tree.root.accept().map_err(|error| Cause::Origin(path.clone(), error))?;
+                shared.consult((Inode::ROOT, Trust::Server), Space, |_, _| {});
+            }
+            shared.refresh(path, &mut progress, &mut report)?;
+        }
+        shared.resume_pins();
         Ok(progress)
     }
 }

@@ -8,17 +8,24 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::cache::{Cache, Parked, ReadId, Reply};
-use super::source::Source;
-use super::{Engine, Hint, Shared};
-use crate::error::Result;
+use super::dispatch::LONG;
+use super::source::{Phase, Source};
+use super::{Engine, Handle, Hint, Shared};
+use crate::error::{Error, Result};
 use crate::policy::{Claim, Visit};
 use crate::threads::Alarm;
 
+/// Waiting reads are looked at this often, since time alone can give one its turn.
+const TICK: Duration = Duration::from_millis(500);
+/// When its read-ahead fails, the kernel at once asks again for one page. That must not double
+/// the time to an error.
+const SECOND_TRY: Duration = Duration::from_millis(400);
+
 impl Engine {
-    /// Whether a hint is still worth acting on: its file is open, and no read of its bytes
-    /// is waiting for the origin.
+    /// Whether a hint is still worth acting on. [`Hint::DropBehind`] is while its file is open, and
+    /// no read of its bytes is waiting for the origin.
     pub fn is_timely(&self, hint: &Hint) -> bool {
-        let Hint::DropBehind(inode, bytes) = hint;
+        let Hint::DropBehind(inode, bytes) = hint else { return true };
         let is_open =
             self.0.names.lock().catalog.nodes.get(*inode).is_ok_and(|node| node.open_handles > 0);
         let overlaps = |Parked { source, visit, .. }: &Parked| {
@@ -33,29 +40,61 @@ impl Shared {
     pub(super) fn park(
         self: &Arc<Self>,
         cache: &mut Cache,
-        source: Arc<Source>,
+        (handle, len, source): (Handle, u32, Arc<Source>),
         visit: Visit,
         offer: Option<Range<u64>>,
         reply: Reply,
     ) -> ReadId {
-        let patience = if cache.stopped { Duration::ZERO } else { self.config.origin_timeout };
+        let (since, mut patience) = (self.now(), self.config.origin_timeout);
+        if let Some(open) = cache.handles.get_mut(&handle) {
+            open.appetite.waits();
+            let is_one_page = len as usize <= rustix::param::page_size();
+            if open.timed_out.take().is_some_and(|at| since.since(at) < SECOND_TRY) && is_one_page {
+                patience = patience.min(SECOND_TRY);
+            }
+        }
+        let first_look = if cache.stopped { Duration::ZERO } else { patience };
         cache.parked.insert_with_key(|id| {
-            let (claim, timeout, since) = (Claim::default(), self.watch(id, patience), self.now());
-            Parked { visit, source, claim, reply, timeout, missing: 0, offer, since }
+            let (claim, timeout) = (Claim::default(), self.watch(id, first_look));
+            Parked {
+                handle,
+                len,
+                visit,
+                source,
+                claim,
+                reply,
+                timeout,
+                missing: 0,
+                offer,
+                since,
+                patience,
+            }
         })
     }
 
-    /// Looks at a parked read after `delay`, and fails it if its time is up.
+    /// Looks at a parked read within `delay`, and fails it if its time is up.
     fn watch(self: &Arc<Self>, id: ReadId, delay: Duration) -> Alarm {
         let shared = Arc::clone(self);
-        self.timer.after(delay, move || {
-            let mut cache = shared.cache.lock();
-            let Some(waited) = cache.waited(shared.now(), id) else { return };
-            match shared.config.origin_timeout.checked_sub(waited).filter(|_| !cache.stopped) {
-                Some(left) => cache.parked[id].timeout = shared.watch(id, left),
-                None => cache.time_out(id),
+        self.timer.after(delay.min(TICK), move || {
+            let (mut cache, now) = (shared.cache.lock(), shared.now());
+            let Some(read) = cache.parked.get(id) else { return };
+            let (left, handle) = (cache.time_left(now, read), read.handle);
+            let is_first_try = read.patience == shared.config.origin_timeout;
+            if left.is_zero() || cache.stopped {
+                cache
+                    .handles
+                    .entry(handle)
+                    .and_modify(|it| it.timed_out = is_first_try.then_some(now));
+                cache.time_out(id);
+            } else {
+                cache.parked[id].timeout = shared.watch(id, left);
             }
+            let is_stuck =
+                now.since(cache.last_success) >= LONG && cache.stuck(now).next().is_some();
             shared.settle(cache);
+            if is_stuck {
+                shared.suspect(Error::TimedOut);
+            }
         })
     }
 
@@ -80,13 +119,20 @@ impl Shared {
             if jobs.is_empty() && finished.is_empty() {
                 return;
             }
+            for (read, _) in &finished {
+                cache.handles.entry(read.handle).and_modify(|open| open.appetite.answered(now));
+            }
             let answered = MutexGuard::unlocked(&mut cache, || {
                 jobs.into_iter().for_each(|job| self.start(job));
                 let answer = |(read, result): (Parked, Result<()>)| {
-                    let Parked { visit, source, claim, reply, timeout, offer, .. } = read;
+                    let Parked { handle, len, visit, source, claim, reply, timeout, offer, .. } =
+                        read;
                     self.timer.cancel(timeout);
                     match result {
-                        Ok(()) => self.deliver(&visit, &claim, reply),
+                        Ok(()) => self.deliver(&source, &visit, &claim, reply),
+                        Err(Error::Stale) if source.phase() == Phase::Written => {
+                            self.read(handle, visit.bytes.start, len, reply);
+                        }
                         Err(error) => reply(Err(error)),
                     }
                     (visit, source, claim, offer)

@@ -10,6 +10,7 @@ use crate::error::{Result, origin_error};
 /// A file's identity in the origin. Hard links share one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct FileId {
+    /// Zero is the origin's own.
     pub device: u64,
     pub inode: u64,
 }
@@ -18,6 +19,8 @@ pub(crate) struct FileId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attributes {
     pub(crate) id: FileId,
+    /// The number of the mounting that `id` is of.
+    pub(crate) mounting: u32,
     /// Tells apart files that have had the same inode number, where the origin records it.
     pub(crate) born: Option<SystemTime>,
     /// The type and permission bits.
@@ -45,11 +48,7 @@ pub struct Attributes {
 impl Attributes {
     pub(super) const MASK: StatxFlags = StatxFlags::BASIC_STATS.union(StatxFlags::BTIME);
 
-    pub(crate) fn of(fd: impl AsFd) -> Result<Self> {
-        Self::at(fd, c"", AtFlags::EMPTY_PATH, Self::MASK)
-    }
-
-    pub(crate) fn at(
+    pub(super) fn at(
         folder: impl AsFd,
         name: impl rustix::path::Arg,
         flags: AtFlags,
@@ -65,6 +64,7 @@ impl Attributes {
                 device: makedev(stat.stx_dev_major, stat.stx_dev_minor),
                 inode: stat.stx_ino,
             },
+            mounting: 0,
             born: (stat.stx_mask & StatxFlags::BTIME.bits() != 0)
                 .then(|| system_time(stat.stx_btime)),
             mode: stat.stx_mode.into(),
@@ -87,6 +87,7 @@ impl Attributes {
         let (atime, mtime, ctime) = (never, never, never);
         Self {
             id,
+            mounting: 0,
             born: None,
             mode,
             links: 1,
@@ -110,6 +111,41 @@ impl Attributes {
         self.kind() != new.kind() || self.born.zip(new.born).is_some_and(|(old, new)| old != new)
     }
 
+    pub(crate) fn is_file(&self) -> bool {
+        self.kind() == FileType::RegularFile
+    }
+
+    pub(crate) fn is_folder(&self) -> bool {
+        self.kind() == FileType::Directory
+    }
+
+    /// Whether `new`, under the same path in a later mounting, can be taken for this file.
+    pub(super) fn is_renumbered_as(&self, new: &Self) -> bool {
+        self.mounting != new.mounting
+            && self.rights() == new.rights()
+            && (self.is_folder() || self.stamp() == new.stamp())
+    }
+
+    pub(crate) fn rights(&self) -> [u32; 3] {
+        [self.mode, self.uid, self.gid]
+    }
+
+    /// Whether its mode alone lets this process read or search it, as an `access(2)` mask asks.
+    pub(crate) fn plainly_allows(&self, mask: u32) -> bool {
+        let user = rustix::process::geteuid();
+        let granted = match self.mode {
+            _ if user.is_root() && self.is_folder() => 0o5,
+            mode if user.as_raw() == self.uid => mode >> 6,
+            mode => mode >> 3 & mode,
+        };
+        mask & !(granted & 0o5) == 0
+    }
+
+    /// Whether it was modified within so long of now, by either's clock.
+    pub(crate) fn is_younger_than(&self, age: Duration) -> bool {
+        self.mtime.elapsed().unwrap_or_else(|ahead| ahead.duration()) < age
+    }
+
     pub(crate) fn stamp(&self) -> Stamp {
         Stamp { size: self.size, mtime: self.mtime, ctime: self.ctime }
     }
@@ -131,11 +167,60 @@ impl Stamp {
 }
 
 fn system_time(time: StatxTimestamp) -> SystemTime {
-    let (epoch, seconds) =
-        (SystemTime::UNIX_EPOCH, Duration::from_secs(time.tv_sec.unsigned_abs()));
-    let whole =
-        if time.tv_sec < 0 { epoch.checked_sub(seconds) } else { epoch.checked_add(seconds) };
-    whole.and_then(|t| t.checked_add(Duration::from_nanos(time.tv_nsec.into()))).unwrap_or(epoch)
+    join_time((time.tv_sec, time.tv_nsec))
+}
+
+fn join_time((seconds, nanos): (i64, u32)) -> SystemTime {
+    let (epoch, span) = (SystemTime::UNIX_EPOCH, Duration::from_secs(seconds.unsigned_abs()));
+    let whole = if seconds < 0 { epoch.checked_sub(span) } else { epoch.checked_add(span) };
+    whole.and_then(|time| time.checked_add(Duration::from_nanos(nanos.into()))).unwrap_or(epoch)
+}
+
+pub(super) fn split_time(time: SystemTime) -> (i64, u32) {
+    let nanos = match time.duration_since(SystemTime::UNIX_EPOCH) {
+        Ok(after) => after.as_nanos() as i128,
+        Err(before) => -(before.duration().as_nanos() as i128),
+    };
+    (nanos.div_euclid(1_000_000_000) as i64, nanos.rem_euclid(1_000_000_000) as u32)
+}
+
+/// Attributes as they are stored. The access time is left out, or every read would be a change.
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
+pub(crate) struct PackedAttributes([u64; 4], [u32; 6], [(i64, u32); 2], Option<(i64, u32)>);
+
+impl From<Attributes> for PackedAttributes {
+    fn from(it: Attributes) -> Self {
+        Self(
+            [it.id.device, it.id.inode, it.size, it.blocks],
+            [it.mounting, it.mode, it.links, it.uid, it.gid, it.rdev],
+            [it.mtime, it.ctime].map(split_time),
+            it.born.map(split_time),
+        )
+    }
+}
+
+impl From<PackedAttributes> for Attributes {
+    fn from(PackedAttributes(long, short, times, born): PackedAttributes) -> Self {
+        let ([device, inode, size, blocks], [mounting, mode, links, uid, gid, rdev]) =
+            (long, short);
+        let (id, [mtime, ctime], born) =
+            (FileId { device, inode }, times.map(join_time), born.map(join_time));
+        Self {
+            id,
+            mounting,
+            born,
+            mode,
+            links,
+            uid,
+            gid,
+            rdev,
+            size,
+            blocks,
+            atime: mtime,
+            mtime,
+            ctime,
+        }
+    }
 }
 
 /// The origin's size and free space, as `statvfs` gives them.

@@ -17,7 +17,7 @@ use crate::threads::Workers;
 /// The most fetches that readers have at the origin. `warm` adds a few.
 pub(crate) const MOST_IN_FLIGHT: usize = 128;
 /// Direct reads are whole blocks, even at the end of a file.
-const BLOCK_BYTES: usize = 4096;
+pub(super) const BLOCK_BYTES: usize = 4096;
 /// Interrupted reads are repeated this often before they count as an error.
 const MOST_RETRIES: u8 = 16;
 
@@ -134,6 +134,7 @@ mod tests {
     use super::*;
     use crate::buffer::Arena;
     use crate::error::Error;
+    use crate::origin::Held;
     use crate::policy::Frame;
 
     const PAGE: usize = 8192;
@@ -147,8 +148,8 @@ mod tests {
         let content: Vec<u8> = (0..MOST_IN_FLIGHT * PAGE - 100).map(|i| (i % 251) as u8).collect();
         let mut origin = tempfile::tempfile().unwrap();
         origin.write_all(&content).unwrap();
-        let stamp = Attributes::of(&origin).unwrap().stamp();
-        let file = Arc::new(OriginFile::open(&origin).unwrap());
+        let stamp = Held::of(&origin).attributes().unwrap().stamp();
+        let file = Arc::new(OriginFile::open(&Held::of(&origin)).unwrap());
         for fetcher in both() {
             let arena = Arena::new(MOST_IN_FLIGHT as u32, PAGE).unwrap();
             let (sender, results) = mpsc::channel();
@@ -173,7 +174,7 @@ mod tests {
         let folder = std::fs::File::open("/").unwrap();
         for fetcher in both() {
             let fetch = |origin| {
-                let file = Arc::new(OriginFile::open_buffered(origin).unwrap());
+                let file = Arc::new(OriginFile::open_buffered(&Held::of(origin)).unwrap());
                 let (sender, result) = mpsc::channel();
                 let page = Arena::new(1, PAGE).unwrap().fill(Frame(0));
                 fetcher.submit(Fetch::new(file, 0, PAGE, page, move |r| sender.send(r).unwrap()));

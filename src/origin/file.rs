@@ -1,14 +1,16 @@
 //! A file of the origin, open for reading pages.
 
 use std::ffi::OsString;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::LazyLock;
 
 use rustix::fs::{self, Advice, AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 
+use super::fetch::BLOCK_BYTES;
 use super::tree::through_proc;
-use super::{Attributes, FileId, Stamp};
+use super::{Attributes, FileId, Held, Stamp};
 use crate::error::{Result, origin_error};
 use crate::threads::Workers;
 
@@ -23,14 +25,18 @@ pub(crate) struct Place {
 }
 
 pub(crate) struct OriginFile {
-    fd: Option<OwnedFd>,
+    held: Option<Held>,
     direct: bool,
 }
 
 impl OriginFile {
+    pub(super) fn new(held: Held, direct: bool) -> Self {
+        Self { held: Some(held), direct }
+    }
+
     /// Opens the regular file behind `fd`. Direct I/O fills the arena without a copy in the
     /// kernel's cache, so it is used wherever the origin takes it.
-    pub fn open(fd: &impl AsFd) -> Result<Self> {
+    pub fn open(fd: &Held) -> Result<Self> {
         match Self::open_with(fd, OFlags::DIRECT) {
             Err(Errno::INVAL | Errno::OPNOTSUPP) => Self::open_buffered(fd),
             opened => opened.map_err(origin_error),
@@ -38,17 +44,61 @@ impl OriginFile {
     }
 
     /// For origins that refuse direct I/O, at the open or only at a read.
-    pub fn open_buffered(fd: &impl AsFd) -> Result<Self> {
+    pub fn open_buffered(fd: &Held) -> Result<Self> {
         let file = Self::open_with(fd, OFlags::empty()).map_err(origin_error)?;
         // Read-ahead is ours. The kernel's would fetch what no policy asked for.
         let _ = fs::fadvise(&file, 0, None, Advice::Random);
         Ok(file)
     }
 
-    fn open_with(fd: &impl AsFd, flags: OFlags) -> rustix::io::Result<Self> {
-        let fd =
+    fn open_with(fd: &Held, flags: OFlags) -> rustix::io::Result<Self> {
+        let opened =
             fs::open(through_proc(fd), OFlags::RDONLY | OFlags::CLOEXEC | flags, Mode::empty())?;
-        Ok(Self { fd: Some(fd), direct: flags.contains(OFlags::DIRECT) })
+        Ok(Self::new(fd.with_fd(opened), flags.contains(OFlags::DIRECT)))
+    }
+
+    pub fn held(&self) -> &Held {
+        self.held.as_ref().expect("open until dropped")
+    }
+
+    pub fn mounting(&self) -> u32 {
+        self.held().mounting.number
+    }
+
+    /// Whether the attributes of the file with this id may be cached from a server.
+    pub fn is_remote(&self, id: FileId) -> bool {
+        self.held().mounting.is_remote(id)
+    }
+
+    /// The bytes of a range, or up to the end of the file.
+    pub fn read(&self, bytes: &Range<u64>) -> Result<Vec<u8>> {
+        // Direct reads are whole blocks, into memory that is aligned to them.
+        let block = if self.direct { BLOCK_BYTES } else { 1 };
+        let skip = (bytes.start % block as u64) as usize;
+        let wanted = skip + (bytes.end - bytes.start) as usize;
+        let mut buffer = vec![0; wanted.next_multiple_of(block) + block];
+        let base = buffer.as_ptr().addr().wrapping_neg() % block;
+        let mut filled = 0;
+        while filled < wanted {
+            let room = &mut buffer[base + filled..base + wanted.next_multiple_of(block)];
+            match rustix::io::pread(self, room, bytes.start - skip as u64 + filled as u64) {
+                Ok(0) => break,
+                Ok(count) => filled += count,
+                Err(Errno::INTR) => {}
+                Err(Errno::INVAL) if self.direct => {
+                    return Self::open_buffered(self.held())?.read(bytes);
+                }
+                Err(errno) => return Err(origin_error(errno)),
+            }
+        }
+        buffer.truncate(base + filled.min(wanted));
+        buffer.drain(..buffer.len().min(base + skip));
+        Ok(buffer)
+    }
+
+    /// Closes it on this thread.
+    pub fn close(mut self) {
+        self.held = None;
     }
 
     /// Where the kernel has the file now. It follows renames that it has seen.
@@ -56,7 +106,10 @@ impl OriginFile {
         let path = std::fs::read_link(through_proc(self)).ok()?;
         let folder =
             Attributes::at(fs::CWD, path.parent()?, AtFlags::empty(), StatxFlags::INO).ok()?;
-        Some(Place { folder: folder.id, name: path.file_name()?.to_owned() })
+        Some(Place {
+            folder: self.held().mounting.adopt(folder).id,
+            name: path.file_name()?.to_owned(),
+        })
     }
 
     pub fn stamp_from_server(&self) -> Result<Stamp> {
@@ -71,13 +124,14 @@ impl OriginFile {
 
 impl AsFd for OriginFile {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.fd.as_ref().expect("open until dropped").as_fd()
+        self.held().as_fd()
     }
 }
 
 impl Drop for OriginFile {
     fn drop(&mut self) {
-        let fd = self.fd.take();
-        CLOSERS.run(move || drop(fd));
+        if let Some(held) = self.held.take() {
+            CLOSERS.run(move || drop(held));
+        }
     }
 }

@@ -2,14 +2,23 @@
 //! likes, so none is made on a thread that serves requests.
 
 mod attributes;
+mod caller;
+mod edit;
 mod fetch;
 mod file;
+mod root;
 mod tree;
 mod uring;
+mod watch;
 
 pub use attributes::{Attributes, Capacity};
-pub(crate) use attributes::{FileId, Stamp};
+pub(crate) use attributes::{FileId, PackedAttributes, Stamp};
+pub use caller::Caller;
+pub(crate) use edit::Writer;
+pub use edit::{New, Settings, When};
 pub(crate) use fetch::{Fetch, Fetcher, MOST_IN_FLIGHT};
 pub(crate) use file::{OriginFile, Place};
+pub(crate) use root::{Held, Identity};
 pub use tree::Question;
-pub(crate) use tree::{Listed, Location, Tree};
+pub(crate) use tree::{Listed, Location, Look, Tree};
+pub(crate) use watch::{Event, Watcher};

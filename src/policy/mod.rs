@@ -4,6 +4,7 @@
 //! [`Ram`] wires the stream tracker, read-ahead, the page table and a replacement policy
 //! together. `ssd::Ssd` decides what the SSD stores, and `Tiers` takes a read through both.
 
+mod appetite;
 pub(crate) mod budget;
 mod depth;
 mod frames;
@@ -19,6 +20,7 @@ mod stream;
 mod tests;
 mod tiers;
 
+pub(crate) use appetite::{Appetite, Urgency};
 pub(crate) use depth::Depth;
 pub use ids::{Frame, Geometry, Moment, PageIndex, Reader, Title, TitleKey};
 pub use looping::LOOP_THRESHOLD;

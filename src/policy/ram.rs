@@ -252,6 +252,15 @@ impl Ram {
         (new - fetched, fetched)
     }
 
+    /// See [`Tracker::favour`].
+    pub(crate) fn favour<U: Ord>(
+        &mut self,
+        rival: U,
+        urgency: impl Fn(Reader, Duration) -> U,
+    ) -> bool {
+        self.tracker.favour(self.geometry.page_bytes(), rival, urgency)
+    }
+
     /// The next page to read ahead, in a frame pinned for its fetch. Absent pages that
     /// `skip` accepts are passed over.
     pub fn next_read_ahead(
@@ -319,6 +328,16 @@ impl Ram {
         let stream = self.tracker.close(now, reader)?;
         self.frames.replacement.stream_closed(stream, self.tracker.stream(stream).title);
         Some(stream)
+    }
+
+    /// A fetch may never end, so the next read of its page gets another frame.
+    pub(crate) fn abandon(&mut self, frame: Frame) {
+        if !self.frames.is_discarded(frame) {
+            let id = self.frames[frame].title;
+            self.titles[id].loading -= 1;
+            self.discard(frame);
+            self.forget_if_unused(id);
+        }
     }
 
     /// Drops the pages of a version that no longer exists.

@@ -14,6 +14,7 @@ use super::Tier;
 use super::accounts::Meter;
 use super::index::{INDEX_LOST, PAGE_BYTES, is_damage};
 use super::ledger::UPDATE_BYTES;
+use super::writer::Task;
 use crate::policy::ssd::Rows;
 
 /// Leaves two of the five seconds, within which a change is durable, for the syncs.
@@ -35,7 +36,8 @@ pub(super) enum Nudge {
     Close(Sender<bool>),
 }
 
-enum Failure {
+#[derive(Clone, Copy)]
+pub(super) enum Failure {
     Budget,
     Disk,
 }
@@ -54,9 +56,11 @@ pub(super) fn run(tier: &Arc<Tier>, nudges: &Receiver<Nudge>) {
         }
         tier.is_nudged.store(false, Ordering::SeqCst);
         tier.is_committing.store(true, Ordering::SeqCst);
+        // The notes go first, since making room for them may evict.
+        let noted = tier.commit_notes(&meter);
         let result = tier.commit(&meter);
         tier.is_committing.store(false, Ordering::SeqCst);
-        due = match result {
+        due = match result.and(noted) {
             Ok(()) => None,
             Err(Failure::Disk) => Some(Instant::now() + super::health::REST),
             Err(Failure::Budget) => Some(Instant::now() + BUDGET_WAIT),
@@ -66,10 +70,13 @@ pub(super) fn run(tier: &Arc<Tier>, nudges: &Receiver<Nudge>) {
                 let _ = answer.send(result.is_ok());
             }
             Ok(Nudge::Close(answer)) => {
+                tier.mark_notes();
+                let _ = tier.tasks.send(Task::End);
                 let is_exact = result.is_ok() && tier.is_tidy.load(Ordering::Relaxed);
                 let used = is_exact.then(|| tier.policy.lock().used_in_all());
                 let closed = tier.close_ledger(used).is_ok();
                 tier.index.lock().close();
+                tier.notes.file.lock().close();
                 tier.directory.unlock();
                 let _ = answer.send(closed);
                 return;

@@ -17,7 +17,19 @@ use crate::text::printable;
 pub(super) const FORMAT: u32 = 2;
 const MARKER: &str = "reelfs-cache";
 const MARKER_TEXT: &str = "reelfs cache format ";
-const OURS: [&str; 5] = [MARKER, "ledger", "index.db", "index.db-journal", "data"];
+pub(super) const NOTES: &str = "notes.db";
+const OURS: [&str; 10] = [
+    MARKER,
+    "ledger",
+    "index.db",
+    "index.db-journal",
+    "data",
+    NOTES,
+    "notes.db-journal",
+    "notes.unsaved",
+    "pins",
+    "pins.new",
+];
 /// The previous daemon may still be writing its index after its unmount.
 const LOCK_WAIT: Duration = Duration::from_secs(3);
 
@@ -120,6 +132,18 @@ impl Directory {
 
     pub fn index(&self) -> PathBuf {
         self.path.join("index.db")
+    }
+
+    pub fn notes(&self) -> PathBuf {
+        self.path.join(NOTES)
+    }
+
+    pub fn unsaved_mark(&self) -> PathBuf {
+        self.path.join("notes.unsaved")
+    }
+
+    pub fn pins(&self) -> PathBuf {
+        self.path.join("pins")
     }
 
     pub fn data(&self) -> PathBuf {

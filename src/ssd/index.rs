@@ -12,7 +12,7 @@ use super::directory::{FORMAT, check_format};
 use super::history;
 use super::sums::SegmentKey;
 use crate::policy::ssd::{
-    BANDS, Blocks, FileNumber, History, Layout, Lessons, Name, Partition, Popularity, Rows,
+    BANDS, Blocks, FileNumber, History, Layout, Lessons, Name, Partition, Pin, Popularity, Rows,
     Segment, SegmentId, TitleRecord, TitleRow, Titles, Version, charge_for,
 };
 use crate::units::Bytes;
@@ -35,6 +35,8 @@ const SCHEMA: &str = "
 /// budget covers it.
 const ADD_HISTORY: &str = "
     ALTER TABLE titles ADD COLUMN history BLOB;
+    ALTER TABLE titles ADD COLUMN pin_head INTEGER;
+    ALTER TABLE titles ADD COLUMN pin_tail INTEGER;
     CREATE TABLE lessons (id INTEGER PRIMARY KEY, json TEXT);";
 
 #[derive(Default)]
@@ -139,7 +141,7 @@ impl Index {
         }
         let mut titles = connection.prepare(&format!(
             "SELECT name, inode, stamp, size, file, reach, reach_at, {} FROM titles",
-            if has_history { "history" } else { "NULL" }
+            if has_history { "history, pin_head, pin_tail" } else { "NULL, NULL, NULL" }
         ))?;
         for title in titles.query_map([], |row| title_from(row, now))? {
             let (name, title) = title?;
@@ -202,7 +204,7 @@ impl Index {
             run("DELETE FROM sums WHERE file = ? AND segment = ?", params![file.0 as i64, id.0])?;
         }
         for &(Name(name), ref title) in &rows.titles {
-            let Some(TitleRow { version, file, popularity }) = title else {
+            let Some(TitleRow { version, file, popularity, pin }) = title else {
                 run("DELETE FROM titles WHERE name = ?", params![name as i64])?;
                 continue;
             };
@@ -210,8 +212,10 @@ impl Index {
                 [name, version.inode, version.stamp, version.size.0, file.0].map(|n| n as i64);
             let reach = popularity.reach.map(f32::to_le_bytes);
             let (reach, history) = (reach.as_flattened(), history::encode(&popularity.history));
-            let values = params![name, inode, stamp, size, file, reach, popularity.at, history];
-            run("REPLACE INTO titles VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values)?;
+            let (head, tail) = pin.map(|it| (it.head_end as i64, it.tail_start as i64)).unzip();
+            let values =
+                params![name, inode, stamp, size, file, reach, popularity.at, history, head, tail];
+            run("REPLACE INTO titles VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", values)?;
         }
         if let Some(lessons) = &rows.lessons {
             run(
@@ -226,7 +230,7 @@ impl Index {
                 continue;
             };
             let blocks = if let Blocks::Some(bits) = blocks { Some(&**bits) } else { None };
-            let secondary = *partition == Partition::Secondary;
+            let secondary = *partition as u8;
             let values = params![
                 file.0 as i64,
                 id.0,
@@ -268,6 +272,7 @@ fn title_from(row: &Row<'_>, now: f64) -> rusqlite::Result<(Name, TitleRecord)> 
     let mut popularity = Popularity { reach, at, history: History::default() };
     let stored = row.get_ref(7)?.as_blob().ok().and_then(|blob| history::decode(blob, now));
     popularity.history = stored.unwrap_or_else(|| History::undated(popularity.most_reach(), at));
+    let pin = number(row, 8).ok().zip(number(row, 9).ok());
     let title = TitleRecord {
         version: Version {
             inode: number(row, 1)?,
@@ -276,6 +281,7 @@ fn title_from(row: &Row<'_>, now: f64) -> rusqlite::Result<(Name, TitleRecord)> 
         },
         file: FileNumber(number(row, 4)? & (u64::MAX >> 1)),
         popularity,
+        pin: pin.map(|(head_end, tail_start)| Box::new(Pin { head_end, tail_start })),
         segments: Vec::new(),
     };
     Ok((Name(number(row, 0)?), title))
@@ -304,7 +310,11 @@ fn segment_from(
         id,
         charge: charge_for(blocks.bytes_in(layout, &span)) as u32,
         blocks,
-        partition: if row.get(3)? { Partition::Secondary } else { Partition::Primary },
+        partition: match row.get(3)? {
+            0i64 => Partition::Primary,
+            2 => Partition::Pinned,
+            _ => Partition::Secondary,
+        },
         requests,
         played: sane(row.get(5)?, requests.into()) as f32,
         admitted_at: sane(row.get(6)?, now),

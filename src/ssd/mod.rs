@@ -12,6 +12,9 @@ mod health;
 mod history;
 mod index;
 mod ledger;
+mod notary;
+mod notes;
+mod pins;
 mod reader;
 mod region;
 mod report;
@@ -32,7 +35,10 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 pub use backing::Backing;
+pub(crate) use backing::Hold;
 pub(crate) use committer::BATCH_TIME;
+pub(crate) use notes::{Note, NoteKey};
+pub(crate) use pins::PinnedPath;
 pub(crate) use settings::MOST_DEFAULT_SIZE;
 pub use settings::{SsdConfig, WriteBudget};
 
@@ -101,6 +107,9 @@ pub(crate) struct Tier {
     policy: Mutex<Ssd>,
     accounts: Mutex<accounts::Accounts>,
     index: Mutex<index::Index>,
+    notes: notes::Notes,
+    /// The note that is kept when the rest must make room.
+    spared_note: NoteKey,
     sums: Mutex<sums::SumTable>,
     regions: Mutex<LruCache<SegmentKey, Arc<region::Region>>>,
     staging: Arc<Arena>,
@@ -140,10 +149,14 @@ impl Tier {
         for erasure in policy.take_erasures() {
             let _ = self.tasks.send(Task::Erase(erasure));
         }
-        if policy.has_pressing_rows() && !self.is_nudged.swap(true, Ordering::SeqCst) {
-            let _ = self.nudges.send(Nudge::Soon);
+        if policy.has_pressing_rows() {
+            self.nudge();
         }
         result
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
     }
 
     /// The file to read `bytes` from, if they are stored and the disk is fit.

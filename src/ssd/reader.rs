@@ -8,13 +8,12 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::region::Region;
 use super::sums::{SECTOR, SegmentKey, Sums};
 use super::{Fault, Tier};
 use crate::buffer::PageMut;
 use crate::policy::ssd::{Edition, FileNumber};
+use crate::threads::Prize;
 
 /// A read that takes longer is given to the origin.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -106,22 +105,18 @@ impl Tier {
         work: impl FnOnce(&Self) -> T + Send + 'static,
         done: impl FnOnce(&Arc<Self>, Option<T>) + Send + 'static,
     ) {
-        let done = Arc::new(Mutex::new(Some(done)));
-        let (tier, late) = (Arc::clone(self), Arc::clone(&done));
+        let ((done, late), tier) = (Prize::pair(done), Arc::clone(self));
         let alarm = self.timer.after(PATIENCE, move || {
-            let done = late.lock().take();
-            if let Some(done) = done {
+            if let Some(done) = late.take() {
                 tier.health.read_stalled();
                 done(&tier, None);
             }
         });
         let tier = Arc::clone(self);
         self.readers.run(move || {
-            let is_wanted = done.lock().is_some();
-            let result = is_wanted.then(|| work(&tier));
+            let result = (!done.is_taken()).then(|| work(&tier));
             tier.timer.cancel(alarm);
-            let done = done.lock().take();
-            match done {
+            match done.take() {
                 Some(done) => done(&tier, result),
                 None => tier.health.stall_ended(),
             }

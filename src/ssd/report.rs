@@ -15,6 +15,7 @@ impl Tier {
     pub fn status(&self) -> SsdStatus {
         let (damaged, last_error) = self.health.report();
         let healthy = self.health.can_read() && self.health.can_write();
+        let has_notes = self.has_pending_notes();
         self.decide(|policy, now| {
             let partition = |which| PartitionStatus {
                 size_bytes: policy.share(which),
@@ -38,9 +39,14 @@ impl Tier {
                 segment_bytes: self.layout.segment.page_bytes(),
                 segments: policy.segment_count() as u64,
                 filling_pages: policy.fills_under_way() as u64,
-                unsaved: policy.has_pressing_rows() || self.is_committing.load(Ordering::SeqCst),
+                unsaved: policy.has_pressing_rows()
+                    || has_notes
+                    || self.is_committing.load(Ordering::SeqCst),
                 primary,
                 secondary,
+                pins: Default::default(),
+                pin_error: None,
+                pinned_bytes: policy.used(Partition::Pinned),
                 budget,
                 rejected_bytes: Refusal::ALL
                     .iter()

@@ -14,6 +14,7 @@ use super::directory::Directory;
 use super::health::Health;
 use super::index::{Contents, INDEX_LOST, Index, PAGE_BYTES, check_header, is_damage};
 use super::ledger::{Clock, Ledger};
+use super::notes::{NoteFile, NoteKey, Notes};
 use super::sums::{SECTOR, SUM_BYTES};
 use super::sweep::Sweep;
 use super::writer::Writer;
@@ -32,7 +33,11 @@ const MOST_REGIONS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 const READ_THREADS: usize = 8;
 
 impl Tier {
-    pub fn start(config: &SsdConfig, pages: Geometry) -> Result<Arc<Self>, CacheError> {
+    pub fn start(
+        config: &SsdConfig,
+        pages: Geometry,
+        spared_note: NoteKey,
+    ) -> Result<Arc<Self>, CacheError> {
         let page = pages.page_bytes();
         config.check(page)?;
         let directory = Directory::claim(&config.directory)?;
@@ -80,6 +85,12 @@ impl Tier {
             policy.put_back(&strays);
         }
 
+        let mut notes = NoteFile::new(directory.notes());
+        if notes.len() > shape.size / super::notary::SIZE_DIVISOR {
+            notes.discard();
+        }
+        policy.set_aside(now, notes.len());
+
         let frames = (STAGING_BYTES / page).max(2) as u32;
         let free_frames = bounded(frames as usize);
         (0..frames).for_each(|frame| free_frames.0.send(Frame(frame)).expect("room for each"));
@@ -97,6 +108,8 @@ impl Tier {
             policy: Mutex::new(policy),
             accounts: Mutex::new(Accounts { ledger, shape, serial, covered: None }),
             index: Mutex::new(index),
+            notes: Notes { queue: Mutex::default(), file: Mutex::new(notes) },
+            spared_note,
             sums: Mutex::default(),
             regions: Mutex::new(LruCache::new(MOST_REGIONS)),
             staging: Arena::new(frames, page as usize)?,

@@ -25,8 +25,12 @@ pub(super) enum Task {
     /// The page is in this frame of the staging arena.
     Fill(Fill, Frame),
     Erase(Erasure),
+    MarkNotes,
+    /// Answered once all before it is done, with whether their space has come free.
+    Barrier(Sender<bool>),
     /// Passed to the committer once all before it is written.
     Forward(Nudge),
+    End,
 }
 
 pub(super) struct Writer {
@@ -55,14 +59,17 @@ impl Writer {
                         let _ = writer.clear_debts();
                     }
                 }
+                Task::MarkNotes => {
+                    let ((), written) = writer.meter.measure(|| writer.tier.mark_notes());
+                    writer.tier.charge_late(written);
+                }
+                Task::Barrier(answer) => _ = answer.send(writer.clear_debts().is_ok()),
                 Task::Forward(nudge) => {
-                    let is_last = matches!(nudge, Nudge::Close(_));
                     let is_tidy = writer.clear_debts().is_ok();
                     writer.tier.is_tidy.store(is_tidy, Ordering::Relaxed);
-                    if committer.send(nudge).is_err() || is_last {
-                        return;
-                    }
+                    let _ = committer.send(nudge);
                 }
+                Task::End => return,
             }
         }
     }

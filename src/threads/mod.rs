@@ -1,8 +1,10 @@
 //! The two kinds of helper thread. Neither wakes while there is nothing to do.
 
+mod race;
 mod timer;
 mod workers;
 
+pub(crate) use race::Prize;
 pub(crate) use timer::{Alarm, Timer};
 pub(crate) use workers::Workers;
 

@@ -51,8 +51,8 @@ fn titles_of_format_1_are_hits_and_their_viewings_still_count() {
     (0..2).for_each(|_| watch(&mount, &favourite));
     mount.unmount();
 
-    let undo =
-        "ALTER TABLE titles DROP COLUMN history; DROP TABLE lessons; PRAGMA user_version = 1";
+    let undo = "ALTER TABLE titles DROP COLUMN history; ALTER TABLE titles DROP COLUMN pin_head;
+        ALTER TABLE titles DROP COLUMN pin_tail; DROP TABLE lessons; PRAGMA user_version = 1";
     Connection::open(cache.join("index.db")).unwrap().execute_batch(undo).unwrap();
     fs::write(cache.join("reelfs-cache"), "reelfs cache format 1\n").unwrap();
     let ledger = open_to_damage(&cache.join("ledger"));

@@ -19,6 +19,9 @@ pub struct Conditions {
     /// Hold these calls until the conditions change
     #[arg(long, value_name = "CALLS")]
     pub hang: Option<Calls>,
+    /// Sleep, and answer nothing until this long after the next call
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    pub spin_up: Option<Duration>,
     /// Answer each read with at most this much
     #[arg(long, value_name = "SIZE")]
     pub short_reads: Option<Bytes>,
@@ -33,14 +36,18 @@ pub struct Conditions {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Calls {
     Reads,
+    Writes,
     Metadata,
     All,
 }
 
 impl Calls {
     pub fn covers(chosen: Option<Self>, call: &str) -> bool {
-        chosen.is_some_and(|chosen| {
-            chosen == Self::All || (chosen == Self::Reads) == (call == "read")
-        })
+        let kind = match call {
+            "read" => Self::Reads,
+            "write" => Self::Writes,
+            _ => Self::Metadata,
+        };
+        chosen.is_some_and(|chosen| chosen == Self::All || chosen == kind)
     }
 }

@@ -8,19 +8,31 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{
     Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
     KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEmpty,
-    ReplyEntry, ReplyOpen, Request,
+    ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request, WriteFlags,
 };
 use parking_lot::Mutex;
 
 use crate::conditions::Calls;
 use crate::link::Link;
 
+/// How attributes differ from the folder's own.
+pub struct Disguise {
+    pub inode_shift: u64,
+    pub has_times: bool,
+}
+
+/// A folder's entries, in the order that they are read.
+type Entries = Arc<Vec<(OsString, FileAttr)>>;
+
 struct Folder {
+    disguise: Disguise,
+    /// The last listing that was begun of each folder.
+    listings: Mutex<HashMap<INodeNo, Entries>>,
     /// The last path under which each inode was seen. Nothing is forgotten.
     paths: Mutex<HashMap<INodeNo, PathBuf>>,
     files: Mutex<HashMap<FileHandle, Arc<File>>>,
@@ -32,19 +44,29 @@ impl Folder {
         self.paths.lock().get(&ino).cloned().ok_or(Errno::ESTALE)
     }
 
-    fn entries(&self, ino: INodeNo) -> Result<Vec<(OsString, FileAttr)>, Errno> {
+    fn entries(&self, ino: INodeNo, offset: u64) -> Result<Entries, Errno> {
+        if let Some(entries) = self.listings.lock().get(&ino).filter(|_| offset > 0) {
+            return Ok(Arc::clone(entries));
+        }
         let mut entries = Vec::new();
         for entry in fs::read_dir(self.path(ino)?)? {
             let entry = entry?;
-            entries.push((entry.file_name(), stat(&entry.path())?));
+            entries.push((entry.file_name(), self.stat(&entry.path())?));
         }
         entries.sort_by(|a, b| a.0.cmp(&b.0));
+        let entries = Arc::new(entries);
+        self.listings.lock().insert(ino, Arc::clone(&entries));
         Ok(entries)
     }
-}
 
-fn stat(path: &Path) -> io::Result<FileAttr> {
-    FileAttr::try_from(&fs::symlink_metadata(path)?)
+    fn stat(&self, path: &Path) -> io::Result<FileAttr> {
+        let mut attr = FileAttr::try_from(&fs::symlink_metadata(path)?)?;
+        attr.ino.0 += self.disguise.inode_shift;
+        if !self.disguise.has_times {
+            (attr.mtime, attr.ctime) = (UNIX_EPOCH, UNIX_EPOCH);
+        }
+        Ok(attr)
+    }
 }
 
 pub struct Mirror {
@@ -54,9 +76,10 @@ pub struct Mirror {
 }
 
 impl Mirror {
-    pub fn new(backing: PathBuf, ttl: Duration, link: Link) -> Self {
+    pub fn new(backing: PathBuf, (ttl, disguise): (Duration, Disguise), link: Link) -> Self {
         let paths = Mutex::new(HashMap::from([(INodeNo::ROOT, backing)]));
-        let folder = Folder { paths, files: Mutex::default(), next_handle: AtomicU64::new(1) };
+        let (listings, files) = Default::default();
+        let folder = Folder { disguise, listings, paths, files, next_handle: AtomicU64::new(1) };
         Self { folder: Arc::new(folder), ttl, link }
     }
 
@@ -86,7 +109,7 @@ impl Filesystem for Mirror {
         let (name, ttl) = (name.to_owned(), self.ttl);
         let work = move |folder: &Folder| {
             let path = folder.path(parent)?.join(name);
-            let attr = stat(&path)?;
+            let attr = folder.stat(&path)?;
             folder.paths.lock().insert(attr.ino, path);
             Ok(attr)
         };
@@ -98,7 +121,7 @@ impl Filesystem for Mirror {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let ttl = self.ttl;
-        let work = move |folder: &Folder| Ok(FileAttr { ino, ..stat(&folder.path(ino)?)? });
+        let work = move |folder: &Folder| Ok(FileAttr { ino, ..folder.stat(&folder.path(ino)?)? });
         self.call(("getattr", 0), work, move |attr| match attr {
             Ok(attr) => reply.attr(&ttl, &attr),
             Err(errno) => reply.error(errno),
@@ -118,7 +141,8 @@ impl Filesystem for Mirror {
             return reply.error(Errno::EINVAL);
         }
         let work = move |folder: &Folder| {
-            let file = Arc::new(File::open(folder.path(ino)?)?);
+            let writes = flags.0 & libc::O_ACCMODE != libc::O_RDONLY;
+            let file = Arc::new(File::options().read(true).write(writes).open(folder.path(ino)?)?);
             let handle = FileHandle(folder.next_handle.fetch_add(1, Ordering::Relaxed));
             folder.files.lock().insert(handle, file);
             Ok(handle)
@@ -152,16 +176,48 @@ impl Filesystem for Mirror {
         let end = conditions.end_at.map_or(end, |limit| limit.0.min(end));
         let most = conditions.short_reads.map_or(u64::MAX, |most| most.0);
         let len = u64::from(size).min(most).min(end.saturating_sub(offset));
-        let work = move |_: &Folder| {
-            let mut data = vec![0; len as usize];
-            let read = file.read_at(&mut data, offset)?;
-            data.truncate(read);
-            Ok(data)
-        };
-        self.call(("read", len), work, |data| match data {
-            Ok(data) => reply.data(&data),
+        // The bytes are those of the moment of asking, however late they arrive.
+        let mut data = vec![0; len as usize];
+        let read = file.read_at(&mut data, offset).map(|read| data.truncate(read));
+        self.call(
+            ("read", len),
+            move |_| Ok(read.map(|()| data)?),
+            |data| match data {
+                Ok(data) => reply.data(&data),
+                Err(errno) => reply.error(errno),
+            },
+        );
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        offset: u64,
+        data: &[u8],
+        _: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let (file, data) = (self.folder.files.lock().get(&fh).cloned(), data.to_vec());
+        let work = move |_: &Folder| Ok(file.ok_or(Errno::EBADF)?.write_at(&data, offset)?);
+        self.call(("write", 0), work, |written| match written {
+            Ok(count) => reply.written(count as u32),
             Err(errno) => reply.error(errno),
         });
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.call(
+            ("statfs", 0),
+            |_| Ok(()),
+            |answered| match answered {
+                Ok(()) => reply.statfs(1000, 600, 500, 100, 50, 4096, 255, 4096),
+                Err(errno) => reply.error(errno),
+            },
+        );
     }
 
     fn release(
@@ -188,7 +244,7 @@ impl Filesystem for Mirror {
     ) {
         self.call(
             ("readdir", 0),
-            move |folder| folder.entries(ino),
+            move |folder| folder.entries(ino, offset),
             move |entries| match entries {
                 Ok(entries) => {
                     let mut rest = entries.iter().zip(1..).skip(offset as usize);

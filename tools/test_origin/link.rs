@@ -29,6 +29,7 @@ struct State {
     travelling: BTreeMap<(Instant, u64), (Call, Result<(), Errno>)>,
     sent: u64,
     wire_free_at: Instant,
+    awake_at: Instant,
     reads_in_flight: u64,
 }
 
@@ -44,6 +45,7 @@ impl Link {
             travelling: BTreeMap::new(),
             sent: 0,
             wire_free_at: Instant::now(),
+            awake_at: Instant::now(),
             reads_in_flight: 0,
         };
         let link = Self(Arc::new((Mutex::new(state), Condvar::new())));
@@ -118,7 +120,10 @@ impl State {
         if Calls::covers(self.conditions.hang, call.name) {
             return self.held.push(call);
         }
-        let mut due = Instant::now() + self.conditions.latency;
+        if let Some(spin_up) = self.conditions.spin_up.take() {
+            self.awake_at = Instant::now() + spin_up;
+        }
+        let mut due = Instant::now().max(self.awake_at) + self.conditions.latency;
         if let Some(rate) = self.conditions.bandwidth.filter(|_| call.bytes > 0) {
             due = due.max(self.wire_free_at)
                 + Duration::from_secs_f64(call.bytes as f64 / rate.0.max(1) as f64);

@@ -160,7 +160,15 @@ impl Ssd {
                 self.newcomer(now.seconds(), edition, &page, by == Sponsor::Warm),
             );
         }
-        self.shelves.edit_segment(name, id, |segment| segment.charge += space as u32);
+        let is_pinned = self.pin_of(edition).is_some_and(|pin| pin.loose(&page).is_empty());
+        self.shelves.edit_segment(name, id, |segment| {
+            segment.charge += space as u32;
+            match segment.partition {
+                _ if is_pinned && stored.is_none() => segment.partition = Partition::Pinned,
+                Partition::Pinned if !is_pinned => segment.partition = Partition::Primary,
+                _ => {}
+            }
+        });
         let receipt = self.budget.charge(now, written);
         self.serial += 1;
         self.filling.insert((file, page.start), self.serial);
@@ -232,7 +240,7 @@ impl Ssd {
             }
             let Some((owner, victim, price)) = victim else { return Ok(()) };
             self.shelves.outlook.inflation = self.shelves.outlook.inflation.max(price);
-            self.remove(owner, victim);
+            self.give_up(owner, victim);
         }
     }
 
@@ -279,28 +287,37 @@ impl Ssd {
         }
     }
 
-    /// What it takes to store all of a title.
-    pub fn needs(&self, edition: &Edition) -> Needs {
-        let size = edition.version.size.0;
-        let (segments, missing) =
-            (self.settings.layout.segment.page_from(size).0, size - self.stored_bytes(edition));
-        let space = size.next_multiple_of(DISK_BLOCK) + segments * charge_for(0);
+    pub(super) fn space_for(&self, bytes: &Range<u64>) -> u64 {
+        let parts = (!bytes.is_empty()).then(|| self.settings.layout.split(bytes));
+        parts.into_iter().flatten().map(|(_, part)| charge_for(part.end - part.start)).sum()
+    }
+
+    /// What it takes to store these parts of a title, which start on pages.
+    pub fn needs(&self, edition: &Edition, parts: &[Range<u64>]) -> Needs {
+        let (layout, title, mut needs) =
+            (self.settings.layout, self.title(edition), Needs::default());
+        for (id, part) in parts.iter().filter(|it| !it.is_empty()).flat_map(|it| layout.split(it)) {
+            let segment = title.and_then(|title| title.segment(id));
+            needs.missing +=
+                part.end - part.start - segment.map_or(0, |it| it.blocks.bytes_in(layout, &part));
+            (needs.space, needs.segments) =
+                (needs.space + self.space_for(&part), needs.segments + 1);
+        }
         // The index and the ledger draw on the budget as the fill goes.
-        let written = missing.next_multiple_of(DISK_BLOCK) + missing / 64;
-        Needs { space, segments, missing, written }
+        Needs { written: needs.missing.next_multiple_of(DISK_BLOCK) + needs.missing / 64, ..needs }
     }
 
     /// The space and the segments that there are, if everything else gives way.
     pub fn room(&self) -> Needs {
         Needs {
-            space: self.reach().saturating_sub(self.unfreed),
+            space: self.reach().saturating_sub(self.unfreed + self.set_aside),
             segments: self.settings.most_segments as u64,
             ..Needs::default()
         }
     }
 
     fn fits(&self, space: u64, is_new: bool) -> bool {
-        self.used_in_all() + self.unfreed + space <= self.settings.capacity
+        self.used_in_all() + self.unfreed + self.set_aside + space <= self.settings.capacity
             && self.used(Partition::Primary) + space <= self.reach()
             && self.segment_count() + usize::from(is_new) <= self.settings.most_segments
     }
@@ -324,13 +341,19 @@ impl Ssd {
         })
     }
 
+    /// Even a pin yields to the size of the cache.
     pub(super) fn shrink_to_fit(&mut self, now: f64) {
-        while !self.fits(0, false)
-            && let Some((name, id, _)) = [Partition::Primary, Partition::Secondary]
-                .into_iter()
-                .find_map(|partition| self.victim(now, partition, None, true))
-        {
-            self.remove(name, id);
+        while !self.fits(0, false) {
+            let victim = |partition| self.victim(now, partition, None, true);
+            let any = |partition| self.shelves.weakest(now, partition, |_, _| true);
+            let loose = [Partition::Primary, Partition::Secondary];
+            let loose =
+                loose.into_iter().find_map(victim).or_else(|| loose.into_iter().find_map(any));
+            match (loose, any(Partition::Pinned)) {
+                (Some((name, id, _)), _) => self.give_up(name, id),
+                (None, Some((name, id, _))) => self.remove(name, id),
+                (None, None) => return,
+            }
         }
     }
 
@@ -367,7 +390,7 @@ impl Ssd {
                 self.victim(now, Partition::Secondary, Some(latest), false)
             };
             if let Some((name, id, _)) = evictable {
-                self.remove(name, id);
+                self.give_up(name, id);
             } else if let Some((name, id, _)) =
                 self.shelves.weakest(now, Partition::Secondary, |_, _| true)
             {

@@ -10,6 +10,7 @@ mod folders;
 mod forecast;
 mod history;
 mod pacing;
+mod pins;
 mod popularity;
 mod probes;
 mod records;
@@ -27,6 +28,7 @@ use rustc_hash::FxHashMap;
 pub(crate) use admission::{Fill, Needs, Refusal, Sponsor, charge_for};
 pub(crate) use forecast::Lessons;
 pub(crate) use history::{EPOCHS_A_WEEK, Epoch, HALF_LIVES, History, epoch_at};
+pub(crate) use pins::Pin;
 pub(crate) use popularity::{BANDS, Popularity};
 pub(crate) use records::{
     Blocks, Edition, FileNumber, Layout, Name, Partition, Segment, SegmentId, TitleRecord, Titles,
@@ -102,6 +104,8 @@ pub(crate) struct Ssd {
     holds: FxHashMap<Name, Holds>,
     /// The sum of each hold's `unfreed`.
     unfreed: u64,
+    /// Space that the directory has given to other things than segments.
+    set_aside: u64,
     /// The serial number of each fill under way, by its file and offset.
     filling: FxHashMap<(FileNumber, u64), u64>,
     serial: u64,
@@ -137,6 +141,7 @@ impl Ssd {
             holds: FxHashMap::default(),
             filling: FxHashMap::default(),
             unfreed: 0,
+            set_aside: 0,
             serial: 0,
             next_file: FileNumber(last_file.unwrap_or(0) + 1),
         };
@@ -154,7 +159,7 @@ impl Ssd {
         if known.is_some_and(|title| title.version != edition.version) {
             self.evict(edition.name);
             self.shelves.edit_title(edition.name, |title, _| {
-                (title.version, title.file) = (edition.version, FileNumber(0))
+                (title.version, title.file, title.pin) = (edition.version, FileNumber(0), None)
             });
         }
     }
@@ -176,8 +181,22 @@ impl Ssd {
         parts.all(holds).then_some(title.file)
     }
 
+    /// The version of a path that has segments.
+    pub fn stored_version(&self, name: Name) -> Option<Version> {
+        self.shelves
+            .title(name)
+            .filter(|title| !title.segments.is_empty())
+            .map(|title| title.version)
+    }
+
     pub fn stored_bytes(&self, edition: &Edition) -> u64 {
         self.title(edition).map_or(0, |title| self.bytes_of(title))
+    }
+
+    /// Where the run that is stored from the title's start ends.
+    pub fn stored_head(&self, edition: &Edition) -> u64 {
+        let Some(title) = self.title(edition) else { return 0 };
+        self.gaps(edition.name, title.file).first().map_or(title.version.size.0, |gap| gap.start)
     }
 
     fn bytes_of(&self, title: &TitleRecord) -> u64 {
@@ -198,9 +217,10 @@ impl Ssd {
         bytes
     }
 
+    /// All but what is pinned.
     pub fn evict_everything(&mut self) -> u64 {
         let names: Vec<Name> = self.shelves.titles().keys().copied().collect();
-        names.into_iter().map(|name| self.evict(name)).sum()
+        names.into_iter().map(|name| self.evict_loose(name)).sum()
     }
 
     /// A segment of this file, or with `None` all of it, turned out to be unreadable.
@@ -265,10 +285,21 @@ impl Ssd {
             self.unfreed += charge;
         }
         if let Some(file) = self.shelves.remove_segment(name, id) {
-            let layout = self.settings.layout;
-            self.filling
-                .retain(|&(other, offset), _| (other, layout.segment_at(offset)) != (file, id));
+            self.cancel_fills(file, id);
         }
+    }
+
+    fn cancel_fills(&mut self, file: FileNumber, id: SegmentId) {
+        let layout = self.settings.layout;
+        self.filling.retain(|&(other, offset), _| (other, layout.segment_at(offset)) != (file, id));
+    }
+
+    /// Takes at least so much of the capacity for something else. Returns whether that evicted.
+    pub fn set_aside(&mut self, now: Moment, bytes: u64) -> bool {
+        let before = self.used_in_all();
+        self.set_aside = self.set_aside.max(bytes);
+        self.shrink_to_fit(now.seconds());
+        self.used_in_all() < before
     }
 
     /// Keeps the title from being a victim until a matching [`Ssd::release`].
@@ -297,7 +328,10 @@ impl Ssd {
     }
 
     pub fn used_in_all(&self) -> u64 {
-        self.used(Partition::Primary) + self.used(Partition::Secondary)
+        [Partition::Primary, Partition::Secondary, Partition::Pinned]
+            .map(|it| self.used(it))
+            .iter()
+            .sum()
     }
 
     /// The partition's own share. A porous primary partition may hold more.
@@ -325,6 +359,7 @@ fn blank(edition: &Edition) -> TitleRecord {
         version: edition.version,
         file: FileNumber(0),
         popularity: Popularity::default(),
+        pin: None,
         segments: Vec::new(),
     }
 }

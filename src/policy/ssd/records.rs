@@ -4,28 +4,37 @@ use std::ops::Range;
 
 use indexmap::IndexMap;
 use rustc_hash::FxBuildHasher;
+use serde::{Deserialize, Serialize};
 
+use super::pins::Pin;
 use super::popularity::Popularity;
 use crate::policy::ids::Geometry;
 use crate::units::Bytes;
 
 /// Names a path. Popularity belongs to it, and outlives the file's versions.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Name(pub u64);
 
 /// One version of the file at a path, in terms that hold across restarts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Version {
     /// The origin's inode number.
     pub inode: u64,
     /// A hash of its size, mtime and ctime.
     pub stamp: u64,
     /// Its length.
+    #[serde(with = "BytesAsNumber")]
     pub size: Bytes,
 }
 
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Bytes")]
+struct BytesAsNumber(u64);
+
 /// A title as the SSD tier names it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Edition {
     /// Which path.
     pub name: Name,
@@ -117,6 +126,14 @@ impl Blocks {
         }
     }
 
+    pub(super) fn remove(&mut self, blocks: Range<usize>, count: usize) {
+        let mut rest = Self::none(count);
+        for block in (0..count).filter(|block| self.has(*block) && !blocks.contains(block)) {
+            rest.add(block..block + 1, count);
+        }
+        *self = rest;
+    }
+
     /// How many bytes of `part`, which starts on a block and lies in this segment, are stored.
     pub(crate) fn bytes_in(&self, layout: Layout, part: &Range<u64>) -> u64 {
         if *self == Self::All {
@@ -131,13 +148,15 @@ impl Blocks {
     }
 }
 
-/// The two parts of the cache of Agrawal et al. (section III-B).
+/// The two parts of the cache of Agrawal et al. (section III-B), and the user's own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Partition {
     /// Every segment enters here.
     Primary,
     /// For those that have proved their worth.
     Secondary,
+    /// For those that hold nothing but pinned bytes.
+    Pinned,
 }
 
 /// A segment that is at least partly stored, or about to be.
@@ -175,6 +194,8 @@ pub struct TitleRecord {
     pub file: FileNumber,
     /// Its viewings.
     pub popularity: Popularity,
+    /// What of it may not be displaced.
+    pub pin: Option<Box<Pin>>,
     /// Sorted by number.
     pub segments: Vec<Segment>,
 }

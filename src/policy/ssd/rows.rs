@@ -1,13 +1,14 @@
 //! What the index has to be told, in batches.
 
 use super::records::{FileNumber, Name, Segment, SegmentId, Version};
-use super::{Lessons, Popularity, Ssd};
+use super::{Lessons, Pin, Popularity, Ssd};
 
 #[derive(Clone, Debug)]
 pub(crate) struct TitleRow {
     pub version: Version,
     pub file: FileNumber,
     pub popularity: Popularity,
+    pub pin: Option<Pin>,
 }
 
 /// Rows to write. `None` is a row to delete.
@@ -53,6 +54,7 @@ impl Ssd {
                 version: t.version,
                 file: t.file,
                 popularity: t.popularity.clone(),
+                pin: t.pin.as_deref().copied(),
             });
             (name, row)
         };

@@ -65,8 +65,8 @@ pub(super) struct Shelves {
     /// Where the last title was found. One read asks for its title many times.
     recent: Cell<usize>,
     /// By `Partition`.
-    lines: [BTreeSet<Ticket>; 2],
-    used: [u64; 2],
+    lines: [BTreeSet<Ticket>; 3],
+    used: [u64; 3],
     /// The title whose turn it is to be appraised, and the work that is due.
     turn: usize,
     due: i64,
@@ -79,7 +79,7 @@ impl Shelves {
         rule: &'static dyn Rule,
         mut titles: Titles,
     ) -> Self {
-        let (mut tickets, mut used) = ([Vec::new(), Vec::new()], [0; 2]);
+        let (mut tickets, mut used) = ([const { Vec::new() }; 3], [0; 3]);
         for (&name, title) in &mut titles {
             outlook.forecast.remember(&title.popularity.history);
             for slot in 0..title.segments.len() {
@@ -121,7 +121,7 @@ impl Shelves {
     }
 
     pub fn segment_count(&self) -> usize {
-        self.lines[0].len() + self.lines[1].len()
+        self.lines.iter().map(BTreeSet::len).sum()
     }
 
     pub fn subject(&self, name: Name, id: SegmentId) -> Option<Subject<'_>> {

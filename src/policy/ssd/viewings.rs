@@ -114,7 +114,8 @@ impl Ssd {
     fn prune_history(&mut self) {
         let (titles, most) = (self.shelves.titles(), 2 * self.settings.most_segments);
         if titles.len() >= most {
-            let unstored = titles.iter().filter(|(_, title)| title.segments.is_empty());
+            let unstored =
+                titles.iter().filter(|(_, title)| title.segments.is_empty() && title.pin.is_none());
             let mut unstored: Vec<_> =
                 unstored.map(|(&name, title)| (title.popularity.standing(), name)).collect();
             unstored.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));

@@ -127,6 +127,12 @@ impl Cursor {
         }
     }
 
+    /// At its pace up to `now`, and no more than an hour.
+    pub fn time_to(&self, now: Moment, offset: u64) -> Duration {
+        let paces = offset.saturating_sub(self.span.end) as f64 / self.pace_bytes.max(1) as f64;
+        Duration::from_secs_f64((paces * now.since(self.pace_since).as_secs_f64()).min(3600.0))
+    }
+
     /// The bytes that have fallen well behind the run since the last call.
     pub fn take_trail(&mut self) -> Option<Range<u64>> {
         let end = self.span.end.saturating_sub(SLACK);

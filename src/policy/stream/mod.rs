@@ -166,6 +166,27 @@ impl Tracker {
         }
     }
 
+    /// Of the streams that want a page, moves the one of least `urgency` to the front, if that is
+    /// less than `rival`. `urgency` is given the reader and how soon it comes to that page.
+    pub fn favour<U: Ord>(
+        &mut self,
+        page_bytes: u64,
+        rival: U,
+        urgency: impl Fn(Reader, Duration) -> U,
+    ) -> bool {
+        let rank = |(slot, id): (usize, &StreamId)| {
+            let stream = self.streams.get(*id)?;
+            Some((urgency(stream.reader?, stream.time_in_hand(page_bytes)?), slot))
+        };
+        let best = self.wanting.iter().enumerate().filter_map(rank).min();
+        let slot = best.filter(|(urgency, _)| *urgency < rival).map(|(_, slot)| slot);
+        if let Some(slot @ 1..) = slot {
+            self.wanting.swap(0, slot);
+        }
+        self.turn_used *= u32::from(slot.is_none());
+        slot.is_some()
+    }
+
     /// The next page to read ahead. A stream whose handle is closed wants none.
     pub fn next_wanted(&mut self) -> Option<Wanted> {
         if self.turn_used == TURN_PAGES {

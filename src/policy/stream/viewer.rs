@@ -1,6 +1,7 @@
 //! One stream: tells from its reads whether it plays on, loops or seeks.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use smallvec::SmallVec;
 
@@ -120,6 +121,12 @@ impl Stream {
         }
         self.cursors[0].plan(now, &horizon);
         !self.cursors[0].wanted.is_empty()
+    }
+
+    /// How long it takes to come to the first page that it wants, if it wants any.
+    pub(super) fn time_in_hand(&self, page_bytes: u64) -> Option<Duration> {
+        let cursor = self.cursors.iter().find(|cursor| !cursor.wanted.is_empty())?;
+        Some(cursor.time_to(self.last_active, cursor.wanted.start.0 * page_bytes))
     }
 
     pub(super) fn take_wanted(&mut self) -> Option<PageIndex> {

@@ -32,7 +32,7 @@ fn utility(now: f64, segment: &Segment, share: f64, interarrival: f64) -> f64 {
         // Equations 1 and 2.
         Partition::Primary => share / (1.0 + since / BETA),
         // Equations 3 and 4.
-        Partition::Secondary => {
+        Partition::Secondary | Partition::Pinned => {
             share * interarrival / interarrival.max(since).max(f64::MIN_POSITIVE)
         }
     }

@@ -1,0 +1,92 @@
+//! Tells the kernel that names and attributes which it has cached may be out of date.
+//!
+//! It has a thread of its own, because the kernel first waits for the lookups in the folder.
+
+use std::sync::OnceLock;
+use std::time::Duration;
+use std::{io, thread};
+
+use crossbeam::channel::{Receiver, Sender, bounded, unbounded};
+use fuser::{INodeNo, Notifier};
+use parking_lot::Mutex;
+use reelfs::{Hint, Inode};
+
+/// Past this many, hints are dropped, and the kernel asks again within [`crate::reply::LONGEST_TTL`].
+const MOST_WAITING: usize = 200_000;
+/// An offset that means a file's attributes alone. The kernel does not wait for that.
+const NO_PAGES: i64 = -1;
+
+static KERNEL: OnceLock<Notifier> = OnceLock::new();
+static GATE: Mutex<()> = Mutex::new(());
+
+enum Notice {
+    Hint(Hint),
+    Flush(Sender<()>),
+}
+
+#[derive(Clone)]
+pub struct Notices(Sender<Notice>, Receiver<Notice>);
+
+impl Notices {
+    pub fn new() -> Self {
+        let (sender, receiver) = unbounded();
+        Self(sender, receiver)
+    }
+
+    pub fn give(&self, hint: Hint) {
+        if self.0.len() < MOST_WAITING {
+            let _ = self.0.send(Notice::Hint(hint));
+        }
+    }
+
+    /// Returns once the kernel has had all hints so far.
+    pub fn flush(&self) {
+        let (answer, answered) = bounded(1);
+        let _ = self.0.send(Notice::Flush(answer));
+        let _ = answered.recv();
+    }
+
+    pub fn start(&self, kernel: Notifier) -> io::Result<()> {
+        let (kernel, notices) = (KERNEL.get_or_init(|| kernel), self.1.clone());
+        let run = move || {
+            for notice in notices {
+                let _in_the_kernel = GATE.lock();
+                match notice {
+                    Notice::Hint(hint) => _ = pass_on(kernel, hint),
+                    Notice::Flush(answer) => _ = answer.send(()),
+                }
+            }
+        };
+        thread::Builder::new().name("notices".into()).spawn(run).map(drop)
+    }
+
+    /// Waits for the thread to leave the kernel, and keeps it out for good.
+    pub fn stop() {
+        std::mem::forget(GATE.try_lock_for(Duration::from_secs(2)));
+    }
+}
+
+fn pass_on(kernel: &Notifier, hint: Hint) -> io::Result<()> {
+    match hint {
+        Hint::Name(Inode(folder), name) => match kernel.expire_entry(INodeNo(folder), &name) {
+            // Before Linux 6.2 a name can only be dropped outright.
+            Err(error) if error.raw_os_error() == Some(libc::ENOTSUP) => {
+                kernel.inval_entry(INodeNo(folder), &name)
+            }
+            expired => expired,
+        },
+        Hint::Surplus(Inode(folder), name) => kernel.inval_entry(INodeNo(folder), &name),
+        Hint::Attributes(Inode(inode)) => kernel.inval_inode(INodeNo(inode), NO_PAGES, 0),
+        Hint::Content(Inode(inode)) => kernel.inval_inode(INodeNo(inode), 0, 0),
+        _ => Ok(()),
+    }
+}
+
+pub fn drop_attributes(Inode(inode): Inode) {
+    KERNEL.get().map(|kernel| kernel.inval_inode(INodeNo(inode), NO_PAGES, 0));
+}
+
+/// It waits for the reads of those pages, so it must not run on a thread that answers any.
+pub fn drop_pages_from(Inode(inode): Inode, offset: u64) {
+    KERNEL.get().map(|kernel| kernel.inval_inode(INodeNo(inode), offset as i64, 0));
+}

@@ -1,0 +1,97 @@
+//! Answers opens: how the kernel is to cache each, or whether it reads the SSD's copy itself.
+
+use std::sync::Arc;
+
+use fuser::{Errno, FileHandle, FopenFlags, Generation, ReplyCreate, ReplyOpen};
+use reelfs::{Caching, Caller, Engine, Entry, Handle, Inode, Opened};
+
+use crate::growth::Growth;
+use crate::passthrough::Passthrough;
+use crate::reply::{attr, errno, errno_of_change, ttl};
+
+#[derive(Clone)]
+pub struct Opener {
+    pub engine: Engine,
+    pub growth: Growth,
+    pub passthrough: Option<Arc<Passthrough>>,
+}
+
+fn mode(opened: &Opened) -> FopenFlags {
+    match opened.caching {
+        Caching::Keep => FopenFlags::FOPEN_KEEP_CACHE,
+        Caching::Bypass => FopenFlags::FOPEN_DIRECT_IO,
+        _ => FopenFlags::empty(),
+    }
+}
+
+impl Opener {
+    pub fn to_read(self, inode: Inode, flags: i32, reply: ReplyOpen) {
+        self.engine.clone().open(inode, move |opened| {
+            let opened = match opened {
+                Ok(opened) => opened,
+                Err(error) => return reply.error(errno(error)),
+            };
+            self.growth.opened(inode, &opened);
+            let mut mode = mode(&opened) | FopenFlags::FOPEN_NOFLUSH;
+            let Some(passthrough) = self.passthrough else {
+                // O_DIRECT alone bypasses the kernel's cache, and sends a long read's requests at once.
+                return reply.opened(FileHandle(opened.handle.0), mode);
+            };
+            self.engine.backing(opened.handle, move |backing| {
+                // The kernel may be opening the inode of the version before.
+                let backing = backing.filter(|_| opened.caching != Caching::Bypass);
+                // With this flag reads still come to the daemon, so an O_DIRECT reader meets the
+                // same rules of alignment in either mode.
+                if flags & libc::O_DIRECT != 0 {
+                    mode |= FopenFlags::FOPEN_DIRECT_IO;
+                }
+                passthrough.reply(inode, &opened, mode, backing, reply);
+            });
+        });
+    }
+
+    pub fn to_write(self, inode: Inode, (caller, flags): (Caller, i32), reply: ReplyOpen) {
+        self.clone().unless_lent(inode, move |is_free| {
+            if !is_free {
+                return reply.error(Errno::ETXTBSY);
+            }
+            self.engine.clone().open_to_write(inode, caller, flags, move |opened| match opened {
+                Ok(opened) if self.admit_writer(inode, &opened) => {
+                    reply.opened(FileHandle(opened.handle.0), mode(&opened))
+                }
+                Ok(opened) => {
+                    self.release(opened.handle);
+                    reply.error(Errno::ETXTBSY);
+                }
+                Err(error) => reply.error(errno_of_change(error)),
+            });
+        });
+    }
+
+    pub fn created(&self, entry: &Entry, opened: &Opened, reply: ReplyCreate) {
+        // A file that has just been made has not been lent.
+        self.admit_writer(entry.inode, opened);
+        let (generation, handle) = (Generation(entry.generation), FileHandle(opened.handle.0));
+        reply.created(&ttl(entry), &attr(entry), generation, handle, FopenFlags::empty());
+    }
+
+    fn admit_writer(&self, inode: Inode, opened: &Opened) -> bool {
+        self.growth.opened(inode, opened);
+        self.passthrough.as_ref().is_none_or(|passthrough| passthrough.admit_writer(inode, opened))
+    }
+
+    /// Tells `then` whether the file's bytes may be changed. They may not while the kernel reads
+    /// the SSD's copy.
+    pub fn unless_lent(self, inode: Inode, then: impl FnOnce(bool) + Send + 'static) {
+        match self.passthrough {
+            Some(passthrough) => passthrough.when_free(inode, then),
+            None => then(true),
+        }
+    }
+
+    pub fn release(&self, handle: Handle) {
+        self.passthrough.iter().for_each(|passthrough| passthrough.release(handle));
+        self.growth.released(handle);
+        self.engine.close(handle);
+    }
+}

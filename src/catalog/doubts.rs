@@ -1,0 +1,57 @@
+//! When files were last known to change. What was seen of one before then is in doubt, and so is
+//! what was seen in it if it is a folder.
+
+use std::time::Instant;
+
+use rustc_hash::FxHashMap;
+
+use crate::origin::FileId;
+
+const MOST_FILES: usize = 1 << 16;
+
+#[derive(Default)]
+pub(crate) struct Doubts {
+    files: FxHashMap<FileId, Instant>,
+    /// Any file may have changed until then.
+    all: Option<Instant>,
+}
+
+impl Doubts {
+    pub fn add(&mut self, id: FileId) {
+        if self.files.len() >= MOST_FILES {
+            let mut times = Vec::from_iter(self.files.values().copied());
+            let median = *times.select_nth_unstable(MOST_FILES / 2).1;
+            self.files.retain(|_, at| *at > median);
+            self.all = self.all.max(Some(median));
+        }
+        self.files.insert(id, Instant::now());
+    }
+
+    pub fn add_all(&mut self) {
+        self.all = Some(Instant::now());
+    }
+
+    /// Whether the file itself is known to have changed since `at`.
+    pub fn covers_alone(&self, id: FileId, at: Instant) -> bool {
+        self.files.get(&id).is_some_and(|changed| *changed >= at)
+    }
+
+    /// Whether the file may have changed since `at`.
+    pub fn covers(&self, id: FileId, at: Instant) -> bool {
+        self.all.max(self.files.get(&id).copied()) >= Some(at)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_doubt_outlasts_its_place_in_the_table() {
+        let (mut doubts, before) = (Doubts::default(), Instant::now());
+        let id = |inode| FileId { device: 0, inode };
+        (0..3 * MOST_FILES as u64).for_each(|inode| doubts.add(id(inode)));
+        assert!(doubts.files.len() <= MOST_FILES && doubts.covers(id(0), before));
+        assert!(!doubts.covers(id(0), Instant::now()));
+    }
+}

@@ -1,0 +1,168 @@
+//! Which cached bytes are a file's, once its name, its ctime or its inode number has changed
+//! and its bytes have not. They stay under the edition that they were first cached as.
+
+use std::path::{Path, PathBuf};
+
+use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
+
+use super::version::{edition_of, name_of};
+use crate::origin::{Attributes, FileId, Stamp};
+use crate::policy::ssd::{Edition, Name, Version};
+use crate::recent::Recent;
+
+const RECENT_BYTES: usize = 2 << 20;
+const MOST_MOVES: usize = 256;
+const LEAST_LIMIT: usize = 1024;
+
+/// What the cache holds.
+pub(crate) trait Holdings {
+    fn holds(&self, edition: &Edition) -> bool;
+    /// The version that the SSD has of a path.
+    fn stored(&self, name: Name) -> Option<Version>;
+}
+
+/// The file at a path has this version, and is cached as that edition.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Alias {
+    pub name: Name,
+    version: Version,
+    pub cached_as: Edition,
+}
+
+impl Alias {
+    fn takes(&self) -> Option<(Name, Version)> {
+        (self.cached_as.name != self.name).then_some((self.cached_as.name, self.cached_as.version))
+    }
+}
+
+pub(crate) struct Lineage {
+    by_file: Recent<(FileId, Stamp), (u32, Edition)>,
+    /// What was last opened at a path, and in which mounting.
+    by_name: Recent<Name, (u32, Alias)>,
+    /// Those that outlast a restart.
+    aliases: FxHashMap<Name, Alias>,
+    /// The editions that a file has taken with it to another path.
+    taken: FxHashMap<Name, Version>,
+    /// How many aliases there may be before the dead ones are looked for.
+    limit: usize,
+    /// Folders that were renamed, from and to, oldest first.
+    pub moves: Vec<(PathBuf, PathBuf)>,
+    /// Aliases for the engine to store, or with `None` to delete.
+    pub unsaved: Vec<(Name, Option<Alias>)>,
+}
+
+impl Lineage {
+    pub fn new(aliases: Vec<Alias>, moves: Vec<(PathBuf, PathBuf)>) -> Self {
+        let (by_file, by_name) = (Recent::new(RECENT_BYTES), Recent::new(RECENT_BYTES));
+        let taken = aliases.iter().filter_map(Alias::takes).collect();
+        let aliases = aliases.into_iter().map(|alias| (alias.name, alias)).collect();
+        Self { by_file, by_name, aliases, taken, limit: LEAST_LIMIT, moves, unsaved: Vec::new() }
+    }
+
+    /// The edition that the file at `path` is cached as, or is to be.
+    pub fn resolve(&mut self, path: &Path, file: &Attributes, cache: &impl Holdings) -> Edition {
+        let own = edition_of(path, file);
+        let opened = self.by_file.get(&(file.id, file.stamp())).filter(|it| it.0 == file.mounting);
+        let mut found = opened.map(|it| it.1).filter(|edition| cache.holds(edition));
+        found = found.or_else(|| self.inherited(own, file.mounting, cache));
+        let mut earlier = path.to_owned();
+        for slot in (0..self.moves.len()).rev() {
+            let (from, to) = &self.moves[slot];
+            if let (None, Ok(within)) = (found, earlier.strip_prefix(to)) {
+                earlier = from.join(within);
+                found = self.inherited(edition_of(&earlier, file), file.mounting, cache);
+            }
+        }
+        let cached_as = found.unwrap_or_else(|| {
+            // A name holds one version, and a file that has moved away may still be using it.
+            let is_taken =
+                self.taken.get(&own.name).is_some_and(|&it| cache.stored(own.name) == Some(it));
+            let name = if is_taken {
+                Name(own.name.0.rotate_left(1) ^ own.version.inode)
+            } else {
+                own.name
+            };
+            Edition { name, ..own }
+        });
+        self.by_file.insert((file.id, file.stamp()), (file.mounting, cached_as), 0);
+        self.note(Alias { name: own.name, version: own.version, cached_as }, file.mounting, cache);
+        cached_as
+    }
+
+    /// The file, now at these paths, has changed and its bytes have not.
+    pub fn carry(
+        &mut self,
+        paths: &[&Path],
+        (before, after): (&Attributes, &Attributes),
+        cached_as: Edition,
+        cache: &impl Holdings,
+    ) {
+        self.end(before);
+        if !cache.holds(&cached_as) {
+            return;
+        }
+        self.by_file.insert((after.id, after.stamp()), (after.mounting, cached_as), 0);
+        let mut names = Vec::from_iter(paths.iter().map(|path| name_of(path)));
+        if before.links > 1 {
+            let links = self.aliases.values().filter(|alias| alias.cached_as == cached_as);
+            names.extend(links.map(|alias| alias.name));
+            names.extend(Some(cached_as.name).filter(|name| !self.aliases.contains_key(name)));
+        }
+        let version = edition_of(Path::new(""), after).version;
+        for name in names {
+            self.note(Alias { name, version, cached_as }, after.mounting, cache);
+        }
+    }
+
+    /// What the cache holds of the file that is `own`, under that path.
+    fn inherited(&mut self, own: Edition, mounting: u32, cache: &impl Holdings) -> Option<Edition> {
+        let last = self.by_name.get(&own.name).copied();
+        // Within one mounting, another inode number is another file.
+        let may_be_renumbered = mounting > 0
+            && last
+                .is_none_or(|(then, it)| then != mounting || it.version.inode == own.version.inode);
+        let is_same = |version: &Version| {
+            *version == own.version
+                || may_be_renumbered
+                    && Version { inode: own.version.inode, ..*version } == own.version
+        };
+        let aliases = last.iter().map(|(_, alias)| alias).chain(self.aliases.get(&own.name));
+        let aliased = aliases.filter(|alias| is_same(&alias.version)).map(|alias| alias.cached_as);
+        let stored =
+            cache.stored(own.name).filter(is_same).map(|version| Edition { version, ..own });
+        aliased.chain([own]).chain(stored).find(|edition| cache.holds(edition))
+    }
+
+    fn note(&mut self, alias: Alias, mounting: u32, cache: &impl Holdings) {
+        self.by_name.insert(alias.name, (mounting, alias), 0);
+        let Edition { name, version, .. } = alias.cached_as;
+        // A new inode number alone is seen through without one.
+        let is_needed = (name, version.stamp) != (alias.name, alias.version.stamp);
+        if !is_needed || self.aliases.get(&alias.name) == Some(&alias) {
+            return;
+        }
+        if self.aliases.len() >= self.limit {
+            let dead = self.aliases.extract_if(|_, alias| !cache.holds(&alias.cached_as));
+            self.unsaved.extend(dead.map(|(name, _)| (name, None)));
+            self.taken = self.aliases.values().filter_map(Alias::takes).collect();
+            self.limit = LEAST_LIMIT.max(2 * self.aliases.len());
+        }
+        self.aliases.insert(alias.name, alias);
+        self.taken.extend(alias.takes());
+        self.unsaved.push((alias.name, Some(alias)));
+    }
+
+    /// The edition of a version that has ended, if it was opened lately.
+    pub fn end(&mut self, file: &Attributes) -> Option<Edition> {
+        let version = (file.id, file.stamp());
+        let edition = self.by_file.get(&version).map(|it| it.1);
+        self.by_file.remove(&version);
+        edition
+    }
+
+    pub fn moved(&mut self, from: &Path, to: &Path) {
+        self.moves.drain(..self.moves.len().saturating_sub(MOST_MOVES - 1));
+        self.moves.push((from.to_owned(), to.to_owned()));
+    }
+}

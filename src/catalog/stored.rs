@@ -1,0 +1,192 @@
+//! The catalog's facts as the cache directory stores them. See docs/formats.md.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{Answer, Listing};
+use crate::error::Error;
+use crate::origin::{Attributes, Capacity, Identity, Listed, PackedAttributes, Question};
+use crate::ssd::NoteKey;
+
+/// What a note is about.
+#[derive(Clone, Copy)]
+pub(crate) enum About<'a> {
+    Origin,
+    Capacity,
+    Moves,
+    Listing(&'a Path),
+    /// When the folder's notes last fell into doubt.
+    Doubt(&'a Path),
+    Name(&'a Path, &'a OsStr),
+    Answer(&'a Path, &'a Question),
+    Alias(u64),
+}
+
+/// No path begins with a zero byte.
+pub(crate) const ALIASES: &[u8] = b"\0aliases";
+
+impl About<'_> {
+    pub fn key(&self) -> NoteKey {
+        fn bytes(path: &Path) -> &[u8] {
+            path.as_os_str().as_bytes()
+        }
+        match *self {
+            Self::Origin => NoteKey::new(b"\0", b"origin"),
+            Self::Capacity => NoteKey::new(b"\0", b"capacity"),
+            Self::Moves => NoteKey::new(b"\0", b"moves"),
+            Self::Listing(folder) => NoteKey::new(bytes(folder), b"/listing"),
+            Self::Doubt(folder) => NoteKey::new(bytes(folder), b"/doubt"),
+            Self::Name(folder, name) => NoteKey::new(bytes(folder), name.as_bytes()),
+            Self::Answer(path, question) => {
+                let question = match question {
+                    Question::Link => b"link".to_vec(),
+                    Question::XattrNames => b"xattrs".to_vec(),
+                    Question::Xattr(name) => [b"xattr ", name.as_bytes()].concat(),
+                    Question::Access(mask) => format!("access {mask}").into(),
+                };
+                let name = path.file_name().unwrap_or_default().as_bytes();
+                NoteKey::new(
+                    bytes(path.parent().unwrap_or(path)),
+                    &[name, b"/", &question].concat(),
+                )
+            }
+            Self::Alias(name) => NoteKey::new(ALIASES, &name.to_le_bytes()),
+        }
+    }
+}
+
+/// A value that can be a note.
+pub(crate) trait Fact: Sized {
+    type Packed: Serialize + DeserializeOwned;
+
+    fn pack(&self) -> Self::Packed;
+    fn unpack(packed: Self::Packed) -> Self;
+
+    fn encode(&self) -> Vec<u8> {
+        postcard::to_stdvec(&self.pack()).expect("memory takes any value")
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        postcard::from_bytes(bytes).ok().map(Self::unpack)
+    }
+}
+
+impl Fact for Option<Attributes> {
+    type Packed = Option<PackedAttributes>;
+
+    fn pack(&self) -> Self::Packed {
+        self.map(Into::into)
+    }
+
+    fn unpack(packed: Self::Packed) -> Self {
+        packed.map(Into::into)
+    }
+}
+
+impl Fact for Arc<Listing> {
+    type Packed = Vec<(Vec<u8>, PackedAttributes, bool)>;
+
+    fn pack(&self) -> Self::Packed {
+        self.0
+            .iter()
+            .map(|it| (it.name.as_bytes().into(), it.attributes.into(), it.examined))
+            .collect()
+    }
+
+    fn unpack(packed: Self::Packed) -> Self {
+        let entry = |(name, attributes, examined): (_, PackedAttributes, _)| Listed {
+            name: OsString::from_vec(name),
+            attributes: attributes.into(),
+            examined,
+        };
+        Arc::new(Listing(packed.into_iter().map(entry).collect()))
+    }
+}
+
+impl Fact for Answer {
+    type Packed = Result<Vec<u8>, i32>;
+
+    fn pack(&self) -> Self::Packed {
+        let errno = |error| if let Error::Origin(errno) = error { errno } else { libc::EIO };
+        self.clone().map(|bytes| bytes.to_vec()).map_err(errno)
+    }
+
+    fn unpack(answer: Self::Packed) -> Self {
+        answer.map(Arc::from).map_err(Error::Origin)
+    }
+}
+
+/// With the hash of the stamp that its file or folder had.
+impl<T: Fact> Fact for (u64, T) {
+    type Packed = (u64, T::Packed);
+
+    fn pack(&self) -> Self::Packed {
+        (self.0, self.1.pack())
+    }
+
+    fn unpack((stamp, packed): Self::Packed) -> Self {
+        (stamp, T::unpack(packed))
+    }
+}
+
+impl Fact for Capacity {
+    type Packed = ([u32; 2], [u64; 5]);
+
+    fn pack(&self) -> Self::Packed {
+        let counts =
+            [self.blocks, self.free_blocks, self.available_blocks, self.files, self.free_files];
+        ([self.block_size, self.longest_name], counts)
+    }
+
+    fn unpack(([block_size, longest_name], counts): Self::Packed) -> Self {
+        let [blocks, free_blocks, available_blocks, files, free_files] = counts;
+        Self { block_size, blocks, free_blocks, available_blocks, files, free_files, longest_name }
+    }
+}
+
+impl Fact for Vec<(PathBuf, PathBuf)> {
+    type Packed = Vec<[Vec<u8>; 2]>;
+
+    fn pack(&self) -> Self::Packed {
+        self.iter()
+            .map(|(from, to)| [from, to].map(|it| it.as_os_str().as_bytes().into()))
+            .collect()
+    }
+
+    fn unpack(packed: Self::Packed) -> Self {
+        packed.into_iter().map(|pair| pair.map(|it| OsString::from_vec(it).into()).into()).collect()
+    }
+}
+
+/// Whose notes they are.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct OriginNote {
+    pub path: Vec<u8>,
+    pub identity: Identity,
+    pub root: PackedAttributes,
+    /// Notes from before this time, in nanoseconds since 1970, may have missed a change.
+    pub doubted_until: i64,
+}
+
+macro_rules! plain_facts {
+    ($($fact:ty),*) => {$(
+        impl Fact for $fact {
+            type Packed = Self;
+
+            fn pack(&self) -> Self {
+                self.clone()
+            }
+
+            fn unpack(packed: Self) -> Self {
+                packed
+            }
+        }
+    )*};
+}
+
+plain_facts!(OriginNote, super::Alias);

@@ -1,0 +1,194 @@
+//! Calls on the origin. Each runs on a pool and races a timer, so no caller waits for longer than
+//! it has patience for.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam::atomic::AtomicCell;
+
+use super::Shared;
+use crate::catalog::{Inode, Seen};
+use crate::error::{Error, Result};
+use crate::origin::{Held, Location};
+use crate::threads::{Alarm, Prize};
+
+/// The pause between the tries of a read.
+const RETRY: Duration = Duration::from_millis(200);
+/// How long a call that finds its file gone waits to learn of a rename.
+const RENAME_WAIT: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Patience {
+    /// The caller has something to fall back on.
+    Brief,
+    /// Up to the origin's timeout.
+    Full,
+    /// The same, for a reader, and trying again while the origin is away.
+    Read,
+    /// For as long as the origin answers other calls. An fsync may take minutes.
+    Lasting,
+}
+
+/// A call that is under way.
+pub(super) struct Call {
+    pub inode: Inode,
+    started: Instant,
+    /// The last sign of life, in nanoseconds from the start.
+    pulse: AtomicCell<u64>,
+    is_abandoned: AtomicCell<bool>,
+}
+
+impl Call {
+    /// Something that it found.
+    pub fn saw<T>(&self, value: T) -> Seen<T> {
+        Seen { value, at: self.started }
+    }
+
+    /// The origin has answered a part, so the caller's patience starts again.
+    pub fn pulse(&self) {
+        self.pulse.store(self.started.elapsed().as_nanos() as u64);
+    }
+
+    /// Fails if the caller has been told that the call failed. Ask before changing anything.
+    pub fn is_wanted(&self) -> Result<()> {
+        if self.is_abandoned.load() { Err(Error::TimedOut) } else { Ok(()) }
+    }
+}
+
+type Failure = Box<dyn FnOnce(&Arc<Shared>) + Send>;
+
+/// The timer's side of a call.
+struct Vigil {
+    call: Arc<Call>,
+    patience: Patience,
+    limit: Duration,
+    has_ended: Box<dyn Fn() -> bool + Send>,
+    fail: Failure,
+}
+
+impl Shared {
+    /// Makes a call about `inode`. `done` runs exactly once: with the result, or with an outage
+    /// when patience ends. What `work` records in the catalog stands, however late it comes.
+    pub(super) fn ask<T: 'static>(
+        self: &Arc<Self>,
+        (inode, patience): (Inode, Patience),
+        work: impl FnMut(&Arc<Self>, &Call) -> Result<T> + Send + 'static,
+        done: impl FnOnce(&Arc<Self>, Result<T>) + Send + 'static,
+    ) {
+        let folder = self.names.lock().catalog.nodes.get(inode).map_or(inode, |node| {
+            if node.attributes.value.is_folder() { inode } else { node.parent }
+        });
+        let limit = self.presence.lock().limit(patience, folder, self.config.origin_timeout);
+        let Some(limit) = limit else { return done(self, Err(Error::TimedOut)) };
+        let (pulse, is_abandoned) = Default::default();
+        let call = Arc::new(Call { inode, started: Instant::now(), pulse, is_abandoned });
+        let (done, late) = Prize::pair(done);
+        let (ended, abandoned) = (late.clone(), Arc::clone(&call));
+        let fail = Box::new(move |shared: &Arc<Self>| {
+            if let Some(done) = late.take() {
+                abandoned.is_abandoned.store(true);
+                shared.presence.lock().fell_behind(folder);
+                shared.suspect(Error::TimedOut);
+                done(shared, Err(Error::TimedOut));
+            }
+        });
+        let has_ended = Box::new(move || ended.is_taken());
+        let alarm = self
+            .keep_vigil(Vigil { call: Arc::clone(&call), patience, limit, has_ended, fail }, limit);
+
+        let pool = if patience == Patience::Read { &self.checks } else { &self.calls };
+        let shared = Arc::clone(self);
+        pool.run(move || {
+            let result = shared.make(&call, patience, work);
+            shared.timer.cancel(alarm);
+            match done.take() {
+                Some(done) => done(&shared, result),
+                None => shared.presence.lock().caught_up(folder),
+            }
+        });
+    }
+
+    fn make<T>(
+        self: &Arc<Self>,
+        call: &Call,
+        patience: Patience,
+        mut work: impl FnMut(&Arc<Self>, &Call) -> Result<T>,
+    ) -> Result<T> {
+        loop {
+            call.is_wanted()?;
+            let result = work(self, call);
+            self.note_identity();
+            match result {
+                Err(Error::Stale) => self.names.lock().catalog.nodes.doubt(call.inode),
+                Err(error) if error.is_outage() => {
+                    self.suspect(error);
+                    if patience == Patience::Read {
+                        std::thread::sleep(RETRY);
+                        continue;
+                    }
+                }
+                _ if matches!(patience, Patience::Brief | Patience::Full) => {
+                    let since = Duration::from_nanos(call.pulse.load());
+                    self.presence.lock().answered_in(call.started.elapsed().saturating_sub(since));
+                }
+                _ => {}
+            }
+            return result;
+        }
+    }
+
+    fn keep_vigil(self: &Arc<Self>, vigil: Vigil, delay: Duration) -> Alarm {
+        let shared = Arc::clone(self);
+        self.timer.after(delay, move || {
+            let Vigil { call, limit, .. } = &vigil;
+            let silence =
+                call.started.elapsed().saturating_sub(Duration::from_nanos(call.pulse.load()));
+            match limit.checked_sub(silence) {
+                _ if (vigil.has_ended)() => {}
+                Some(left) => drop(shared.keep_vigil(vigil, left)),
+                None if vigil.patience == Patience::Lasting => {
+                    let touch = |shared: &Arc<Self>, _: &Call| shared.touch_root();
+                    shared.ask((Inode::ROOT, Patience::Brief), touch, move |shared, touched| {
+                        let limit = vigil.limit;
+                        match touched {
+                            Ok(()) => drop(shared.keep_vigil(vigil, limit)),
+                            Err(_) => (vigil.fail)(shared),
+                        }
+                    });
+                }
+                None => (vigil.fail)(&shared),
+            }
+        })
+    }
+
+    pub(super) fn location(&self, inode: Inode) -> Result<Location> {
+        self.names.lock().catalog.nodes.location(inode)
+    }
+
+    /// Finds a node's file in the origin. One that has lost its name is reached through a handle.
+    pub(super) fn locate(&self, inode: Inode) -> Result<(Held, Location)> {
+        let location = self.location(inode)?;
+        match self.tree.locate(&location) {
+            Err(Error::Stale) => {}
+            found => return found.map(|held| (held, location)),
+        }
+        drop(self.renaming.try_write_for(RENAME_WAIT));
+        let names = self.names.lock();
+        let now = names.catalog.nodes.location(inode)?;
+        let is_nameless = names.catalog.nodes.get(inode)?.is_nameless;
+        let open = names.files.sources(inode).find_map(|source| source.file().ok()?);
+        drop(names);
+        match open {
+            Some(file) if is_nameless => Ok((file.held().duplicate()?, now)),
+            _ if now.path != location.path => Ok((self.tree.locate(&now)?, now)),
+            _ => Err(Error::Stale),
+        }
+    }
+}
+
+/// Blocks until the callback that `start` is given has run.
+pub(super) fn wait<T: Send + 'static>(start: impl FnOnce(Box<dyn FnOnce(T) + Send>)) -> T {
+    let (answer, answered) = crossbeam::channel::bounded(1);
+    start(Box::new(move |result| drop(answer.send(result))));
+    answered.recv().expect("every callback runs")
+}

@@ -1,0 +1,139 @@
+//! What follows a change in a folder, whether inotify told of it or it was made through the mount.
+//! What was known of the folder falls into doubt at once. When it has come to rest it is listed
+//! again, while its disk is still awake.
+
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rustc_hash::FxHashSet;
+
+use super::ask::wait;
+use super::query::{Entries, Space, Trust};
+use super::{Hint, Names, Shared};
+use crate::catalog::{Inode, Seen, is_lasting};
+use crate::error::Result;
+use crate::origin::{Event, Location};
+
+const REST: Duration = Duration::from_secs(2);
+/// Under a short ttl a listing is only for outages, and a longer one is not worth the calls.
+const MOST_RELISTED: usize = 10_000;
+
+impl Shared {
+    /// Acts on what inotify has to tell. Call it with no lock held.
+    pub(super) fn hear(self: &Arc<Self>) {
+        let Some(watcher) = &self.tree.watcher else { return };
+        watcher.drain(|events| {
+            let mut heard = FxHashSet::default();
+            self.with_names(|names| {
+                for event in &events {
+                    match event {
+                        Event::Lost => self.lost_track(names),
+                        Event::Changed(folder, name)
+                            if heard.insert((folder.attributes.id, name)) =>
+                        {
+                            self.changed_behind(names, folder, name.as_deref());
+                        }
+                        Event::Changed(..) => {}
+                    }
+                }
+            });
+        });
+    }
+
+    fn lost_track(&self, names: &mut Names) {
+        self.doubt_all(names);
+        for (inode, node) in names.catalog.nodes.beneath(Inode::ROOT) {
+            (self.hints)(Hint::Name(node.parent, node.name.to_os_string()));
+            (self.hints)(Hint::Attributes(inode));
+        }
+    }
+
+    fn changed_behind(
+        self: &Arc<Self>,
+        names: &mut Names,
+        folder: &Location,
+        name: Option<&OsStr>,
+    ) {
+        let Some(inode) = names.catalog.nodes.find(&folder.attributes) else {
+            return self.changed_in(names, folder);
+        };
+        (self.hints)(Hint::Attributes(inode));
+        if let Some(name) = name {
+            (self.hints)(Hint::Name(inode, name.to_owned()));
+            let Names { catalog, files, .. } = names;
+            let seen = catalog.name(inode, name).and_then(|known| known.seen.value);
+            let open = files.inodes().filter_map(|open| catalog.nodes.get(open).ok());
+            let open = open.filter(|node| (node.parent, &*node.name) == (inode, name));
+            for file in Vec::from_iter(open.map(|node| node.attributes.value).chain(seen)) {
+                catalog.nodes.changes.add(file.id);
+                catalog.nodes.find(&file).inspect(|&file| (self.hints)(Hint::Attributes(file)));
+            }
+        }
+        self.changed(names, inode);
+    }
+
+    /// Something has changed in the folder.
+    pub(super) fn changed(self: &Arc<Self>, names: &mut Names, folder: Inode) {
+        names
+            .catalog
+            .nodes
+            .location(folder)
+            .iter()
+            .for_each(|folder| self.changed_in(names, folder));
+    }
+
+    fn changed_in(self: &Arc<Self>, names: &mut Names, Location { path, attributes }: &Location) {
+        names.catalog.nodes.changes.add(attributes.id);
+        names.catalog.capacity =
+            names.catalog.capacity.map(|seen| Seen { at: Instant::now(), ..seen }.expired());
+        // The folder above has this one's attributes.
+        for path in path.ancestors().take(2) {
+            if names.unsettled.insert(path.to_owned(), Instant::now()).is_none() {
+                self.memory.iter().for_each(|memory| memory.doubt(path));
+            }
+        }
+        if !std::mem::replace(&mut names.is_settling, true) {
+            self.later(REST, |shared| shared.chore(Self::settle_folders));
+        }
+    }
+
+    fn settle_folders(self: &Arc<Self>) {
+        let mut names = self.names.lock();
+        let at_rest = names.unsettled.extract_if(|_, at| at.elapsed() >= REST);
+        let mut folders: Vec<PathBuf> = at_rest.map(|(path, _)| path).collect();
+        drop(names);
+        // A folder's own attributes come from the one above, which so goes first.
+        folders.sort_unstable();
+        for path in &folders {
+            // One that has gone, or is away, is asked about when it is next wanted.
+            let _ = self.list_again(path);
+        }
+        if !folders.is_empty() {
+            self.consult((Inode::ROOT, Trust::Cache), Space, |_, _| {});
+        }
+        if folders.iter().any(|folder| self.pins.touches(folder)) {
+            self.tend_pins_soon();
+        }
+        let mut names = self.names.lock();
+        names.is_settling = !names.unsettled.is_empty();
+        if names.is_settling {
+            self.later(REST / 4, |shared| shared.chore(Self::settle_folders));
+        }
+    }
+
+    fn list_again(self: &Arc<Self>, path: &Path) -> Result<()> {
+        if self.presence.lock().away.is_some() {
+            return Ok(());
+        }
+        let folder = self.find(path, Trust::Server)?;
+        let known = self.names.lock().catalog.listing(folder.inode);
+        let is_worth_it = is_lasting(self.config.ttl)
+            || known.is_some_and(|it| it.seen.value.0.len() <= MOST_RELISTED);
+        if is_worth_it && folder.attributes.is_folder() {
+            wait(|done| self.consult((folder.inode, Trust::Server), Entries, |_, it| done(it)))?;
+        }
+        Ok(())
+    }
+}

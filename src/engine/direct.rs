@@ -1,0 +1,121 @@
+//! Reads that go past the cache: what has been appended to a file since it was opened, and all of
+//! a file while it is being written through the mount.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::ask::{Call, Patience};
+use super::browse::{Entry, current};
+use super::cache::Reply;
+use super::read::show;
+use super::source::{Obstacle, Phase, Source};
+use super::{Handle, Shared};
+use crate::error::{Error, Result};
+use crate::units::MIB;
+
+/// A reader this far behind a recording's end moves on to all of it, and so gets read-ahead.
+const FAR_BEHIND: u64 = 8 * MIB;
+
+impl Shared {
+    /// How long to wait for the origin, if it may have more for this read than the title has.
+    pub(super) fn beyond_title(&self, source: &Source, wanted: &Range<u64>) -> Option<Patience> {
+        if wanted.is_empty() {
+            return None;
+        } else if source.phase() == Phase::Written {
+            return Some(Patience::Read);
+        }
+        let known = current(&self.names.lock().catalog, source.inode).ok();
+        let known = known.filter(|it| it.generation == source.generation);
+        let size = source.attributes().size.max(known.map_or(0, |it| it.attributes.size));
+        if size > source.title.size.0 && wanted.start < size {
+            return Some(Patience::Read);
+        }
+        // At the end, a recording may have more by now.
+        let is_due = known.is_some_and(|it| it.ttl.is_zero()) && source.phase() != Phase::Gone;
+        (wanted.start >= size && is_due).then_some(Patience::Brief)
+    }
+
+    pub(super) fn read_directly(
+        self: &Arc<Self>,
+        (handle, source): (Handle, Arc<Source>),
+        wanted: Range<u64>,
+        patience: Patience,
+        reply: Reply,
+    ) {
+        let (from, range) = (Arc::clone(&source), wanted.clone());
+        let read = move |shared: &Arc<Self>, _: &Call| match from.phase() {
+            Phase::Written => shared.read_written(handle, &from, &range),
+            _ => shared.read_appended(handle, &from, &range),
+        };
+        self.ask((source.inode, patience), read, move |shared, data| match data {
+            Ok(data) => {
+                let mut cache = shared.cache.lock();
+                cache.tiers.traffic.requested_bytes += data.len() as u64;
+                cache.tiers.traffic.origin_bytes += data.len() as u64;
+                drop(cache);
+                show(&source, wanted.start, &[&data], reply);
+            }
+            // It has read all of the version that is known.
+            Err(_) if patience == Patience::Brief => reply(Ok(&[])),
+            Err(error) => {
+                shared.cache.lock().failures.count(&source, error);
+                reply(Err(error));
+            }
+        });
+    }
+
+    fn read_written(
+        &self,
+        handle: Handle,
+        source: &Arc<Source>,
+        wanted: &Range<u64>,
+    ) -> Result<Vec<u8>> {
+        let own = self.names.lock().writers.get(&handle).and_then(|writing| writing.readable());
+        match own {
+            Some(writer) => writer.file.read(wanted),
+            // A direct read would make the origin write its dirty pages out first.
+            None => source.repair(self, Obstacle::DirectIoRefused)?.read(wanted),
+        }
+    }
+
+    fn read_appended(
+        self: &Arc<Self>,
+        handle: Handle,
+        source: &Arc<Source>,
+        wanted: &Range<u64>,
+    ) -> Result<Vec<u8>> {
+        // The cache above takes a short reply for the end of the file, so it must not be
+        // shorter than any size that has been given out.
+        let shown = self.location(source.inode).map_or(0, |it| it.attributes.size).min(wanted.end);
+        let accepted = source.attributes().size;
+        let is_behind = accepted < shown || accepted <= wanted.start;
+        let file = source.repair(
+            self,
+            if is_behind { Obstacle::NewStamp(Instant::now()) } else { Obstacle::NotOpen },
+        )?;
+        let bytes = wanted.start..wanted.end.min(source.attributes().size);
+        if bytes.is_empty() {
+            return Ok(Vec::new());
+        }
+        let data = file
+            .read(&bytes)
+            .inspect_err(|&error| drop(source.repair(self, Obstacle::Outage(error))))?;
+        let ended = Instant::now();
+        if !source.vouches_for(file.stamp_from_server()?) {
+            source.repair(self, Obstacle::NewStamp(ended))?;
+        }
+        if source.phase() == Phase::Written {
+            return self.read_written(handle, source, wanted);
+        } else if (data.len() as u64) < bytes.end - bytes.start {
+            return Err(Error::Truncated);
+        }
+        let (inode, generation, attributes) =
+            (source.inode, source.generation, source.attributes());
+        if attributes.size > bytes.end + FAR_BEHIND {
+            let all = Entry { inode, generation, attributes, ttl: Duration::ZERO };
+            self.with_names(|names| self.move_handle(names, handle, source, &all));
+        }
+        Ok(data)
+    }
+}

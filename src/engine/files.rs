@@ -1,0 +1,279 @@
+//! The open files: which source a handle gets, how long a source outlives its handles, and how
+//! many of them may hold a descriptor.
+
+use std::collections::VecDeque;
+use std::path::Path;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use rustix::process::{Resource, getrlimit};
+use smallvec::SmallVec;
+
+use super::browse::Entry;
+use super::source::{Phase, Source};
+use super::{Handle, Names, Shared};
+use crate::catalog::{Holdings, Inode, Lineage, title_of};
+use crate::error::Result;
+use crate::origin::Attributes;
+use crate::policy::TitleKey;
+use crate::policy::ssd::{Edition, Name, Version};
+use crate::threads::Alarm;
+
+/// A closed file's descriptor is kept this long, for players that reopen for each range.
+const LINGER: Duration = Duration::from_secs(2);
+const MOST_LINGERING: usize = 64;
+
+struct OpenFile {
+    source: Arc<Source>,
+    handles: u32,
+    /// What goes at the last close.
+    doom: Doom,
+    lingering: Option<Alarm>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Doom {
+    Nothing,
+    /// The version has ended.
+    Pages,
+    /// The file was deleted through the mount.
+    Everything,
+}
+
+#[derive(Default)]
+pub(super) struct OpenFiles {
+    /// Oldest first.
+    by_inode: FxHashMap<Inode, SmallVec<[OpenFile; 1]>>,
+    lingering: usize,
+    /// How many handles have written to each file, and are still open.
+    pub written: FxHashMap<Inode, u32>,
+}
+
+impl OpenFiles {
+    /// Each source that has handles, and how many.
+    pub fn iter(&self) -> impl Iterator<Item = (&Source, u32)> {
+        let open = self.by_inode.values().flatten().filter(|file| file.handles > 0);
+        open.map(|file| (&*file.source, file.handles))
+    }
+
+    pub fn inodes(&self) -> impl Iterator<Item = Inode> {
+        self.by_inode.keys().copied()
+    }
+
+    fn of(&self, inode: Inode) -> impl Iterator<Item = &OpenFile> {
+        self.by_inode.get(&inode).into_iter().flatten()
+    }
+
+    fn of_mut(&mut self, inode: Inode) -> impl Iterator<Item = &mut OpenFile> {
+        self.by_inode.get_mut(&inode).into_iter().flatten()
+    }
+
+    /// Those that linger too.
+    pub fn sources(&self, inode: Inode) -> impl Iterator<Item = &Arc<Source>> {
+        self.of(inode).map(|file| &file.source)
+    }
+
+    pub fn in_use(&self, inode: Inode) -> impl Iterator<Item = (&Arc<Source>, u32)> {
+        self.of(inode).filter(|file| file.handles > 0).map(|file| (&file.source, file.handles))
+    }
+
+    /// The version has ended. Returns whether its pages can go now.
+    pub fn release_version(&mut self, inode: Option<Inode>, key: TitleKey) -> bool {
+        !inode.is_some_and(|inode| self.condemn(inode, key, Doom::Pages))
+    }
+
+    /// The file has been deleted. Returns whether what is cached of it can go now.
+    pub fn release_file(&mut self, inode: Inode, key: TitleKey) -> bool {
+        !self.condemn(inode, key, Doom::Everything)
+    }
+
+    /// Returns whether handles still read it.
+    fn condemn(&mut self, inode: Inode, key: TitleKey, doom: Doom) -> bool {
+        let files = self.of_mut(inode).filter(|file| file.source.title.key == key);
+        files.fold(false, |is_read, file| {
+            file.doom = file.doom.max(doom);
+            is_read || file.handles > 0
+        })
+    }
+
+    fn remove(&mut self, inode: Inode, goes: impl Fn(&OpenFile) -> bool) -> Vec<Arc<Source>> {
+        let Some(files) = self.by_inode.get_mut(&inode) else { return Vec::new() };
+        let (gone, rest): (SmallVec<_>, _) = std::mem::take(files).into_iter().partition(goes);
+        *files = rest;
+        if files.is_empty() {
+            self.by_inode.remove(&inode);
+        }
+        self.lingering -= gone.iter().filter(|file| file.lingering.is_some()).count();
+        gone.into_iter().map(|file| file.source).collect()
+    }
+
+    pub fn stop_lingering(&mut self, inode: Inode) -> Vec<Arc<Source>> {
+        self.remove(inode, |file| file.lingering.is_some())
+    }
+}
+
+/// The sources that have a descriptor, oldest first.
+pub(super) struct Descriptors {
+    holders: Mutex<VecDeque<Weak<Source>>>,
+    most: usize,
+}
+
+impl Default for Descriptors {
+    /// The rest are for the SSD's files, calls under way and writers.
+    fn default() -> Self {
+        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        Self { holders: Mutex::default(), most: (limit / 4).clamp(8, 16_384) as usize }
+    }
+}
+
+impl Descriptors {
+    /// If there are too many, the oldest is closed. Its next miss opens it again.
+    pub fn count(&self, source: &Arc<Source>) {
+        let mut holders = self.holders.lock();
+        if holders.len() >= self.most {
+            holders.retain(|holder| holder.strong_count() > 0);
+        }
+        let oldest = (holders.len() >= self.most).then(|| holders.pop_front()).flatten();
+        holders.push_back(Arc::downgrade(source));
+        drop(holders);
+        oldest.and_then(|it| it.upgrade()).filter(|it| it.has_name()).map(|it| it.take_file());
+    }
+}
+
+/// What both tiers hold, and the open sources of one file.
+pub(super) struct Cached<'a> {
+    shared: &'a Shared,
+    files: &'a OpenFiles,
+    inode: Option<Inode>,
+}
+
+impl Holdings for Cached<'_> {
+    fn holds(&self, edition: &Edition) -> bool {
+        let mut open = self.inode.into_iter().flat_map(|inode| self.files.sources(inode));
+        open.any(|source| source.edition == *edition && source.phase() == Phase::Steady)
+            || self.stored(edition.name) == Some(edition.version)
+            || self.shared.cache.lock().tiers.ram.report(title_of(edition).key).cached_bytes > 0
+    }
+
+    fn stored(&self, name: Name) -> Option<Version> {
+        self.shared.ssd.as_ref()?.decide(|policy, _| policy.stored_version(name))
+    }
+}
+
+impl Shared {
+    pub(super) fn lineage<'a>(
+        &'a self,
+        names: &'a mut Names,
+        file: &Attributes,
+    ) -> (&'a mut Lineage, Cached<'a>) {
+        let inode = names.catalog.nodes.find(file);
+        (&mut names.catalog.lineage, Cached { shared: self, files: &names.files, inode })
+    }
+
+    pub(super) fn edition(&self, names: &mut Names, path: &Path, file: &Attributes) -> Edition {
+        let (lineage, cached) = self.lineage(names, file);
+        lineage.resolve(path, file, &cached)
+    }
+
+    /// Drops an edition from both tiers.
+    pub(super) fn purge(&self, edition: &Edition) {
+        self.cache.lock().tiers.ram.retire(title_of(edition).key);
+        self.ssd.iter().for_each(|tier| {
+            tier.decide(|policy, _| {
+                if policy.stored_version(edition.name) == Some(edition.version) {
+                    policy.evict(edition.name);
+                }
+            });
+        });
+    }
+
+    /// The source for one more handle on this version. Follow with [`Shared::let_go`].
+    pub(super) fn source_for(&self, names: &mut Names, file: &Entry) -> Result<Arc<Source>> {
+        let inode = file.inode;
+        let (location, place) =
+            (names.catalog.nodes.location(inode)?, names.catalog.nodes.place(inode)?);
+        let edition = self.edition(names, &location.path, &file.attributes);
+        let Names { catalog, files, .. } = names;
+        catalog.nodes.get_mut(inode)?.open_handles += 1;
+        let phase = if files.written.contains_key(&inode) { Phase::Written } else { Phase::Steady };
+        let fits = |OpenFile { source, doom, .. }: &OpenFile| {
+            (source.generation, source.phase()) == (file.generation, phase)
+                && (phase == Phase::Written || source.edition == edition && *doom != Doom::Pages)
+        };
+        let list = files.by_inode.entry(inode).or_default();
+        let slot = list.iter().position(fits).unwrap_or_else(|| {
+            let source = Arc::new(Source::new(file, edition, location, place));
+            source.enter(phase);
+            list.push(OpenFile { source, handles: 0, doom: Doom::Nothing, lingering: None });
+            list.len() - 1
+        });
+        let open = &mut list[slot];
+        open.handles += 1;
+        if let Some(alarm) = open.lingering.take() {
+            self.timer.cancel(alarm);
+            files.lingering -= 1;
+        }
+        Ok(Arc::clone(&open.source))
+    }
+
+    /// A handle has left its source.
+    pub(super) fn let_go(
+        self: &Arc<Self>,
+        Names { catalog, files, .. }: &mut Names,
+        source: &Arc<Source>,
+    ) {
+        let inode = source.inode;
+        let mut is_deleted = false;
+        if let Ok(node) = catalog.nodes.get_mut(inode) {
+            node.open_handles -= 1;
+            is_deleted = node.is_nameless && node.attributes.value.links == 0;
+            catalog.nodes.prune(inode);
+        }
+        let may_linger = files.lingering < MOST_LINGERING && matches!(source.file(), Ok(Some(_)));
+        let open = files.of_mut(inode).find(|file| Arc::ptr_eq(&file.source, source));
+        let open = open.expect("a handle holds its file");
+        open.handles -= 1;
+        match (open.doom, source.phase()) {
+            _ if open.handles > 0 => return,
+            (Doom::Everything, _) => self.purge(&source.edition),
+            _ if is_deleted => self.purge(&source.edition),
+            (_, Phase::Written) => {}
+            (Doom::Pages, _) | (_, Phase::Grown | Phase::Gone) => {
+                self.cache.lock().tiers.ram.retire(source.title.key)
+            }
+            _ if may_linger => {
+                let (shared, source) = (Arc::clone(self), Arc::downgrade(source));
+                let is_it = move |file: &OpenFile| {
+                    file.handles == 0 && Arc::as_ptr(&file.source) == source.as_ptr()
+                };
+                let expire = move || drop(shared.names.lock().files.remove(inode, is_it));
+                open.lingering = Some(self.timer.after(LINGER, expire));
+                files.lingering += 1;
+                return;
+            }
+            _ => {}
+        }
+        files.remove(inode, |file| Arc::ptr_eq(&file.source, source));
+    }
+
+    /// Moves a handle on to a later state of its file, which holds all that it has read.
+    pub(super) fn move_handle(
+        self: &Arc<Self>,
+        names: &mut Names,
+        handle: Handle,
+        old: &Arc<Source>,
+        to: &Entry,
+    ) {
+        let Ok(new) = self.source_for(names, to) else { return };
+        if let (Ok(None), Ok(Some(file))) = (new.file(), old.file()) {
+            new.set_file(self, file);
+        }
+        if old.phase() == Phase::Grown && new.samples.lock().is_empty() {
+            *new.samples.lock() = old.samples.lock().clone();
+        }
+        let is_moved = self.cache.lock().swap(self.now(), handle, old, &new);
+        self.let_go(names, if is_moved { old } else { &new });
+    }
+}

@@ -1,0 +1,158 @@
+//! Stores parts of a file on the SSD on purpose. It blocks, and goes to the origin directly, so it
+//! neither disturbs the RAM tier nor counts as a viewer. It yields to all who read.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::bounded;
+
+use super::Shared;
+use super::dispatch::LONG;
+use super::upkeep::Cause;
+use crate::buffer::Arena;
+use crate::error::Error;
+use crate::origin::{Fetch, Location, OriginFile};
+use crate::policy::ssd::{Edition, Pin, Refusal, Sponsor};
+use crate::policy::{Depth, Frame};
+use crate::ssd::Tier;
+use crate::units::MIB;
+
+/// The most that is in flight: enough for 100 MB/s over a round trip of 40 ms.
+const WINDOW_BYTES: u64 = 4 * MIB;
+const MOST_FETCHES: u64 = 32;
+/// While readers use the origin, a page waits this long for them to pause.
+const DEFERENCE: Duration = Duration::from_millis(250);
+
+pub(super) struct Target {
+    pub location: Location,
+    pub edition: Edition,
+    pub part: Pin,
+}
+
+impl Target {
+    pub fn new(shared: &Shared, location: Location, part: Pin) -> Self {
+        let edition =
+            shared.with_names(|names| shared.edition(names, &location.path, &location.attributes));
+        Self { location, edition, part }
+    }
+
+    pub fn ranges(&self) -> [Range<u64>; 2] {
+        self.part.ranges(self.edition.version.size.0)
+    }
+}
+
+/// Is told of each page, and may stop the fill.
+type Reporter<'a> = &'a mut dyn FnMut(Result<u64, Refusal>) -> Result<(), Cause>;
+
+impl Shared {
+    /// Fetches and stores the pages that the SSD lacks.
+    pub(super) fn fill(&self, tier: &Tier, target: &Target, stored: Reporter) -> Result<(), Cause> {
+        let filled = self.try_to_fill(tier, target, stored);
+        if let Err(Cause::Origin(_, Error::Stale)) = filled {
+            self.purge(&target.edition);
+        }
+        filled
+    }
+
+    /// How many pages may be in flight. It waits if that is to be one.
+    fn allowance(&self, depth: &Depth) -> usize {
+        let started = Instant::now();
+        loop {
+            let (cache, now) = (self.cache.lock(), self.now());
+            let is_busy = cache.flights.len() > cache.stuck(now).count();
+            let was_busy =
+                cache.last_success > Default::default() && now.since(cache.last_success) < LONG;
+            drop(cache);
+            if !is_busy || started.elapsed() >= DEFERENCE {
+                return if is_busy || was_busy { 1 } else { depth.limit() };
+            }
+            std::thread::sleep(DEFERENCE / 50);
+        }
+    }
+
+    /// Whether the file has been written through the mount since then. Its stamp may not show it.
+    fn is_written_since(&self, file: &Location, since: Instant) -> bool {
+        let names = self.names.lock();
+        let inode = names.catalog.nodes.find(&file.attributes);
+        inode.is_some_and(|inode| names.files.written.contains_key(&inode))
+            || names.catalog.nodes.changes.covers_alone(file.attributes.id, since)
+    }
+
+    fn try_to_fill(&self, tier: &Tier, target: &Target, stored: Reporter) -> Result<(), Cause> {
+        let (Target { location, edition, .. }, started) = (target, Instant::now());
+        let (failed, stamp) =
+            (|error| Cause::Origin(location.path.clone(), error), location.attributes.stamp());
+        let (whole, ranges) = (0..location.attributes.size, target.ranges());
+        let pages =
+            ranges.iter().filter(|it| !it.is_empty()).flat_map(|it| self.geometry.pages(it));
+        let pages = pages.map(|page| self.geometry.clip(page, &whole));
+        tier.decide(|policy, _| policy.opened(edition));
+        let mut missing =
+            pages.filter(|page| tier.decide(|policy, _| policy.lacks(edition, page))).peekable();
+        if missing.peek().is_none() {
+            return Ok(());
+        }
+        let found = self.tree.locate(location).map_err(failed)?;
+        let mut file = Arc::new(OriginFile::open(&found).map_err(failed)?);
+        let page_bytes = self.geometry.page_bytes();
+        let frames = (WINDOW_BYTES.min(whole.end) / page_bytes).clamp(1, MOST_FETCHES) as u32;
+        let arena = Arena::new(frames, page_bytes as usize)
+            .map_err(|_| failed(Error::Origin(libc::ENOMEM)))?;
+        let start = |file: &Arc<OriginFile>, frame, page: Range<u64>, behind: usize| {
+            let ((answer, answered), at) = (bounded(1), Instant::now());
+            let done = move |result| _ = answer.send((result, at.elapsed()));
+            let len = (page.end - page.start) as usize;
+            self.fetcher.submit(Fetch::new(
+                Arc::clone(file),
+                page.start,
+                len,
+                arena.fill(frame),
+                done,
+            ));
+            (frame, page, behind, file.is_direct(), answered)
+        };
+
+        let (mut free, mut window, mut depth) =
+            (Vec::from_iter((0..frames).map(Frame)), VecDeque::new(), Depth::default());
+        loop {
+            let allowed = if missing.peek().is_some() { self.allowance(&depth) } else { 0 };
+            while window.len() < allowed.min(frames as usize)
+                && let Some((page, frame)) =
+                    missing.next().and_then(|page| Some((page, free.pop()?)))
+            {
+                window.push_back(start(&file, frame, page, window.len()));
+            }
+            let Some((frame, page, behind, was_direct, answered)) = window.pop_front() else {
+                break;
+            };
+            let len = (page.end - page.start) as usize;
+            let (fetched, took) = answered
+                .recv_timeout(self.config.origin_timeout)
+                .map_err(|_| failed(Error::TimedOut))?;
+            match fetched {
+                Err(Error::Origin(libc::EINVAL)) if was_direct => {
+                    file = Arc::new(OriginFile::open_buffered(&found).map_err(failed)?);
+                    window.push_front(start(&file, frame, page, behind));
+                    continue;
+                }
+                Err(error) => return Err(failed(error)),
+                Ok(fetched) if fetched.stamp != stamp => return Err(failed(Error::Stale)),
+                Ok(fetched) if fetched.len != len => return Err(failed(Error::Truncated)),
+                Ok(_) => self.cache.lock().tiers.traffic.origin_bytes += len as u64,
+            }
+            depth.record(behind, took);
+            let offered = tier.offer(edition, page.start, &arena.read(frame)[..len], Sponsor::Warm);
+            if self.is_written_since(location, started) {
+                return Err(failed(Error::Stale));
+            }
+            stored(offered.map(|()| len as u64))?;
+            free.push(frame);
+        }
+        match file.stamp_from_server() {
+            Ok(now) if now != stamp => Err(failed(Error::Stale)),
+            _ => Ok(()),
+        }
+    }
+}

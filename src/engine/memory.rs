@@ -1,0 +1,238 @@
+//! What the cache directory remembers of the origin's names: writing notes, and deciding how far
+//! to trust those that are read back. Any note is good enough for an outage.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::Mutex;
+
+use super::{Names, Shared};
+use crate::catalog::stored::{ALIASES, About, Fact, OriginNote};
+use crate::catalog::{Alias, Inode, Seen, stamp_of};
+use crate::origin::{Attributes, Capacity, Identity};
+use crate::policy::ssd::Name;
+use crate::ssd::{Note, Tier};
+use crate::threads::{Prize, Workers};
+
+/// How long a caller waits for a note that may spare the origin, and for one that cannot.
+const PATIENCE: [Duration; 2] = [Duration::from_secs(2), Duration::from_millis(50)];
+/// Free space changes all the time, and each note of it costs a commit.
+const CAPACITY_INTERVAL: Duration = Duration::from_secs(600);
+
+pub(super) struct Memory {
+    tier: Arc<Tier>,
+    /// Whether notes are trusted, and so must be withdrawn when something changes.
+    is_lasting: bool,
+    /// One instant on both clocks. A step of the wall clock must not reorder notes.
+    epoch: (Instant, i64),
+    doubted_until: AtomicI64,
+    capacity_noted: Mutex<Option<Instant>>,
+    readers: Workers,
+    /// Reads of notes that their callers have given up on.
+    overdue: AtomicUsize,
+}
+
+/// What a start needs.
+#[derive(Default)]
+pub(super) struct Remembered {
+    pub identity: Identity,
+    pub root: Option<Seen<Attributes>>,
+    pub aliases: Vec<Alias>,
+    pub moves: Vec<(PathBuf, PathBuf)>,
+}
+
+impl Memory {
+    pub fn open(tier: Arc<Tier>, origin: &Path, is_lasting: bool) -> (Self, Remembered) {
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as i64;
+        let memory = Self {
+            tier,
+            is_lasting,
+            epoch: (Instant::now(), wall),
+            doubted_until: AtomicI64::new(wall),
+            capacity_noted: Mutex::default(),
+            readers: Workers::new("ssd-notes", 2),
+            overdue: AtomicUsize::new(0),
+        };
+        let tier = &memory.tier;
+        let mut remembered = Remembered::default();
+        match memory.read::<OriginNote>(About::Origin) {
+            Some((note, at)) if note.path == origin.as_os_str().as_bytes() => {
+                if !tier.has_unsaved_doubts() {
+                    memory.doubted_until.fetch_min(note.doubted_until, Relaxed);
+                }
+                let is_trusted = memory.trusts(Path::new(""), at);
+                remembered.root = Some(memory.seen(note.root.into(), at, is_trusted));
+                remembered.identity = note.identity;
+            }
+            other => {
+                remembered.identity =
+                    other.map(|(note, _)| note.identity.elsewhere()).unwrap_or_default();
+                tier.forget_notes();
+            }
+        }
+        remembered.moves = memory.read(About::Moves).unzip().0.unwrap_or_default();
+        for alias in tier.notes_of(ALIASES).iter().filter_map(|note| Alias::decode(&note.value)) {
+            if tier.decide(|policy, _| policy.stored_bytes(&alias.cached_as)) > 0 {
+                remembered.aliases.push(alias);
+            } else {
+                memory.keep_alias(alias.name, None);
+            }
+        }
+        (memory, remembered)
+    }
+
+    fn wall(&self, at: Instant) -> i64 {
+        let [after, before] = [at - self.epoch.0, self.epoch.0 - at].map(|it| it.as_nanos() as i64);
+        self.epoch.1 + after - before
+    }
+
+    fn seen<T>(&self, value: T, wall: i64, is_trusted: bool) -> Seen<T> {
+        let now = Instant::now();
+        let age = u64::try_from(self.wall(now).saturating_sub(wall)).ok().map(Duration::from_nanos);
+        match age.and_then(|age| now.checked_sub(age)) {
+            Some(at) if is_trusted && self.is_lasting => Seen { value, at },
+            at => Seen { value, at: at.unwrap_or(now) }.expired(),
+        }
+    }
+
+    fn read<T: Fact>(&self, about: About) -> Option<(T, i64)> {
+        let note = self.tier.note(about.key())?;
+        Some((T::decode(&note.value)?, note.at))
+    }
+
+    fn write(&self, about: About, value: &impl Fact, at: i64) {
+        self.tier.put_note(
+            about.key(),
+            Some(Note { at, value: value.encode().into() }),
+            self.is_lasting,
+        );
+    }
+
+    /// Whether nothing is known to have changed in the folder since then.
+    fn trusts(&self, folder: &Path, at: i64) -> bool {
+        self.is_lasting
+            && at > self.doubted_until.load(Relaxed)
+            && self.tier.note(About::Doubt(folder).key()).is_none_or(|doubt| at > doubt.at)
+    }
+
+    /// A note about `file`, or about what is in it. It may wait for the disk.
+    pub fn recall<T: Fact>(&self, about: About, file: &Attributes) -> Option<Seen<T>> {
+        let ((stamp, value), at) = self.read::<(u64, T)>(about)?;
+        let is_same = stamp == stamp_of(file);
+        match about {
+            About::Listing(folder) | About::Name(folder, _) => {
+                Some(self.seen(value, at, is_same && self.trusts(folder, at)))
+            }
+            _ => is_same.then(|| self.seen(value, at, true)),
+        }
+    }
+
+    pub fn keep<T: Fact + Clone>(&self, about: About, file: &Attributes, seen: &Seen<T>) {
+        self.write(about, &(stamp_of(file), seen.value.clone()), self.wall(seen.at));
+    }
+
+    pub fn forget(&self, about: About) {
+        self.tier.put_note(about.key(), None, true);
+    }
+
+    pub fn recall_capacity(&self) -> Option<Seen<Capacity>> {
+        self.read(About::Capacity).map(|(value, at)| self.seen(value, at, true))
+    }
+
+    pub fn keep_capacity(&self, seen: &Seen<Capacity>) {
+        let mut noted = self.capacity_noted.lock();
+        if noted.is_none_or(|at| at.elapsed() >= CAPACITY_INTERVAL) {
+            *noted = Some(seen.at);
+            self.write(About::Capacity, &seen.value, self.wall(seen.at));
+        }
+    }
+
+    pub fn keep_alias(&self, Name(name): Name, alias: Option<Alias>) {
+        match alias {
+            Some(alias) => self.write(About::Alias(name), &alias, self.wall(Instant::now())),
+            None => self.forget(About::Alias(name)),
+        }
+    }
+
+    pub fn keep_moves(&self, moves: &[(PathBuf, PathBuf)]) {
+        self.write(About::Moves, &moves.to_vec(), self.wall(Instant::now()));
+    }
+
+    /// Withdraws trust from a folder's notes so far.
+    pub fn doubt(&self, folder: &Path) {
+        if self.is_lasting {
+            let note = Note { at: self.wall(Instant::now()), value: Arc::default() };
+            self.tier.put_doubt(About::Doubt(folder).key(), note);
+            *self.capacity_noted.lock() = None;
+        }
+    }
+}
+
+impl Shared {
+    /// Runs `read` where it may wait for the SSD, and then `done`. A slow SSD is not waited for.
+    pub(super) fn recall(
+        self: &Arc<Self>,
+        read: impl FnOnce(&Self, &Memory) + Send + 'static,
+        done: impl FnOnce(&Arc<Self>) + Send + 'static,
+    ) {
+        let Some(memory) = self.memory.as_ref().filter(|it| it.overdue.load(Relaxed) == 0) else {
+            return done(self);
+        };
+        let is_vital = memory.is_lasting || self.presence.lock().away.is_some();
+        let ((done, late), shared) = (Prize::pair(done), Arc::clone(self));
+        let alarm = self.timer.after(PATIENCE[usize::from(!is_vital)], move || {
+            if let (Some(done), Some(memory)) = (late.take(), &shared.memory) {
+                memory.overdue.fetch_add(is_vital.into(), Relaxed);
+                done(&shared);
+            }
+        });
+        let shared = Arc::clone(self);
+        memory.readers.run(move || {
+            let Some(memory) = &shared.memory else { return };
+            read(&shared, memory);
+            shared.timer.cancel(alarm);
+            match done.take() {
+                Some(done) => done(&shared),
+                None => drop(memory.overdue.fetch_sub(is_vital.into(), Relaxed)),
+            }
+        });
+    }
+
+    /// Writes the note on the origin itself. One that `withdraws` trust must not be lost.
+    pub(super) fn remember_origin(&self, names: &Names, withdraws: bool) {
+        let (Some(memory), Ok(root)) = (&self.memory, names.catalog.nodes.get(Inode::ROOT)) else {
+            return;
+        };
+        let doubted_until =
+            if memory.is_lasting { memory.doubted_until.load(Relaxed) } else { i64::MAX };
+        let (path, identity) = (self.origin.as_os_str().as_bytes().into(), names.identity.clone());
+        let value =
+            OriginNote { path, identity, root: root.attributes.value.into(), doubted_until };
+        let is_trusted =
+            names.catalog.is_trusted(root, &root.attributes) && !names.catalog.is_barren;
+        let at = if is_trusted && memory.is_lasting { memory.wall(root.attributes.at) } else { 0 };
+        let is_news = || {
+            memory
+                .read::<OriginNote>(About::Origin)
+                .is_none_or(|(old, _)| old.doubted_until != doubted_until)
+        };
+        if withdraws && (memory.tier.has_unsaved_doubts() || is_news()) {
+            memory.tier.put_doubt(About::Origin.key(), Note { at, value: value.encode().into() });
+        } else if !withdraws || !is_trusted {
+            memory.write(About::Origin, &value, at);
+        }
+    }
+
+    /// Anything may have changed.
+    pub(super) fn doubt_all(&self, names: &mut Names) {
+        names.catalog.nodes.changes.add_all();
+        if let Some(memory) = self.memory.as_ref().filter(|memory| memory.is_lasting) {
+            memory.doubted_until.store(memory.wall(Instant::now()), Relaxed);
+            memory.doubt(Path::new(""));
+            self.remember_origin(names, false);
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! Hashes of the first and the furthest bytes that have been seen of an open file. A file that is
+//! longer and still has both has been appended to, and not written afresh.
+
+use std::ops::Range;
+
+use twox_hash::XxHash3_64;
+
+use crate::error::Result;
+use crate::origin::OriginFile;
+
+/// A muxer that finishes a file patches its header, which is within this.
+const FIRST_BYTES: usize = 16 << 10;
+/// It is taken of every read that plays on.
+const LAST_BYTES: usize = 512;
+
+#[derive(Clone, Debug)]
+struct Sample {
+    bytes: Range<u64>,
+    hash: u64,
+}
+
+impl Sample {
+    fn of(offset: u64, data: &[u8]) -> Option<Self> {
+        Some(Self { bytes: offset..offset + data.len() as u64, hash: XxHash3_64::oneshot(data) })
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Samples {
+    first: Option<Sample>,
+    last: Option<Sample>,
+}
+
+impl Samples {
+    pub fn is_empty(&self) -> bool {
+        self.first.is_none()
+    }
+
+    /// These parts lie one after another from `offset`.
+    pub fn take(&mut self, offset: u64, parts: &[&[u8]]) {
+        let (Some(first @ [_, ..]), Some(last)) = (parts.first(), parts.last()) else { return };
+        if self.first.as_ref().is_none_or(|it| offset < it.bytes.start) {
+            self.first = Sample::of(offset, &first[..first.len().min(FIRST_BYTES)]);
+        }
+        let end = offset + parts.iter().map(|part| part.len() as u64).sum::<u64>();
+        if self.last.as_ref().is_none_or(|it| end > it.bytes.end) {
+            let last = &last[last.len().saturating_sub(LAST_BYTES)..];
+            self.last = Sample::of(end - last.len() as u64, last);
+        }
+    }
+
+    /// Reads them again. Blocks on the origin.
+    pub fn are_in(&self, file: &OriginFile) -> Result<bool> {
+        for Sample { bytes, hash } in self.first.iter().chain(&self.last) {
+            if XxHash3_64::oneshot(&file.read(bytes)?) != *hash {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}

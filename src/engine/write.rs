@@ -1,0 +1,271 @@
+//! Writing to files. Nothing is held back: a write returns when the origin has taken it.
+//!
+//! From a file's first write to the close of its last writer, nothing of it is cached, and every
+//! handle on it reads from the origin. Then they all move on to the version that has been made.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::ask::{Call, Patience};
+use super::browse::{Entry, entry};
+use super::open::{Evidence, Opened};
+use super::source::Phase;
+use super::{Engine, Handle, Hint, Names, Shared};
+use crate::catalog::{Inode, Seen};
+use crate::error::{Error, Result};
+use crate::origin::{Attributes, Caller, Writer};
+
+/// Something to do through a handle that may write.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Write {
+    /// Writes these bytes at this offset.
+    At(u64, Vec<u8>),
+    /// Appends them. The offset is where the caller takes the end to be.
+    Append(u64, Vec<u8>),
+    /// `fallocate(2)` with this mode.
+    Allocate(u32, Range<u64>),
+    /// Collects the errors that an origin reports at a close.
+    Flush,
+}
+
+pub(super) struct Writing {
+    inode: Inode,
+    writer: Arc<Writer>,
+    is_readable: bool,
+    has_written: bool,
+    /// A write has timed out, and may yet land on top of any later one.
+    is_broken: bool,
+}
+
+impl Writing {
+    pub fn readable(&self) -> Option<Arc<Writer>> {
+        self.is_readable.then(|| Arc::clone(&self.writer))
+    }
+}
+
+impl Names {
+    pub(super) fn may_write(&self, inode: Inode) -> bool {
+        self.writers.values().any(|writing| writing.inode == inode)
+    }
+}
+
+impl Shared {
+    pub(super) fn attach_writer(
+        self: &Arc<Self>,
+        names: &mut Names,
+        known: &Entry,
+        writer: Writer,
+        flags: i32,
+    ) -> Result<Opened> {
+        let opened = self.attach(names, known, Evidence::Current(None))?;
+        let (inode, writer, is_readable) =
+            (known.inode, Arc::new(writer), flags & libc::O_ACCMODE == libc::O_RDWR);
+        names.writers.insert(
+            opened.handle,
+            Writing { inode, writer, is_readable, has_written: false, is_broken: false },
+        );
+        Ok(opened)
+    }
+
+    /// The handle's writer, about to change its file.
+    fn writer(self: &Arc<Self>, handle: Handle) -> Result<(Inode, Arc<Writer>)> {
+        self.with_names(|names| {
+            let writing = names.writers.get_mut(&handle).ok_or(Error::Origin(libc::EBADF))?;
+            let (inode, writer) = (writing.inode, Arc::clone(&writing.writer));
+            if writing.is_broken {
+                return Err(Error::TimedOut);
+            } else if !std::mem::replace(&mut writing.has_written, true) {
+                self.begin_writing(names, inode)?;
+            }
+            Ok((inode, writer))
+        })
+    }
+
+    /// Drops all that is cached or known of the file's content.
+    fn forsake(self: &Arc<Self>, names: &mut Names, inode: Inode) -> Result<()> {
+        let (location, folder) =
+            (names.catalog.nodes.location(inode)?, names.catalog.nodes.get(inode)?.parent);
+        self.purge(&self.edition(names, &location.path, &location.attributes));
+        names.files.sources(inode).for_each(|source| self.purge(&source.edition));
+        names.catalog.nodes.changes.add(location.attributes.id);
+        self.changed(names, folder);
+        // Its other names may be anywhere.
+        if location.attributes.links > 1 {
+            self.doubt_all(names);
+        }
+        Ok(())
+    }
+
+    /// The handles that read the file's present generation.
+    fn handles_on(&self, names: &Names, inode: Inode) -> Vec<(Handle, Arc<super::source::Source>)> {
+        let generation = names.catalog.nodes.get(inode).map(|node| node.generation);
+        let cache = self.cache.lock();
+        let handles = cache
+            .handles
+            .iter()
+            .filter(|(_, it)| it.source.inode == inode && Ok(it.source.generation) == generation);
+        handles.map(|(&handle, open)| (handle, Arc::clone(&open.source))).collect()
+    }
+
+    fn begin_writing(self: &Arc<Self>, names: &mut Names, inode: Inode) -> Result<()> {
+        names.catalog.nodes.get_mut(inode)?.editors += 1;
+        *names.files.written.entry(inode).or_default() += 1;
+        for (handle, source) in self.handles_on(names, inode) {
+            source.enter(Phase::Written);
+            self.cache.lock().end_stream(self.now(), handle);
+        }
+        self.forsake(names, inode)?;
+        names.files.stop_lingering(inode);
+        Ok(())
+    }
+
+    /// `made` is what the file is like now, if the origin would say.
+    fn end_writing(self: &Arc<Self>, inode: Inode, made: Result<Seen<Attributes>>) -> Result<()> {
+        self.with_names(|names| {
+            made.iter().try_for_each(|&made| names.catalog.nodes.update(inode, made, false))?;
+            let writers = names.files.written.entry(inode).or_insert(1);
+            *writers -= 1;
+            if *writers == 0 {
+                names.files.written.remove(&inode);
+                self.forsake(names, inode)?;
+                let file = entry(&names.catalog, inode, names.catalog.nodes.get(inode)?);
+                for (handle, source) in self.handles_on(names, inode) {
+                    if made.is_ok() && source.phase() == Phase::Written {
+                        self.move_handle(names, handle, &source, &file);
+                    }
+                }
+            }
+            names.catalog.nodes.get_mut(inode)?.editors -= 1;
+            names.catalog.nodes.prune(inode);
+            Ok(())
+        })
+    }
+
+    pub(super) fn close_writer(
+        self: &Arc<Self>,
+        Writing { inode, writer, has_written, .. }: Writing,
+    ) {
+        if has_written {
+            let look = move |_: &Arc<Self>, _: &Call| look_at(&writer);
+            self.ask((inode, Patience::Full), look, move |shared, made| {
+                _ = shared.end_writing(inode, made)
+            });
+        }
+    }
+
+    /// Through the handle if that may write. Blocks on the origin.
+    pub(super) fn truncate(
+        self: &Arc<Self>,
+        call: &Call,
+        (handle, caller): (Option<Handle>, &Caller),
+        size: u64,
+    ) -> Result<()> {
+        match handle.map(|handle| self.writer(handle)) {
+            None | Some(Err(Error::Origin(libc::EBADF))) => {}
+            Some(writer) => return writer?.1.truncate(size),
+        }
+        let (held, _) = self.locate(call.inode)?;
+        self.confirm(call, held.attributes()?)?;
+        super::browse::current(&self.names.lock().catalog, call.inode)?;
+        let writer = held.open_to_write(caller, libc::O_WRONLY)?;
+        call.is_wanted()?;
+        self.with_names(|names| self.begin_writing(names, call.inode))?;
+        let truncated = writer.truncate(size).and_then(|()| writer.flush());
+        self.end_writing(call.inode, look_at(&writer)).and(truncated)
+    }
+}
+
+fn look_at(writer: &Writer) -> Result<Seen<Attributes>> {
+    let at = Instant::now();
+    Ok(Seen { value: writer.file.held().attributes_from_server()?, at })
+}
+
+impl Engine {
+    /// Opens a regular file with the flags of `open(2)`, of which the access mode, `O_SYNC` and
+    /// `O_DSYNC` count.
+    pub fn open_to_write(
+        &self,
+        inode: Inode,
+        caller: Caller,
+        flags: i32,
+        done: impl FnOnce(Result<Opened>) + Send + 'static,
+    ) {
+        let known = match self.0.openable(inode) {
+            Ok(known) => known,
+            Err(error) => return done(Err(error)),
+        };
+        let open = move |shared: &Arc<Shared>, call: &Call| {
+            let (held, _) = shared.locate(inode)?;
+            shared.confirm(call, held.attributes()?)?;
+            held.open_to_write(&caller, flags)
+        };
+        self.0.ask((inode, Patience::Full), open, move |shared, writer| {
+            done(shared.with_names(|names| shared.attach_writer(names, &known, writer?, flags)));
+        });
+    }
+
+    /// Gives `done` the number of bytes that the origin took.
+    pub fn write(
+        &self,
+        handle: Handle,
+        write: Write,
+        done: impl FnOnce(Result<u32>) + Send + 'static,
+    ) {
+        let shared = &self.0;
+        let is_idle = || shared.names.lock().writers.get(&handle).is_none_or(|it| !it.has_written);
+        if matches!(write, Write::Flush) && is_idle() {
+            return done(Ok(0));
+        }
+        let (inode, writer) = match shared.writer(handle) {
+            Ok(found) => found,
+            Err(error) => return done(Err(error)),
+        };
+        let patience = if matches!(write, Write::At(..) | Write::Append(..)) {
+            Patience::Full
+        } else {
+            Patience::Lasting
+        };
+        let apply = move |shared: &Arc<Shared>, _: &Call| {
+            let (written, offset) = match &write {
+                Write::At(offset, data) => (writer.write(Some(*offset), data)?, offset),
+                Write::Append(offset, data) => (writer.write(None, data)?, offset),
+                Write::Allocate(mode, bytes) => {
+                    return writer.allocate(*mode, bytes.start, bytes.end - bytes.start).map(|()| 0);
+                }
+                Write::Flush => return writer.flush().map(|()| 0),
+            };
+            if written.start != *offset {
+                (shared.hints)(Hint::Content(inode));
+            }
+            Ok((written.end - written.start) as u32)
+        };
+        shared.ask((inode, patience), apply, move |shared, written| {
+            if written == Err(Error::TimedOut) {
+                shared.names.lock().writers.entry(handle).and_modify(|it| it.is_broken = true);
+            }
+            done(written);
+        });
+    }
+
+    /// Makes a file or a folder durable in the origin: all of it, or only its data.
+    pub fn sync(
+        &self,
+        inode: Inode,
+        handle: Option<Handle>,
+        is_data_enough: bool,
+        done: impl FnOnce(Result<()>) + Send + 'static,
+    ) {
+        let names = self.0.names.lock();
+        let own = handle.and_then(|handle| names.writers.get(&handle));
+        let writer = own.map(|writing| (Arc::clone(&writing.writer), writing.is_broken));
+        drop(names);
+        let sync = move |shared: &Arc<Shared>, _: &Call| match &writer {
+            Some((_, true)) => Err(Error::TimedOut),
+            Some((writer, _)) => writer.sync(is_data_enough),
+            None => shared.locate(inode)?.0.sync(),
+        };
+        self.0.ask((inode, Patience::Lasting), sync, |_, synced| done(synced));
+    }
+}

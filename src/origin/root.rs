@@ -1,0 +1,198 @@
+//! The origin's own folder. It is opened by its path for each call, so that its share can be
+//! unmounted and mounted anew, and what is left when the share has gone is not taken for it.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use rustix::fs::{self, AtFlags, Dir, Mode, OFlags, StatxAttributes, StatxFlags, makedev, statx};
+use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
+
+use super::tree::through_proc;
+use super::{Attributes, FileId};
+use crate::error::{Error, Result, origin_error};
+
+/// `STATX_MNT_ID_UNIQUE`. Before Linux 6.8 the kernel gives an id that it may use again.
+const UNIQUE_MOUNT_ID: StatxFlags = StatxFlags::from_bits_retain(0x4000);
+
+/// One time that the origin was mounted. Inode numbers may mean other files in the next.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Mounting {
+    pub number: u32,
+    device: u64,
+}
+
+impl Mounting {
+    /// Makes the origin's own device zero, whatever number the kernel gave it this time.
+    pub(super) fn adopt(self, mut attributes: Attributes) -> Attributes {
+        attributes.id.device ^= self.device;
+        attributes.mounting = self.number;
+        attributes
+    }
+
+    /// Whether the file is on no block device, so that its attributes may be a server's.
+    pub(super) fn is_remote(self, id: FileId) -> bool {
+        fs::major(id.device ^ self.device) == 0
+    }
+}
+
+/// What tells the origin from a stand-in, and one mounting from the next.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub mounting: Mounting,
+    /// The boot, the mount and the inode. `None` until the origin has been seen.
+    marks: Option<(String, u64, u64)>,
+    is_mount_point: bool,
+    pub has_entries: bool,
+}
+
+impl Identity {
+    /// For an origin at another path, which may be the same library.
+    pub fn elsewhere(&self) -> Self {
+        let mounting = Mounting { number: self.mounting.number.wrapping_add(1), device: 0 };
+        Self { mounting, ..Self::default() }
+    }
+}
+
+/// An `O_PATH` descriptor of a file in the origin.
+pub(crate) struct Held {
+    pub(super) fd: OwnedFd,
+    pub(super) mounting: Mounting,
+    /// What the file was known as, where that is of an earlier mounting.
+    pub(super) known_as: Option<Attributes>,
+}
+
+impl AsFd for Held {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
+impl Held {
+    pub fn attributes(&self) -> Result<Attributes> {
+        self.attributes_with(AtFlags::empty())
+    }
+
+    /// Past the attributes that NFS, SMB and FUSE cache.
+    pub fn attributes_from_server(&self) -> Result<Attributes> {
+        self.attributes_with(AtFlags::STATX_FORCE_SYNC)
+    }
+
+    fn attributes_with(&self, flags: AtFlags) -> Result<Attributes> {
+        let found = Attributes::at(&self.fd, c"", AtFlags::EMPTY_PATH | flags, Attributes::MASK)?;
+        let found = self.mounting.adopt(found);
+        Ok(self.known_as.map_or(found, |Attributes { id, born, mounting, .. }| Attributes {
+            id,
+            born,
+            mounting,
+            ..found
+        }))
+    }
+
+    pub fn duplicate(&self) -> Result<Self> {
+        let fd = rustix::io::fcntl_dupfd_cloexec(self, 0).map_err(origin_error)?;
+        Ok(self.with_fd(fd))
+    }
+
+    /// Another descriptor of the same file.
+    pub(super) fn with_fd(&self, fd: OwnedFd) -> Self {
+        Self { fd, ..*self }
+    }
+
+    pub(super) fn is_empty_folder(&self) -> Result<bool> {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let entries = fs::open(through_proc(self), flags, Mode::empty()).and_then(Dir::new);
+        for entry in entries.map_err(origin_error)? {
+            if ![c".", c".."].contains(&entry.map_err(origin_error)?.file_name()) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    #[cfg(test)]
+    pub fn of(file: &std::fs::File) -> Self {
+        Self { fd: file.try_clone().unwrap().into(), mounting: Mounting::default(), known_as: None }
+    }
+}
+
+pub(crate) struct Root {
+    path: PathBuf,
+    boot: String,
+    identity: Mutex<Identity>,
+}
+
+impl Root {
+    pub fn new(path: &Path, identity: Identity) -> Self {
+        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        Self { path: path.to_owned(), boot, identity: Mutex::new(identity) }
+    }
+
+    pub fn identity(&self) -> Identity {
+        self.identity.lock().clone()
+    }
+
+    pub fn mounting(&self) -> u32 {
+        self.identity.lock().mounting.number
+    }
+
+    pub(super) fn set_has_entries(&self, has_entries: bool) {
+        self.identity.lock().has_entries = has_entries;
+    }
+
+    /// Takes the folder that is there for the origin from now on, unless it is empty.
+    pub fn accept(&self) -> Result<()> {
+        self.open_if(true).map(drop)
+    }
+
+    /// Its attributes, for a first start.
+    pub fn survey(&self) -> Result<Attributes> {
+        let held = self.open()?;
+        self.set_has_entries(!held.is_empty_folder()?);
+        held.attributes()
+    }
+
+    pub fn open(&self) -> Result<Held> {
+        self.open_if(false)
+    }
+
+    fn open_if(&self, may_be_unmounted: bool) -> Result<Held> {
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let fd = fs::open(&self.path, flags, Mode::empty()).map_err(|errno| match errno {
+            Errno::NOENT | Errno::NOTDIR | Errno::STALE => Error::Away,
+            errno => origin_error(errno),
+        })?;
+        let cached = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+        let stat =
+            statx(&fd, c"", cached, StatxFlags::INO | UNIQUE_MOUNT_ID).map_err(origin_error)?;
+        let device = makedev(stat.stx_dev_major, stat.stx_dev_minor);
+        let is_known = |known: &Identity| {
+            let marks = known.marks.as_ref().map(|(boot, mount, inode)| (boot, *mount, *inode));
+            known.mounting.device == device
+                && marks == Some((&self.boot, stat.stx_mnt_id, stat.stx_ino))
+        };
+        let known = self.identity.lock();
+        let mut held = Held { fd, mounting: known.mounting, known_as: None };
+        if is_known(&known) {
+            return Ok(held);
+        }
+        let (was_mount_point, had_entries) = (known.is_mount_point, known.has_entries);
+        drop(known);
+
+        let is_mount_point = stat.stx_attributes.contains(StatxAttributes::MOUNT_ROOT);
+        let is_unmounted = was_mount_point && !is_mount_point;
+        if is_unmounted && !may_be_unmounted || had_entries && held.is_empty_folder()? {
+            return Err(Error::Away);
+        }
+        let mut known = self.identity.lock();
+        if !is_known(&known) {
+            let number = known.mounting.number.wrapping_add(known.marks.is_some().into());
+            known.mounting = Mounting { number, device };
+            known.marks = Some((self.boot.clone(), stat.stx_mnt_id, stat.stx_ino));
+            known.is_mount_point = is_mount_point;
+        }
+        held.mounting = known.mounting;
+        Ok(held)
+    }
+}

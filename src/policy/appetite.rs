@@ -1,0 +1,124 @@
+//! Tells viewers from bulk readers, so that the origin serves first whoever would run dry first.
+//!
+//! A viewer stops reading whenever its buffer is full, and a bulk reader never stops. But a
+//! starved viewer does not stop either. So a reader is favoured until it has shown which it is.
+
+use std::time::Duration;
+
+use super::ids::Moment;
+use crate::units::MIB;
+
+/// A reader that takes this much more than a film needs, with no pause, is in bulk.
+const BULK_BYTES: f64 = (24 * MIB) as f64;
+/// A probe, or the first moments of play.
+const OPENING_BYTES: u64 = MIB;
+/// A shorter gap between reads may be the machine's doing.
+const PAUSE: Duration = Duration::from_millis(10);
+const PAUSES_OF_A_VIEWER: Duration = Duration::from_millis(60);
+/// What a film plays, in bytes a second, and what a second of pause makes up for.
+const FILM_RATE: f64 = 2.5e6;
+const PAUSE_RATE: f64 = 32e6;
+
+/// Viewers whose buffers differ by less keep their turns, so a hard disk gets runs to read.
+const STEP: Duration = Duration::from_millis(250);
+
+/// A place in the origin's queue. The least goes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Urgency {
+    /// A viewer runs dry in so long.
+    Dry(Duration),
+    /// Of a reader that has not shown what it is: the newest first, and its read-ahead just after
+    /// what it waits for.
+    Newcomer(std::cmp::Reverse<u64>, bool),
+    /// Of a bulk reader.
+    Bulk,
+}
+
+impl Urgency {
+    pub(crate) const NOW: Self = Self::Dry(Duration::ZERO);
+    /// Of a page that anyone has waited long for.
+    pub(crate) const OVERDUE: Self = Self::Dry(STEP);
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Appetite {
+    /// How many of its reads are waiting for a fetch.
+    waiting: u32,
+    /// When it last read, or was last answered.
+    at: Option<Moment>,
+    read: u64,
+    /// The bytes that it has taken beyond what playing accounts for.
+    excess: f64,
+    paused: Duration,
+}
+
+impl Appetite {
+    pub fn read(&mut self, now: Moment, bytes: u64) {
+        let gap = self.pass(now);
+        if self.waiting == 0 && gap >= PAUSE {
+            self.excess = (self.excess - gap.as_secs_f64() * PAUSE_RATE).max(0.0);
+            self.paused += gap;
+        }
+        self.read += bytes;
+        self.excess = (self.excess + bytes as f64).min(2.0 * BULK_BYTES);
+        if self.excess >= BULK_BYTES {
+            self.paused = Duration::ZERO;
+        }
+    }
+
+    pub fn waits(&mut self) {
+        self.waiting += 1;
+    }
+
+    pub fn answered(&mut self, now: Moment) {
+        self.pass(now);
+        self.waiting -= 1;
+    }
+
+    fn pass(&mut self, now: Moment) -> Duration {
+        let gap = now.since(self.at.replace(now).unwrap_or(now));
+        self.excess = (self.excess - gap.as_secs_f64() * FILM_RATE).max(0.0);
+        gap
+    }
+
+    /// Of a page that the reader numbered `serial` comes to in `ahead`, or with `None` waits for.
+    pub fn urgency(&self, serial: u64, ahead: Option<Duration>) -> Urgency {
+        if self.excess >= BULK_BYTES {
+            Urgency::Bulk
+        } else if self.paused >= PAUSES_OF_A_VIEWER || self.read <= OPENING_BYTES {
+            Urgency::Dry(
+                ahead.map_or(Duration::ZERO, |it| STEP * (it.div_duration_f32(STEP) as u32 + 1)),
+            )
+        } else {
+            Urgency::Newcomer(std::cmp::Reverse(serial), ahead.is_some())
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Reads 256 KiB so often, each time waiting and then pausing for so many milliseconds.
+    fn after(appetite: &mut Appetite, reads: u32, wait: u64, pause: u64) -> Urgency {
+        let mut now = appetite.at.unwrap_or_default();
+        for _ in 0..reads {
+            now.0 += Duration::from_millis(pause);
+            appetite.read(now, MIB / 4);
+            appetite.waits();
+            now.0 += Duration::from_millis(wait);
+            appetite.answered(now);
+        }
+        appetite.urgency(7, None)
+    }
+
+    #[test]
+    fn a_reader_is_what_its_pauses_show() {
+        let (viewer, copier) = (&mut Appetite::default(), &mut Appetite::default());
+        assert!(matches!(after(viewer, 40, 13, 0), Urgency::Newcomer(..)));
+        assert_eq!(after(viewer, 1000, 0, 31), Urgency::NOW);
+        assert_eq!(after(viewer, 60, 13, 0), Urgency::NOW, "catching up is no greed");
+        assert_eq!(after(copier, 200, 13, 1), Urgency::Bulk);
+        assert_eq!(after(copier, 100, 0, 31), Urgency::NOW, "a player that has filled its buffer");
+    }
+}

@@ -1,0 +1,193 @@
+//! Reads and writes the notes for the engine, and pays for them in space and budget.
+
+use std::io;
+use std::path::Path;
+use std::sync::atomic::Ordering;
+
+use super::Tier;
+use super::accounts::Meter;
+use super::committer::{Failure, Nudge};
+use super::directory::private_file;
+use super::index::PAGE_BYTES;
+use super::notes::{Note, NoteKey, Pending};
+use super::writer::Task;
+
+/// The notes take at most this part of the cache.
+pub(super) const SIZE_DIVISOR: u64 = 8;
+
+impl Tier {
+    /// Whether the directory has notes, told without claiming it.
+    pub fn has_notes(directory: &Path) -> bool {
+        directory.join(super::directory::NOTES).exists()
+    }
+
+    /// It may wait for the disk.
+    pub fn note(&self, key: NoteKey) -> Option<Note> {
+        let pending = self.notes.queue.lock().notes.get(&key).cloned();
+        pending.map_or_else(|| self.notes.file.lock().get(key), |pending| pending.note)
+    }
+
+    pub fn notes_of(&self, group: &[u8]) -> Vec<Note> {
+        self.notes.file.lock().group(group)
+    }
+
+    /// Writes or deletes a note in the background.
+    pub fn put_note(&self, key: NoteKey, note: Option<Note>, is_time_vital: bool) {
+        self.notes.queue.lock().push(key, Pending { note, is_time_vital });
+        self.nudge();
+    }
+
+    /// The same for a note that withdraws trust in others. Until it is written, the directory
+    /// is marked, so that a crash cannot leave them trusted.
+    pub fn put_doubt(&self, key: NoteKey, note: Note) {
+        let mut queue = self.notes.queue.lock();
+        queue.lost_doubts |= !queue.push(key, Pending { note: Some(note), is_time_vital: true });
+        if !std::mem::replace(&mut queue.has_doubts, true) {
+            let _ = self.tasks.send(Task::MarkNotes);
+        }
+        drop(queue);
+        self.nudge();
+    }
+
+    /// Makes or removes the mark, as things stand.
+    pub(super) fn mark_notes(&self) {
+        let (mark, has_doubts) =
+            (self.directory.unsaved_mark(), self.notes.queue.lock().has_doubts);
+        let _ = if has_doubts {
+            private_file().create(true).open(mark).map(drop)
+        } else {
+            std::fs::remove_file(mark)
+        };
+    }
+
+    /// Whether the last mount ended with a doubt that it had not written.
+    pub fn has_unsaved_doubts(&self) -> bool {
+        self.directory.unsaved_mark().exists()
+    }
+
+    pub fn forget_notes(&self) {
+        self.notes.file.lock().discard();
+    }
+
+    pub(super) fn has_pending_notes(&self) -> bool {
+        !self.notes.queue.lock().notes.is_empty()
+    }
+
+    /// Writes the notes that were waiting when it was called.
+    pub(super) fn commit_notes(&self, meter: &Meter) -> Result<(), Failure> {
+        let keys = Vec::from_iter(self.notes.queue.lock().notes.keys().copied());
+        let batch_len = (self.size >> 20).clamp(8, 1024) as usize;
+        for keys in keys.chunks(batch_len) {
+            let queue = self.notes.queue.lock();
+            let all: Vec<_> =
+                keys.iter().filter_map(|key| Some((*key, queue.notes.get(key)?.clone()))).collect();
+            drop(queue);
+            let is_news = |(key, Pending { note, is_time_vital }): &&(NoteKey, Pending)| match (
+                note,
+                self.notes.file.lock().get(*key),
+            ) {
+                (Some(new), Some(old)) => {
+                    new.value != old.value || *is_time_vital && new.at != old.at
+                }
+                (new, old) => new.is_some() || old.is_some(),
+            };
+            let most = self.size / SIZE_DIVISOR;
+            let mut news: Vec<_> = all.iter().filter(is_news).cloned().collect();
+            // One that can never fit must not leave an older one standing.
+            news.iter_mut()
+                .filter(|(_, it)| it.len() as u64 > most / 2)
+                .for_each(|(_, it)| it.note = None);
+            self.write_or_make_room(meter, &news, batch_len)?;
+            let mut queue = self.notes.queue.lock();
+            all.iter().for_each(|(key, pending)| queue.written(*key, pending));
+        }
+        let mut queue = self.notes.queue.lock();
+        if queue.notes.is_empty() && !queue.lost_doubts && std::mem::take(&mut queue.has_doubts) {
+            // On the writer's thread, so that it cannot overtake the making of a later mark.
+            let _ = self.tasks.send(Task::MarkNotes);
+        }
+        Ok(())
+    }
+
+    fn write_or_make_room(
+        &self,
+        meter: &Meter,
+        notes: &[(NoteKey, Pending)],
+        len: usize,
+    ) -> Result<(), Failure> {
+        while !notes.is_empty() && !self.write_notes(meter, notes)? {
+            let oldest = self.notes.file.lock().oldest(len, self.spared_note);
+            let gone =
+                oldest.into_iter().map(|key| (key, Pending { note: None, is_time_vital: false }));
+            let gone: Vec<_> = gone.collect();
+            if gone.is_empty() || !self.write_notes(meter, &gone)? {
+                self.notes.queue.lock().lost_doubts = true;
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns false if the file has no room for them.
+    fn write_notes(&self, meter: &Meter, notes: &[(NoteKey, Pending)]) -> Result<bool, Failure> {
+        let bytes: u64 = notes.iter().map(|(_, pending)| pending.len() as u64).sum();
+        let (len, pages) = (self.notes.file.lock().len(), notes.len() as u64 + 4);
+        let most =
+            (len + bytes + bytes / 64 + pages * PAGE_BYTES).min(self.size / SIZE_DIVISOR).max(len);
+        // Pages that are freed need no journal, and a row touches its leaf and two beside it.
+        let journal = len.min(bytes + 3 * pages * PAGE_BYTES) * 65 / 64 + PAGE_BYTES;
+        let bound =
+            journal + (most - len) + len.min(bytes + 3 * pages * PAGE_BYTES) + 8 * PAGE_BYTES;
+        self.make_way(most + journal)?;
+
+        let (now, mut policy) = (self.clock.now(), self.policy.lock());
+        // The index has the first claim on what is held back.
+        if policy.budget.remaining(now).saturating_sub(policy.budget.held_back() / 2) < bound {
+            return Err(Failure::Budget);
+        }
+        let receipt = policy.budget.charge(now, bound);
+        drop(policy);
+        let write = || self.notes.file.lock().write(notes, most);
+        let (result, counted) = match self.cover() {
+            Ok(()) => meter.measure(|| Ok(write())),
+            Err(error) => (Err(error), 0),
+        };
+        let written = if counted > 0 { counted } else { (2 * (bytes + 2 * PAGE_BYTES)).min(bound) };
+        self.written.fetch_add(written, Ordering::Relaxed);
+        self.uncover(bound.saturating_sub(written));
+        self.policy.lock().budget.settle(self.clock.now(), receipt, written);
+        let is_at_limit = most >= self.size / SIZE_DIVISOR;
+        match result {
+            Ok(Err(it))
+                if is_at_limit && it.sqlite_error_code() == Some(rusqlite::ErrorCode::DiskFull) =>
+            {
+                Ok(false)
+            }
+            result => {
+                result.and_then(|it| it.map_err(io::Error::other)).map(|()| true).map_err(|error| {
+                    self.health.write_failed(&error);
+                    Failure::Disk
+                })
+            }
+        }
+    }
+
+    /// Evicts until the notes can take so much, and waits for the space to come free.
+    fn make_way(&self, bytes: u64) -> Result<(), Failure> {
+        let has_evicted = self.decide(|policy, now| policy.set_aside(now, bytes));
+        let (done, is_done) = crossbeam::channel::bounded(1);
+        if has_evicted
+            && self.tasks.send(Task::Barrier(done)).is_ok()
+            && is_done.recv() == Ok(false)
+        {
+            return Err(Failure::Disk);
+        }
+        Ok(())
+    }
+
+    pub(super) fn nudge(&self) {
+        if !self.is_nudged.swap(true, Ordering::SeqCst) {
+            let _ = self.nudges.send(Nudge::Soon);
+        }
+    }
+}

@@ -1,0 +1,226 @@
+//! Small facts about the origin that outlast a mount: listings, attributes and the like. They
+//! have a database of their own, within the directory's size and its budget. A note that is
+//! damaged or was never written is only a question for the origin.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rusqlite::{Connection, OpenFlags, OptionalExtension, params};
+use twox_hash::{XxHash3_64, XxHash3_128};
+
+use super::directory::{FORMAT, private_file};
+use super::index::{PAGE_BYTES, is_damage};
+
+/// Notes that wait to be written. Past this they are dropped.
+const MOST_PENDING_BYTES: usize = 32 << 20;
+const PENDING_OVERHEAD: usize = 96;
+
+/// Notes of one group lie side by side, so a folder's are written together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct NoteKey {
+    row: i64,
+    /// Tells apart keys that share a row.
+    check: u64,
+}
+
+impl NoteKey {
+    pub fn new(group: &[u8], name: &[u8]) -> Self {
+        let group = XxHash3_64::oneshot(group);
+        let name = XxHash3_128::oneshot_with_seed(group, name);
+        Self { row: (group << 32 | u64::from(name as u32)) as i64, check: (name >> 64) as u64 }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Note {
+    /// In nanoseconds since 1970.
+    pub at: i64,
+    pub value: Arc<[u8]>,
+}
+
+#[derive(Clone)]
+pub(super) struct Pending {
+    /// `None` deletes it.
+    pub note: Option<Note>,
+    /// Whether it is worth writing where only its time has changed.
+    pub is_time_vital: bool,
+}
+
+impl Pending {
+    pub fn len(&self) -> usize {
+        self.note.as_ref().map_or(0, |note| note.value.len())
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Queue {
+    pub notes: BTreeMap<NoteKey, Pending>,
+    bytes: usize,
+    /// A note that withdraws trust is not on the disk yet ...
+    pub has_doubts: bool,
+    /// ... or never will be.
+    pub lost_doubts: bool,
+}
+
+impl Queue {
+    pub fn push(&mut self, key: NoteKey, pending: Pending) -> bool {
+        let has_room = self.bytes < MOST_PENDING_BYTES;
+        if has_room {
+            self.bytes += pending.len() + PENDING_OVERHEAD;
+            self.bytes -=
+                self.notes.insert(key, pending).map_or(0, |it| it.len() + PENDING_OVERHEAD);
+        }
+        has_room
+    }
+
+    /// Takes it off the queue, unless a later one has taken its place.
+    pub fn written(&mut self, key: NoteKey, written: &Pending) {
+        let value = |pending: &Pending| pending.note.as_ref().map(|note| Arc::as_ptr(&note.value));
+        if self.notes.get(&key).is_some_and(|it| value(it) == value(written)) {
+            self.bytes -= self.notes.remove(&key).map_or(0, |it| it.len() + PENDING_OVERHEAD);
+        }
+    }
+}
+
+pub(super) struct NoteFile {
+    path: PathBuf,
+    connection: Option<Connection>,
+}
+
+fn seal(check: u64, at: i64, value: &[u8]) -> i64 {
+    (XxHash3_64::oneshot_with_seed(check, value) ^ at as u64) as i64
+}
+
+impl NoteFile {
+    pub fn new(path: PathBuf) -> Self {
+        Self { path, connection: None }
+    }
+
+    pub fn len(&self) -> u64 {
+        fs::metadata(&self.path).map_or(0, |file| file.len())
+    }
+
+    pub fn close(&mut self) {
+        self.connection = None;
+    }
+
+    pub fn discard(&mut self) {
+        self.close();
+        let _ = fs::remove_file(self.path.with_extension("db-journal"));
+        let _ = fs::remove_file(&self.path);
+    }
+
+    /// Runs `work`, and starts afresh if it finds the file damaged.
+    fn with<T>(
+        &mut self,
+        work: impl FnOnce(&mut Connection) -> rusqlite::Result<T>,
+    ) -> rusqlite::Result<T> {
+        let result = self.connect().and_then(work);
+        if result.as_ref().is_err_and(is_damage) {
+            self.discard();
+        }
+        result
+    }
+
+    fn connect(&mut self) -> rusqlite::Result<&mut Connection> {
+        let is_new = self.len() == 0;
+        if let Some(connection) = self.connection.take().filter(|_| !is_new) {
+            return Ok(self.connection.insert(connection));
+        }
+        let _ = private_file().create(true).open(&self.path);
+        let flags = OpenFlags::SQLITE_OPEN_READ_WRITE
+            | OpenFlags::SQLITE_OPEN_NO_MUTEX
+            | OpenFlags::SQLITE_OPEN_NOFOLLOW;
+        let connection = Connection::open_with_flags(&self.path, flags)?;
+        connection.execute_batch("PRAGMA journal_mode = TRUNCATE; PRAGMA temp_store = MEMORY;")?;
+        if is_new {
+            connection.execute_batch(&format!(
+                "PRAGMA page_size = {PAGE_BYTES}; BEGIN;
+                 CREATE TABLE notes (key INTEGER PRIMARY KEY, rest INTEGER, at INTEGER, seal INTEGER, value BLOB);
+                 PRAGMA user_version = {FORMAT}; COMMIT;"
+            ))?;
+        }
+        Ok(self.connection.insert(connection))
+    }
+
+    /// The intact notes whose rows lie between these two.
+    fn read(&mut self, rows: [i64; 2]) -> Vec<(NoteKey, Note)> {
+        if self.len() == 0 {
+            return Vec::new();
+        }
+        let read = |connection: &mut Connection| {
+            let mut query =
+                connection.prepare_cached("SELECT * FROM notes WHERE key BETWEEN ? AND ?")?;
+            let notes = query.query_map(rows, |row| {
+                let key = NoteKey { row: row.get(0)?, check: row.get::<_, i64>(1)? as u64 };
+                let note = Note { at: row.get(2)?, value: row.get_ref(4)?.as_blob()?.into() };
+                Ok((row.get::<_, i64>(3)? == seal(key.check, note.at, &note.value))
+                    .then_some((key, note)))
+            })?;
+            notes.filter_map(Result::transpose).collect()
+        };
+        self.with(read).unwrap_or_default()
+    }
+
+    pub fn get(&mut self, key: NoteKey) -> Option<Note> {
+        self.read([key.row; 2]).pop().filter(|(found, _)| *found == key).map(|(_, note)| note)
+    }
+
+    pub fn group(&mut self, group: &[u8]) -> Vec<Note> {
+        let first = NoteKey::new(group, b"").row >> 32 << 32;
+        self.read([first, first | i64::from(u32::MAX)]).into_iter().map(|(_, note)| note).collect()
+    }
+
+    /// The oldest notes that are not `spared`, for when the file is full.
+    pub fn oldest(&mut self, count: usize, spared: NoteKey) -> Vec<NoteKey> {
+        let oldest = |connection: &mut Connection| {
+            let mut query = connection.prepare(
+                "SELECT key FROM notes WHERE key != ? AND length(value) > 0 ORDER BY at LIMIT ?",
+            )?;
+            query
+                .query_map(params![spared.row, count as i64], |row| {
+                    Ok(NoteKey { row: row.get(0)?, check: 0 })
+                })?
+                .collect()
+        };
+        self.with(oldest).unwrap_or_default()
+    }
+
+    /// Writes all or nothing, and lets the file grow to `most_bytes`.
+    pub fn write(&mut self, notes: &[(NoteKey, Pending)], most_bytes: u64) -> rusqlite::Result<()> {
+        self.with(|connection| {
+            let pages = format!("PRAGMA max_page_count = {}", most_bytes / PAGE_BYTES);
+            connection.query_row(&pages, [], |_| Ok(())).optional()?;
+            let batch = connection.transaction()?;
+            for (NoteKey { row, check }, Pending { note, .. }) in notes {
+                match note {
+                    None => {
+                        batch.prepare_cached("DELETE FROM notes WHERE key = ?")?.execute([row])?
+                    }
+                    Some(Note { at, value }) => batch
+                        .prepare_cached(
+                            "INSERT INTO notes VALUES (?1, ?2, ?3, ?4, ?5)
+                             ON CONFLICT DO UPDATE SET rest = ?2, at = ?3, seal = ?4, value = ?5",
+                        )?
+                        .execute(params![
+                            row,
+                            *check as i64,
+                            at,
+                            seal(*check, *at, value),
+                            &**value
+                        ])?,
+                };
+            }
+            batch.commit()
+        })
+    }
+}
+
+/// The two halves of the notes. `file` is never locked while `queue` is.
+pub(super) struct Notes {
+    pub queue: Mutex<Queue>,
+    pub file: Mutex<NoteFile>,
+}

@@ -1,0 +1,30 @@
+//! A result that a worker and a timer race to give.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+/// A callback that only the first to come gets.
+pub(crate) struct Prize<F>(Arc<Mutex<Option<F>>>);
+
+impl<F> Clone for Prize<F> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<F> Prize<F> {
+    /// One for each side.
+    pub fn pair(callback: F) -> (Self, Self) {
+        let shared = Arc::new(Mutex::new(Some(callback)));
+        (Self(Arc::clone(&shared)), Self(shared))
+    }
+
+    pub fn take(&self) -> Option<F> {
+        self.0.lock().take()
+    }
+
+    pub fn is_taken(&self) -> bool {
+        self.0.lock().is_none()
+    }
+}
