@@ -21,11 +21,7 @@ pub fn agree(kernel: &mut KernelConfig, allow_other: bool, largest_read: Bytes) 
     kernel.add_capabilities(needed).map_err(|missing| {
         io::Error::other(format!("the kernel's FUSE lacks {missing:?}; use Linux 5.15 or later"))
     })?;
-    for optional in [
-        InitFlags::FUSE_PARALLEL_DIROPS,
-        InitFlags::FUSE_ASYNC_DIO,
-        InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP,
-    ] {
+    for optional in [InitFlags::FUSE_PARALLEL_DIROPS, InitFlags::FUSE_ASYNC_DIO] {
         let _ = kernel.add_capabilities(optional);
     }
     // The limit on writes is also the limit on reads.
@@ -33,6 +29,11 @@ pub fn agree(kernel: &mut KernelConfig, allow_other: bool, largest_read: Bytes) 
     let _ = kernel.set_max_background(MAX_BACKGROUND);
     let _ = kernel.set_congestion_threshold(MAX_BACKGROUND);
     Ok(())
+}
+
+/// It came with Linux 6.6.
+pub fn agree_on_direct_maps(kernel: &mut KernelConfig) -> bool {
+    kernel.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP).is_ok()
 }
 
 pub fn agree_on_passthrough(kernel: &mut KernelConfig) -> bool {

@@ -38,6 +38,7 @@ fn when(time: Option<TimeOrNow>) -> When {
 impl Filesystem for Reelfs {
     fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> io::Result<()> {
         self.opener.passthrough.take_if(|_| !capabilities::agree_on_passthrough(kernel));
+        self.opener.maps_direct = capabilities::agree_on_direct_maps(kernel);
         capabilities::agree(kernel, self.allow_other, self.engine.largest_read())
     }
 
@@ -107,7 +108,7 @@ impl Filesystem for Reelfs {
     fn write(
         &self,
         _: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         fh: FileHandle,
         offset: u64,
         data: &[u8],
@@ -117,12 +118,16 @@ impl Filesystem for Reelfs {
         reply: ReplyWrite,
     ) {
         // A mapping's pages are written back through any handle.
-        let appends = flags.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let appends = flags.0 & libc::O_APPEND != 0 && !is_mapped;
+        let is_direct = self.opener.writes_directly(flags.0) && !is_mapped;
         let write = if appends { Write::Append } else { Write::At }(offset, data.to_vec());
         let growth = self.opener.growth.clone();
         self.engine.write(Handle(fh.0), write, move |written| match written {
             Ok(count) => {
-                growth.written(Handle(fh.0), offset + u64::from(count));
+                let end = offset + u64::from(count);
+                is_direct.then(|| growth.overwritten(Inode(ino.0), Handle(fh.0), offset..end));
+                growth.written(Handle(fh.0), end);
                 reply.written(count);
             }
             Err(error) => reply.error(errno_of_change(error)),
@@ -336,7 +341,7 @@ impl Filesystem for Reelfs {
             caller(request),
             (mode, umask, flags),
             move |created| match created {
-                Ok((entry, opened)) => opener.created(&entry, &opened, reply),
+                Ok((entry, opened)) => opener.created(&entry, &opened, flags, reply),
                 Err(error) => reply.error(errno_of_change(error)),
             },
         );

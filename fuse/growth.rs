@@ -1,9 +1,10 @@
-//! Tells the kernel safely that an open file has grown.
+//! Keeps the kernel's pages of an open file true while it grows or is written.
 //!
 //! The kernel pads a file's last page with zeros. Told of a new size, it shows that first and drops
 //! the page afterwards, and a reader in between would get the zeros. So the page goes first.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
@@ -46,6 +47,14 @@ impl Growth {
         }
     }
 
+    /// Drops the pages that a direct write has changed, and the padded one if it lies before them.
+    pub fn overwritten(&self, inode: Inode, handle: Handle, bytes: Range<u64>) {
+        let table = self.0.lock();
+        let size = table.handles.get(&handle).map_or(bytes.start, |key| table.files[key].0);
+        drop(table);
+        notices::drop_pages(inode, bytes.start.min(size)..bytes.end);
+    }
+
     /// The kernel knows by itself of a write that ends here.
     pub fn written(&self, handle: Handle, end: u64) {
         let mut table = self.0.lock();
@@ -59,8 +68,7 @@ impl Growth {
     fn obstacle(&self, entry: &Entry) -> Option<u64> {
         let mut table = self.0.lock();
         let (size, _) = table.files.get_mut(&(entry.inode, entry.generation))?;
-        if entry.attributes.size > *size && !size.is_multiple_of(rustix::param::page_size() as u64)
-        {
+        if entry.attributes.size > *size {
             return Some(*size);
         }
         *size = entry.attributes.size;
@@ -73,14 +81,14 @@ impl Growth {
         let growth = self.clone();
         // If there is no thread to be had, the dropped reply is an error.
         let _ = thread::Builder::new().name("growth".into()).spawn(move || {
-            notices::drop_pages_from(entry.inode, size);
+            notices::drop_pages(entry.inode, size..u64::MAX);
             growth.resized(&entry);
             reply(&entry);
         });
     }
 
     /// The kernel has this size now, and no page past it.
-    pub fn resized(&self, entry: &Entry) {
+    fn resized(&self, entry: &Entry) {
         let mut table = self.0.lock();
         table
             .files

@@ -172,6 +172,7 @@ fn mount(
         opener: Opener {
             engine: engine.clone(),
             growth: Default::default(),
+            maps_direct: false,
             passthrough: args.passthrough.then(Default::default),
         },
     };

@@ -2,6 +2,7 @@
 //!
 //! It has a thread of its own, because the kernel first waits for the lookups in the folder.
 
+use std::ops::Range;
 use std::sync::OnceLock;
 use std::time::Duration;
 use std::{io, thread};
@@ -86,7 +87,9 @@ pub fn drop_attributes(Inode(inode): Inode) {
     KERNEL.get().map(|kernel| kernel.inval_inode(INodeNo(inode), NO_PAGES, 0));
 }
 
-/// It waits for the reads of those pages, so it must not run on a thread that answers any.
-pub fn drop_pages_from(Inode(inode): Inode, offset: u64) {
-    KERNEL.get().map(|kernel| kernel.inval_inode(INodeNo(inode), offset as i64, 0));
+/// It waits for the reads of those pages, so it must not run on a thread that they need.
+pub fn drop_pages(Inode(inode): Inode, bytes: Range<u64>) {
+    // A length of zero is all the rest.
+    let len = i64::try_from(bytes.end).map_or(0, |end| end - bytes.start as i64);
+    KERNEL.get().map(|kernel| kernel.inval_inode(INodeNo(inode), bytes.start as i64, len));
 }

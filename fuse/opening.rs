@@ -14,6 +14,8 @@ pub struct Opener {
     pub engine: Engine,
     pub growth: Growth,
     pub passthrough: Option<Arc<Passthrough>>,
+    /// Whether the kernel can map a file that is open for direct I/O.
+    pub maps_direct: bool,
 }
 
 fn mode(opened: &Opened) -> FopenFlags {
@@ -25,6 +27,16 @@ fn mode(opened: &Opened) -> FopenFlags {
 }
 
 impl Opener {
+    /// A buffered write lets go of its page before the origin has the bytes, so a reader could put
+    /// the old ones back. After a direct write the mount drops the page itself.
+    pub fn writes_directly(&self, flags: i32) -> bool {
+        self.maps_direct || flags & libc::O_ACCMODE == libc::O_WRONLY
+    }
+
+    fn writing_mode(&self, opened: &Opened, flags: i32) -> FopenFlags {
+        if self.writes_directly(flags) { FopenFlags::FOPEN_DIRECT_IO } else { mode(opened) }
+    }
+
     pub fn to_read(self, inode: Inode, flags: i32, reply: ReplyOpen) {
         self.engine.clone().open(inode, move |opened| {
             let opened = match opened {
@@ -57,7 +69,7 @@ impl Opener {
             }
             self.engine.clone().open_to_write(inode, caller, flags, move |opened| match opened {
                 Ok(opened) if self.admit_writer(inode, &opened) => {
-                    reply.opened(FileHandle(opened.handle.0), mode(&opened))
+                    reply.opened(FileHandle(opened.handle.0), self.writing_mode(&opened, flags))
                 }
                 Ok(opened) => {
                     self.release(opened.handle);
@@ -68,11 +80,17 @@ impl Opener {
         });
     }
 
-    pub fn created(&self, entry: &Entry, opened: &Opened, reply: ReplyCreate) {
+    pub fn created(&self, entry: &Entry, opened: &Opened, flags: i32, reply: ReplyCreate) {
         // A file that has just been made has not been lent.
         self.admit_writer(entry.inode, opened);
         let (generation, handle) = (Generation(entry.generation), FileHandle(opened.handle.0));
-        reply.created(&ttl(entry), &attr(entry), generation, handle, FopenFlags::empty());
+        reply.created(
+            &ttl(entry),
+            &attr(entry),
+            generation,
+            handle,
+            self.writing_mode(opened, flags),
+        );
     }
 
     fn admit_writer(&self, inode: Inode, opened: &Opened) -> bool {

@@ -6,7 +6,9 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use crate::support::{Disk, Film, KIB, MIB, Sandbox, errno, eventually, open_direct};
+use crate::support::{
+    Disk, Film, KIB, MIB, Sandbox, errno, eventually, names, open_direct, reelfs, run,
+};
 
 const SIZE: u64 = 24 * MIB;
 
@@ -201,5 +203,102 @@ fn a_name_never_leads_to_the_file_or_folder_that_took_over_its_inode_number() {
     assert_eq!(fs::read(mount.path("new/film")).unwrap(), b"other");
     for gone in ["old/secret", "new/secret"] {
         assert_eq!(errno(fs::read(mount.path(gone))), libc::ENOENT, "{gone}");
+    }
+}
+
+#[test]
+fn where_inotify_works_changes_show_whatever_the_ttl() {
+    let sandbox = Sandbox::new();
+    sandbox.film("film", SIZE);
+    let mount = sandbox.cached("--ttl never");
+    for change in OVERWRITES.into_iter().chain([rename_over as fn(&Sandbox) -> Film]) {
+        run(&mut reelfs("warm", mount.point()));
+        fs::read(mount.path("film")).unwrap();
+        // The very next open, though the kernel may not have heard yet.
+        change(&sandbox).check_in(mount.point());
+    }
+    assert!(!mount.path("new").exists());
+    fs::rename(sandbox.origin.join("film"), sandbox.origin.join("new")).unwrap();
+    assert_eq!(names(mount.point()), ["new"]);
+    eventually("the rename", || mount.path("new").exists() && !mount.path("film").exists());
+}
+
+#[test]
+fn refresh_finds_what_neither_the_ttl_nor_inotify_would() {
+    let sandbox = Sandbox::new();
+    sandbox.folder("origin/tv");
+    let [_, kept, _] = ["tv/changed", "tv/kept", "tv/deleted"].map(|name| sandbox.film(name, MIB));
+    let origin = sandbox.slow_origin("--ttl 0s");
+    let mount = origin.cached("--ttl never");
+    run(&mut reelfs("warm", mount.point()));
+    let before = names(mount.point());
+    assert!(!mount.path("tv/added").exists());
+    let films = [sandbox.film("tv/changed", 2 * MIB), sandbox.film("tv/added", 9), kept];
+    fs::remove_file(sandbox.origin.join("tv/deleted")).unwrap();
+    assert_eq!(names(mount.point()), before);
+
+    assert_eq!(run(&mut reelfs("refresh", mount.point())), "Checked 3 files.\n");
+    assert!(!mount.path("tv/deleted").exists());
+    assert_eq!(fs::metadata(mount.path("tv/changed")).unwrap().len(), 2 * MIB);
+    assert_eq!(names(mount.point()), names(&sandbox.origin));
+    films.iter().for_each(|film| film.check_in(mount.point()));
+    assert_eq!(mount.settled().origin_bytes, 5 * MIB + 9);
+
+    // One file can be named, before it is known and after it has gone.
+    let late = sandbox.film("tv/late", 5);
+    run(&mut reelfs("refresh", &mount.path("tv/late")));
+    late.check_in(mount.point());
+    fs::remove_file(sandbox.origin.join("tv/kept")).unwrap();
+    run(&mut reelfs("refresh", &mount.path("tv/kept")));
+    assert!(!mount.path("tv/kept").exists());
+    assert_eq!(names(mount.point()), names(&sandbox.origin));
+}
+
+#[test]
+fn replacing_a_file_under_stuck_reads_holds_up_nobody_else() {
+    let sandbox = Sandbox::new();
+    let old = sandbox.film("film", SIZE);
+    let origin = sandbox.slow_origin("--ttl 0s");
+    let mount = origin.mount("--ttl 50ms");
+    let handle = File::open(mount.path("film")).unwrap();
+    origin.set("--hang reads");
+    thread::scope(|scope| {
+        let reader = scope.spawn(|| old.try_check(&handle, 0..SIZE));
+        eventually("a stuck read", || origin.count("held") > 0);
+        let new = Film::write(&sandbox.path(""), "film", SIZE / 2);
+        fs::rename(sandbox.path("film"), sandbox.origin.join("film")).unwrap();
+        run(&mut reelfs("refresh", mount.point()));
+        assert_eq!(fs::metadata(mount.path("film")).unwrap().len(), new.size);
+        origin.set("--latency 0s");
+        new.check_in(mount.point());
+        // Its bytes have been checked, if it got any.
+        drop(reader.join().unwrap());
+    });
+}
+
+#[test]
+fn the_cache_outlasts_a_remount_that_changes_inode_numbers() {
+    let sandbox = Sandbox::new();
+    sandbox.folder("origin/tv");
+    let films = ["tv/a", "tv/b", "c"].map(|name| sandbox.film(name, 2 * MIB));
+    for ttl in ["0s", "never"] {
+        let _ = fs::remove_dir_all(sandbox.path("cache"));
+        let mut origin = sandbox.slow_origin("");
+        let mut mount = origin.cached(&format!("--ttl {ttl}"));
+        run(&mut reelfs("warm", &mount.path("tv")));
+        // A shift of one gives each file the number that its neighbour had.
+        for (shift, restarts) in [(1, false), (1000, true), (2, false)] {
+            drop(origin);
+            origin = sandbox.slow_origin(&format!("--inode-shift {shift}"));
+            if restarts {
+                mount.unmount();
+                mount = origin.cached(&format!("--ttl {ttl}"));
+                run(&mut reelfs("refresh", mount.point()));
+            }
+            films[..2].iter().for_each(|film| film.check_in(mount.point()));
+            assert_eq!(origin.count("read"), 0, "{ttl} {shift}");
+            run(&mut reelfs("evict", &mount.path("c")));
+            films[2].check_in(mount.point());
+        }
     }
 }

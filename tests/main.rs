@@ -1,17 +1,22 @@
-//! Tests through real mounts. They need root, /dev/fuse, io_uring, ffmpeg, mpv and fio, and
-//! fail without them.
+//! Tests through real mounts. They need root, /dev/fuse, io_uring, ffmpeg, mpv, fio, fsx
+//! and pjdfstest, and fail without them.
 
 mod browsing;
 mod changes;
 mod clients;
 mod engines;
+mod following;
 mod lifecycle;
 mod namespace;
+mod outages;
 mod permissions;
 mod reading;
 mod recording;
 mod refusals;
+mod size;
+mod sleeping;
 mod ssd;
 #[allow(dead_code, reason = "the benchmarks use the rest")]
 mod support;
 mod viewers;
+mod writing;

@@ -3,9 +3,13 @@
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
-use std::process::Command;
+use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
 
-use crate::support::{KIB, MIB, REELFS, Sandbox, drop_kernel_pages, eventually, open_direct, run};
+use crate::support::{
+    KIB, MIB, REELFS, Sandbox, drop_kernel_pages, eventually, open_direct, reelfs, run,
+};
 
 const READ: u64 = 128 * KIB;
 
@@ -136,4 +140,46 @@ fn status_shows_the_open_files_under_a_path_as_text() {
             [r"distance  0.0000        0         0 B         0 B         1 B  tv/bad\xff\x0aname"]
         );
     }
+}
+
+#[test]
+fn warm_and_bulk_readers_leave_the_origins_queue_short_and_a_viewer_passes_them() {
+    let sandbox = Sandbox::new();
+    let bulk = Vec::from_iter((0..6).map(|n| sandbox.film(&format!("bulk{n}"), 64 * MIB)));
+    let (film, _) = (sandbox.film("film", MIB), sandbox.film("warmed", 64 * MIB));
+    let origin = sandbox.slow_origin("--bandwidth 20MB");
+    let mount = origin.cached("--ram 128MiB --cache-size 1GiB");
+    let is_over = AtomicBool::new(false);
+    thread::scope(|scope| {
+        for film in &bulk {
+            let (file, is_over) = (File::open(mount.path(&film.name)).unwrap(), &is_over);
+            let starts = (0..film.size).step_by(MIB as usize);
+            scope.spawn(move || {
+                starts
+                    .take_while(|_| !is_over.load(Relaxed))
+                    .for_each(|at| film.play(&file, at..at + MIB, MIB))
+            });
+        }
+        let mut warm = reelfs("warm", &mount.path("warmed")).stdout(Stdio::null()).spawn().unwrap();
+        eventually("the bulk to be under way", || mount.status().origin_bytes > 60 * MIB);
+        let viewer = open_direct(&mount.path("film"));
+        let _open = File::open(mount.path("warmed")).unwrap();
+        let (warmed, fetched) = (mount.open_file("warmed").ssd_bytes, mount.status().origin_bytes);
+        eventually("more of it", || mount.status().origin_bytes > fetched + 20 * MIB);
+        assert!(mount.open_file("warmed").ssd_bytes - warmed < 5 * MIB);
+
+        origin.set("--hang reads");
+        let status = mount.status();
+        thread::scope(|scope| {
+            scope.spawn(|| film.play(&viewer, 0..4096, 4096));
+            eventually("the viewer's read at the origin", || {
+                mount.status().origin.in_flight > status.origin.in_flight
+            });
+            is_over.store(true, Relaxed);
+            origin.set("--latency 0s");
+        });
+        // A quarter of a second of this link is 19 pages.
+        assert!(status.origin.in_flight < 19, "{}", status.origin.in_flight);
+        assert!(warm.wait().unwrap().success());
+    });
 }

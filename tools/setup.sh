@@ -48,6 +48,11 @@ if [[ $purpose == lint ]] && ! { cargo clippy --version && cargo fmt --version; 
     rustup component add clippy rustfmt
 fi
 
+# Debian has neither of these suites.
+if [[ $purpose == test && ! (-x target/peers/bin/pjdfstest && -x target/peers/bin/fsx) ]]; then
+    cargo install --quiet --locked --debug --root target/peers pjdfstest@0.2.2 fsx@0.3.2
+fi
+
 # The distributions' rclone is years old, and the comparison is with the current one.
 if [[ $purpose == bench && ! -x target/peers/bin/rclone ]]; then
     python3 -c 'import ensurepip' 2>/dev/null || install_packages python3-venv

@@ -164,7 +164,16 @@ impl Engine {
                 return done(Ok(known));
             }
             let followed = Arc::clone(&source);
-            let follow = move |shared: &Arc<Shared>, _: &Call| followed.catch_up(shared);
+            let follow = move |shared: &Arc<Shared>, call: &Call| {
+                // A file that is served from the cache need not be opened to see that it is as it was.
+                if followed.file()?.is_none() {
+                    shared.examine(call, Trust::Cache)?;
+                    if followed.vouches_for(shared.location(inode)?.attributes.stamp()) {
+                        return Ok(());
+                    }
+                }
+                followed.catch_up(shared)
+            };
             return shared.ask((inode, Patience::Brief), follow, move |shared, _| {
                 done(Ok(shared.attributes_of(&source)));
             });

@@ -25,10 +25,14 @@ impl Shared {
         } else if source.phase() == Phase::Written {
             return Some(Patience::Read);
         }
-        let known = current(&self.names.lock().catalog, source.inode).ok();
+        let names = self.names.lock();
+        let known = current(&names.catalog, source.inode).ok();
         let known = known.filter(|it| it.generation == source.generation);
+        let is_growing = known.is_some()
+            && names.catalog.nodes.get(source.inode).is_ok_and(|it| it.is_growing());
+        drop(names);
         let size = source.attributes().size.max(known.map_or(0, |it| it.attributes.size));
-        if size > source.title.size.0 && wanted.start < size {
+        if (is_growing || size > source.title.size.0) && wanted.start < size {
             return Some(Patience::Read);
         }
         // At the end, a recording may have more by now.
@@ -87,9 +91,7 @@ impl Shared {
     ) -> Result<Vec<u8>> {
         // The cache above takes a short reply for the end of the file, so it must not be
         // shorter than any size that has been given out.
-        let shown = self.location(source.inode).map_or(0, |it| it.attributes.size).min(wanted.end);
-        let accepted = source.attributes().size;
-        let is_behind = accepted < shown || accepted <= wanted.start;
+        let is_behind = source.attributes().size < wanted.end;
         let file = source.repair(
             self,
             if is_behind { Obstacle::NewStamp(Instant::now()) } else { Obstacle::NotOpen },

@@ -232,7 +232,9 @@ impl Engine {
                 Write::At(offset, data) => (writer.write(Some(*offset), data)?, offset),
                 Write::Append(offset, data) => (writer.write(None, data)?, offset),
                 Write::Allocate(mode, bytes) => {
-                    return writer.allocate(*mode, bytes.start, bytes.end - bytes.start).map(|()| 0);
+                    return writer
+                        .allocate(*mode, bytes.start, bytes.end - bytes.start)
+                        .map(|()| 0);
                 }
                 Write::Flush => return writer.flush().map(|()| 0),
             };

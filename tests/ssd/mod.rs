@@ -5,8 +5,10 @@ mod crashes;
 mod damage;
 mod directory;
 mod disks;
+mod heads;
 mod limits;
 mod passthrough;
+mod pins;
 mod storing;
 mod upgrade;
 
@@ -15,16 +17,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::support::{Film, MIB, Mount, REELFS, Sandbox, eventually, run};
+use crate::support::{Film, MIB, Mount, REELFS, Sandbox, eventually, reelfs, run};
 
 /// So little RAM that the SSD has to serve.
 const SMALL_RAM: &str = "--ram 16MiB";
-
-fn reelfs(command: &str, path: &Path) -> Command {
-    let mut reelfs = Command::new(REELFS);
-    reelfs.arg(command).arg(path);
-    reelfs
-}
 
 fn warm(path: &Path) -> String {
     run(&mut reelfs("warm", path))

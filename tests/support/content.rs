@@ -77,3 +77,17 @@ pub fn drop_kernel_pages(file: &File, range: Range<u64>) {
     fadvise(file, range.start, (range.end - range.start).try_into().ok(), Advice::DontNeed)
         .unwrap();
 }
+
+/// Every path under a folder, sorted.
+pub fn names(folder: &Path) -> Vec<String> {
+    let mut found = Vec::new();
+    for entry in std::fs::read_dir(folder).unwrap().map(Result::unwrap) {
+        let name = entry.file_name().into_string().unwrap();
+        if entry.metadata().unwrap().is_dir() {
+            found.extend(names(&entry.path()).iter().map(|within| format!("{name}/{within}")));
+        }
+        found.push(name);
+    }
+    found.sort();
+    found
+}

@@ -14,10 +14,10 @@ use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
 
-pub use content::{Film, drop_kernel_pages, open_direct};
+pub use content::{Film, drop_kernel_pages, names, open_direct};
 pub use daemon::{Daemon, is_mounted};
 pub use disk::Disk;
-pub use mount::{Mount, REELFS};
+pub use mount::{Mount, REELFS, reelfs};
 pub use origin::TestOrigin;
 
 pub const KIB: u64 = 1 << 10;

@@ -10,6 +10,12 @@ use super::{Daemon, eventually, run};
 
 pub const REELFS: &str = env!("CARGO_BIN_EXE_reelfs");
 
+pub fn reelfs(command: &str, path: &Path) -> Command {
+    let mut reelfs = Command::new(REELFS);
+    reelfs.arg(command).arg(path);
+    reelfs
+}
+
 pub struct Mount {
     pub daemon: Daemon,
 }
@@ -37,7 +43,7 @@ impl Mount {
     }
 
     /// On `mnt` beside the origin, with its SSD cache in `cache` there or with none.
-    pub(super) fn beside(origin: &Path, has_ssd: bool, flags: &str) -> Self {
+    pub fn beside(origin: &Path, has_ssd: bool, flags: &str) -> Self {
         let (point, cache) = (origin.with_file_name("mnt"), origin.with_file_name("cache"));
         std::fs::create_dir_all(&point).unwrap();
         let ssd =

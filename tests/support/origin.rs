@@ -47,6 +47,15 @@ impl TestOrigin {
         serde_json::from_str(&reply).expect(&reply)
     }
 
+    /// The calls of all kinds so far.
+    pub fn calls(&self) -> u64 {
+        let counts = self.set("").into_iter();
+        counts
+            .filter(|(name, _)| !name.contains('_') && name != "held")
+            .map(|(_, count)| count)
+            .sum()
+    }
+
     pub fn count(&self, name: &str) -> u64 {
         self.set("").get(name).copied().unwrap_or(0)
     }

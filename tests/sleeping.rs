@@ -1,0 +1,95 @@
+//! With `--ttl never`, what is known is served without the origin, and stays true.
+
+use std::fs;
+use std::process::Command;
+
+use crate::namespace::as_nobody;
+use crate::support::{MIB, Mount, Sandbox, errno, eventually, names, reelfs, run};
+
+fn saved(mount: &Mount) {
+    eventually("the notes", || !mount.ssd().unsaved);
+}
+
+#[test]
+fn browsing_and_cached_files_make_no_origin_call_after_a_restart_or_a_crash() {
+    let sandbox = Sandbox::new();
+    sandbox.folder("origin/tv/season");
+    let film = sandbox.film("tv/season/e1.mkv", 3 * MIB + 1);
+    sandbox.film("tv/season/e2.mkv", MIB);
+    std::os::unix::fs::symlink("tv", sandbox.origin.join("link")).unwrap();
+    let origin = sandbox.slow_origin("--ttl 0s");
+    let browse = |mount: &Mount, absent: &str| {
+        run(as_nobody("ls").arg("-lR").arg(mount.point()));
+        run(as_nobody("cat")
+            .arg(mount.path("link/season/e1.mkv"))
+            .stdout(std::process::Stdio::null()));
+        run(Command::new("df").arg(mount.point()));
+        assert_eq!(names(mount.point()), names(&sandbox.origin));
+        assert_eq!(errno(fs::metadata(mount.path("tv/season").join(absent))), libc::ENOENT);
+        film.check_in(mount.point());
+    };
+    let mut mount = origin.cached("--ttl never --allow-other");
+    run(&mut reelfs("pin", &mount.path(&film.name)));
+    browse(&mount, "e1.srt");
+    saved(&mount);
+    let calls = origin.calls();
+    for (absent, crashes) in [("poster.jpg", false), ("e1.nfo", true)] {
+        if crashes {
+            mount.crash();
+            drop(mount);
+        } else {
+            mount.unmount();
+        }
+        mount = origin.cached("--ttl never --allow-other");
+        browse(&mount, absent);
+        assert_eq!(origin.calls(), calls, "{:?}", origin.set(""));
+    }
+}
+
+#[test]
+fn changes_through_the_mount_are_not_forgotten_by_the_next() {
+    let sandbox = Sandbox::new();
+    sandbox.folder("origin/a/sub");
+    sandbox.folder("origin/b/sub");
+    let mut mount = sandbox.cached("--ttl never");
+    for (round, ttl) in ["never", "never", "10s", "never"].into_iter().enumerate() {
+        assert_eq!(names(mount.point()), names(&sandbox.origin));
+        saved(&mount);
+        mount.unmount();
+        mount = sandbox.cached(&format!("--ttl {ttl}"));
+        fs::write(mount.path(format!("a/sub/{round}")), "new").unwrap();
+        fs::write(mount.path("a/sub/log"), "x".repeat(round + 1)).unwrap();
+        for (from, to) in [("a", "c"), ("b", "a"), ("c", "b")] {
+            fs::rename(mount.path(from), mount.path(to)).unwrap();
+        }
+        if round == 1 {
+            mount.crash();
+            drop(mount);
+        } else {
+            mount.unmount();
+        }
+        mount = sandbox.cached("--ttl never");
+        assert_eq!(fs::metadata(mount.path("b/sub/log")).unwrap().len(), round as u64 + 1);
+    }
+    assert_eq!(names(mount.point()), names(&sandbox.origin));
+}
+
+#[test]
+fn damaged_notes_or_those_of_another_origin_are_only_questions_for_the_origin() {
+    let sandbox = Sandbox::new();
+    let film = sandbox.film("film", MIB);
+    let mount = sandbox.cached("--ttl never");
+    assert_eq!(names(mount.point()), ["film"]);
+    mount.unmount();
+    let notes = fs::read(sandbox.path("cache/notes.db")).unwrap();
+    let at = notes.windows(4).rposition(|window| window == b"film").unwrap();
+    for damaged in [[&notes[..at], b"milk", &notes[at + 4..]].concat(), vec![7; notes.len()]] {
+        fs::write(sandbox.path("cache/notes.db"), damaged).unwrap();
+        let mount = sandbox.cached("--ttl never");
+        assert_eq!(names(mount.point()), ["film"]);
+        film.check_in(mount.point());
+        mount.unmount();
+    }
+    fs::write(sandbox.folder("other").join("song"), "").unwrap();
+    assert_eq!(names(Mount::beside(&sandbox.path("other"), true, "--ttl never").point()), ["song"]);
+}
