@@ -8,12 +8,14 @@ mod footprint;
 mod hits;
 mod index;
 mod peers;
+mod playback;
 mod replay;
 mod report;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/support/mod.rs"]
 mod support;
 mod viewers;
+mod walks;
 
 const SECTIONS: &[(&str, fn())] = &[
     ("hits", hits::ram),
@@ -22,6 +24,11 @@ const SECTIONS: &[(&str, fn())] = &[
     ("cold", cold::run),
     ("follower", viewers::follower),
     ("loop", viewers::looping),
+    ("priority", playback::priority),
+    ("spin-up", playback::spin_up),
+    ("recording", playback::recording),
+    ("walk", walks::second_walk),
+    ("million", walks::million),
     ("footprint", footprint::run),
     ("replay", replay::run),
 ];
