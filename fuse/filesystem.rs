@@ -81,9 +81,9 @@ impl Filesystem for Reelfs {
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         match flags.0 & libc::O_ACCMODE {
             libc::O_WRONLY | libc::O_RDWR => {
-                self.opener.clone().to_write(Inode(ino.0), (caller(request), flags.0), reply)
+                self.opener.clone().open_to_write(Inode(ino.0), (caller(request), flags.0), reply)
             }
-            _ => self.opener.clone().to_read(Inode(ino.0), flags.0, reply),
+            _ => self.opener.clone().open(Inode(ino.0), flags.0, reply),
         }
     }
 
@@ -119,7 +119,8 @@ impl Filesystem for Reelfs {
     ) {
         // A mapping's pages are written back through any handle.
         let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let appends = flags.0 & libc::O_APPEND != 0 && !is_mapped;
+        // The parts of an O_DIRECT write may come in any order.
+        let appends = flags.0 & (libc::O_APPEND | libc::O_DIRECT) == libc::O_APPEND && !is_mapped;
         let is_direct = self.opener.writes_directly(flags.0) && !is_mapped;
         let write = if appends { Write::Append } else { Write::At }(offset, data.to_vec());
         let growth = self.opener.growth.clone();
@@ -316,6 +317,11 @@ impl Filesystem for Reelfs {
             }
             let file = (Inode(ino.0), fh.map(|fh| Handle(fh.0)));
             engine.set_attributes(file, caller, settings, move |entry| match entry {
+                // Until it has this reply the kernel writes no page back, so none can be dropped.
+                Ok(entry) if size.is_some() => {
+                    growth.resized(&entry);
+                    reply.attr(&ttl(&entry), &attr(&entry));
+                }
                 Ok(entry) => growth.show(entry, |entry| reply.attr(&ttl(entry), &attr(entry))),
                 Err(error) => reply.error(errno_of_change(error)),
             });

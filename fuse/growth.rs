@@ -88,7 +88,7 @@ impl Growth {
     }
 
     /// The kernel has this size now, and no page past it.
-    fn resized(&self, entry: &Entry) {
+    pub fn resized(&self, entry: &Entry) {
         let mut table = self.0.lock();
         table
             .files

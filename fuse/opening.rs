@@ -37,7 +37,7 @@ impl Opener {
         if self.writes_directly(flags) { FopenFlags::FOPEN_DIRECT_IO } else { mode(opened) }
     }
 
-    pub fn to_read(self, inode: Inode, flags: i32, reply: ReplyOpen) {
+    pub fn open(self, inode: Inode, flags: i32, reply: ReplyOpen) {
         self.engine.clone().open(inode, move |opened| {
             let opened = match opened {
                 Ok(opened) => opened,
@@ -62,7 +62,7 @@ impl Opener {
         });
     }
 
-    pub fn to_write(self, inode: Inode, (caller, flags): (Caller, i32), reply: ReplyOpen) {
+    pub fn open_to_write(self, inode: Inode, (caller, flags): (Caller, i32), reply: ReplyOpen) {
         self.clone().unless_lent(inode, move |is_free| {
             if !is_free {
                 return reply.error(Errno::ETXTBSY);

@@ -252,6 +252,16 @@ fn refresh_finds_what_neither_the_ttl_nor_inotify_would() {
     run(&mut reelfs("refresh", &mount.path("tv/kept")));
     assert!(!mount.path("tv/kept").exists());
     assert_eq!(names(mount.point()), names(&sandbox.origin));
+
+    // Its folder's listing must not bring the old version back.
+    run(&mut reelfs("warm", mount.point()));
+    run(&mut reelfs("refresh", mount.point()));
+    let changed = sandbox.film("tv/changed", 2 * MIB);
+    run(&mut reelfs("refresh", &mount.path("tv/changed")));
+    mount.unmount();
+    let mount = origin.cached("--ttl never");
+    assert_eq!(names(mount.point()), names(&sandbox.origin));
+    changed.check_in(mount.point());
 }
 
 #[test]

@@ -116,10 +116,34 @@ fn a_folder_of_a_share_may_be_missing_at_the_start() {
     library.learn(&mount);
     mount.unmount();
     fs::rename(&sandbox.origin, sandbox.path("away")).unwrap();
+    // A mistyped origin costs nothing of what is remembered.
+    let mut mistyped = reelfs("mount", &sandbox.path("origni"));
+    refused(
+        mistyped.arg(sandbox.path("mnt")).arg("--cache-dir").arg(sandbox.path("cache")),
+        &["does not exist"],
+    );
     let mount = sandbox.cached(FLAGS);
     library.outlasts_the_outage(&mount);
     fs::rename(sandbox.path("away"), &sandbox.origin).unwrap();
     library.is_picked_up(&sandbox, &mount);
+}
+
+#[test]
+fn a_stub_beneath_an_unmounted_share_is_not_the_library_until_refresh_says_so() {
+    let sandbox = Sandbox::new();
+    with_private_mounts(|| {
+        // Docker makes such folders for its volumes.
+        sandbox.folder("share/media/films");
+        mount_tmpfs(&sandbox.path("share"));
+        Film::write(&sandbox.folder("share/media/films"), "film", 9);
+        let flags = format!("{FLAGS} --cache-dir {}", sandbox.path("cache").display());
+        let mount = Mount::start(&sandbox.path("share/media"), &sandbox.folder("mnt"), &flags);
+        let before = names(mount.point());
+        run(Command::new("umount").arg("-l").arg(sandbox.path("share")));
+        assert_eq!((names(mount.point()), &*mount.status().origin.state), (before, "away"));
+        run(&mut reelfs("refresh", mount.point()));
+        assert_eq!(names(mount.point()), ["films"]);
+    });
 }
 
 #[test]

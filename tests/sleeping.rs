@@ -93,3 +93,24 @@ fn damaged_notes_or_those_of_another_origin_are_only_questions_for_the_origin() 
     fs::write(sandbox.folder("other").join("song"), "").unwrap();
     assert_eq!(names(Mount::beside(&sandbox.path("other"), true, "--ttl never").point()), ["song"]);
 }
+
+#[test]
+fn notes_keep_to_their_share_of_a_small_cache_and_the_top_of_the_library_stays() {
+    let sandbox = Sandbox::new();
+    for folder in 0..100 {
+        let folder = sandbox.folder(&format!("origin/{folder}"));
+        (0..100).for_each(|n| fs::write(folder.join(format!("{n:0100}")), "").unwrap());
+    }
+    let mount = sandbox.cached("--cache-size 4MiB --write-budget unlimited");
+    assert_eq!(names(mount.point()).len(), 10_100);
+    mount.unmount();
+    assert!(fs::metadata(sandbox.path("cache/notes.db")).unwrap().len() <= MIB / 2);
+    fs::rename(&sandbox.origin, sandbox.path("away")).unwrap();
+    let mount = sandbox.cached("");
+    let folders = fs::read_dir(mount.point())
+        .unwrap()
+        .map(|it| fs::read_dir(it.unwrap().path()).map(Iterator::count));
+    let (known, unknown): (Vec<_>, Vec<_>) = folders.partition(Result::is_ok);
+    assert!(known.len() >= 10 && known.len() + unknown.len() == 100);
+    assert!(known.into_iter().all(|count| count.unwrap() == 100), "one looks empty");
+}

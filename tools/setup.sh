@@ -10,7 +10,7 @@ declare -r purpose=${1:-}
 case $purpose in
 build) ;;
 demo) needs+=(ffmpeg:ffmpeg) ;;
-test) needs+=(ffmpeg:ffmpeg mpv:mpv fio:fio setfacl:acl getfattr:attr mkfs.ext4:e2fsprogs fsfreeze:util-linux faketime:faketime script:bsdutils) ;;
+test) needs+=(ffmpeg:ffmpeg mpv:mpv fio:fio setfacl:acl getfattr:attr mkfs.ext4:e2fsprogs fsfreeze:util-linux faketime:faketime script:bsdutils python3:python3) ;;
 lint) needs+=(shellcheck:shellcheck) ;;
 bench) needs+=(fio:fio mergerfs:mergerfs python3:python3) ;;
 *)

@@ -6,20 +6,32 @@ use crate::origin::Listed;
 
 const LONGEST_NAME: usize = 255;
 
-/// Sorted by name.
-pub(crate) struct Listing(pub Vec<Listed>);
+pub(crate) struct Listing {
+    /// Sorted by name.
+    pub entries: Vec<Listed>,
+    /// Whether every entry could be examined. If not, the folder is asked about each time.
+    pub(super) is_whole: bool,
+}
 
 impl Listing {
+    pub fn new(entries: Vec<Listed>) -> Self {
+        Self { is_whole: entries.iter().all(|entry| entry.examined), entries }
+    }
+
     pub fn find(&self, name: &OsStr) -> Option<&Listed> {
-        Some(&self.0[self.0.binary_search_by_key(&name, |entry| &entry.name).ok()?])
+        Some(&self.entries[self.entries.binary_search_by_key(&name, |entry| &entry.name).ok()?])
     }
 
     /// Whether a lookup of a name that is not listed is sure to find nothing. SMB ignores case.
     pub(super) fn rules_out(&self, name: &OsStr) -> bool {
-        name.len() <= LONGEST_NAME && !self.0.iter().any(|it| it.name.eq_ignore_ascii_case(name))
+        name.len() <= LONGEST_NAME
+            && !self.entries.iter().any(|it| it.name.eq_ignore_ascii_case(name))
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
-        self.0.iter().map(|entry| size_of::<Listed>() + entry.name.len().next_multiple_of(16)).sum()
+        self.entries
+            .iter()
+            .map(|entry| size_of::<Listed>() + entry.name.len().next_multiple_of(16))
+            .sum()
     }
 }

@@ -185,7 +185,8 @@ impl Catalog {
 
     pub fn listing(&mut self, folder: Inode) -> Option<Known<Arc<Listing>>> {
         let marked = self.listings.get(&folder)?.clone();
-        self.weigh(folder, marked)
+        let known = self.weigh(folder, marked)?;
+        Some(Known { is_fresh: known.is_fresh && known.seen.value.is_whole, ..known })
     }
 
     pub fn store_listing(&mut self, folder: Inode, seen: Seen<Arc<Listing>>) {

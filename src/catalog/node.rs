@@ -71,6 +71,14 @@ impl Node {
         self.changed.is_some_and(|(_, may_have_grown)| may_have_grown)
     }
 
+    /// A write through the mount has reached this far. The origin may not answer when it is next
+    /// asked, and a smaller size would cut readers short.
+    pub fn extend_to(&mut self, end: u64) {
+        let value =
+            Attributes { size: self.attributes.value.size.max(end), ..self.attributes.value };
+        self.attributes = Seen { value, at: Instant::now() };
+    }
+
     pub fn renew(&mut self) {
         self.generation += 1;
         self.announced_at = None;

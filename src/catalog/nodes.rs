@@ -209,6 +209,11 @@ impl Nodes {
             })
     }
 
+    /// Whether the node itself is known to have changed.
+    pub fn has_changed_since(&self, inode: Inode, at: Instant) -> bool {
+        self.get(inode).is_ok_and(|node| self.changes.covers_alone(node.attributes.value.id, at))
+    }
+
     /// Whether what was seen of a node at that time may no longer hold.
     pub fn is_in_doubt(&self, node: &Node, at: Instant) -> bool {
         node.editors > 0

@@ -35,13 +35,17 @@ impl About<'_> {
         fn bytes(path: &Path) -> &[u8] {
             path.as_os_str().as_bytes()
         }
+        // A listing is of no use without those above it, and a doubt must outlast what it doubts.
+        let depth = |path: &Path| path.iter().count().min(100) as u8;
         match *self {
-            Self::Origin => NoteKey::new(b"\0", b"origin"),
-            Self::Capacity => NoteKey::new(b"\0", b"capacity"),
-            Self::Moves => NoteKey::new(b"\0", b"moves"),
-            Self::Listing(folder) => NoteKey::new(bytes(folder), b"/listing"),
-            Self::Doubt(folder) => NoteKey::new(bytes(folder), b"/doubt"),
-            Self::Name(folder, name) => NoteKey::new(bytes(folder), name.as_bytes()),
+            Self::Origin => NoteKey::new(b"\0", b"origin", 0),
+            Self::Capacity => NoteKey::new(b"\0", b"capacity", 0),
+            Self::Moves => NoteKey::new(b"\0", b"moves", 1),
+            Self::Listing(folder) => NoteKey::new(bytes(folder), b"/listing", 1 + depth(folder)),
+            Self::Doubt(folder) => NoteKey::new(bytes(folder), b"/doubt", 0),
+            Self::Name(folder, name) => {
+                NoteKey::new(bytes(folder), name.as_bytes(), 2 + depth(folder))
+            }
             Self::Answer(path, question) => {
                 let question = match question {
                     Question::Link => b"link".to_vec(),
@@ -53,9 +57,10 @@ impl About<'_> {
                 NoteKey::new(
                     bytes(path.parent().unwrap_or(path)),
                     &[name, b"/", &question].concat(),
+                    1 + depth(path),
                 )
             }
-            Self::Alias(name) => NoteKey::new(ALIASES, &name.to_le_bytes()),
+            Self::Alias(name) => NoteKey::new(ALIASES, &name.to_le_bytes(), 2),
         }
     }
 }
@@ -92,7 +97,7 @@ impl Fact for Arc<Listing> {
     type Packed = Vec<(Vec<u8>, PackedAttributes, bool)>;
 
     fn pack(&self) -> Self::Packed {
-        self.0
+        self.entries
             .iter()
             .map(|it| (it.name.as_bytes().into(), it.attributes.into(), it.examined))
             .collect()
@@ -104,7 +109,7 @@ impl Fact for Arc<Listing> {
             attributes: attributes.into(),
             examined,
         };
-        Arc::new(Listing(packed.into_iter().map(entry).collect()))
+        Arc::new(Listing::new(packed.into_iter().map(entry).collect()))
     }
 }
 

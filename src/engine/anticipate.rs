@@ -19,7 +19,7 @@ use super::query::{Entries, Trust};
 use super::source::{Obstacle, Source};
 use crate::origin::Location;
 use crate::policy::Visit;
-use crate::policy::ssd::{Holder, Pin};
+use crate::policy::ssd::{Holder, Name, Pin};
 use crate::ssd::Hold;
 use crate::units::MIB;
 
@@ -60,9 +60,26 @@ fn successor<'a>(name: &OsStr, names: impl Iterator<Item = &'a OsStr>) -> Option
     names.filter(|other| is_episode(other) && order(other, name).is_gt()).min_by(|a, b| order(a, b))
 }
 
-/// The last heads that were fetched. Nobody has viewed them yet, so they would be the first to go.
+/// The last heads that were fetched and have not been opened. With no viewings, they would be the
+/// first to go.
 #[derive(Default)]
-pub(super) struct Heads(pub Mutex<VecDeque<Hold>>);
+pub(super) struct Heads(Mutex<VecDeque<(Name, Hold)>>);
+
+impl Heads {
+    fn add(&self, name: Name, hold: Hold) {
+        let mut heads = self.0.lock();
+        heads.push_front((name, hold));
+        let oldest = (heads.len() > MOST_HEADS).then(|| heads.pop_back());
+        drop((heads, oldest));
+    }
+
+    pub fn release(&self, goes: impl Fn(Name) -> bool) {
+        let mut heads = self.0.lock();
+        let (gone, kept): (VecDeque<_>, _) = heads.drain(..).partition(|(name, _)| goes(*name));
+        *heads = kept;
+        drop((heads, gone));
+    }
+}
 
 /// See [`OpenHandle::wake_zone`].
 pub(super) fn wake_zone(shared: &Shared, source: &Source) -> Option<Range<u64>> {
@@ -118,14 +135,16 @@ impl Shared {
             wait(|done| self.consult((folder.inode, Trust::Cache), Entries, |_, it| done(it)))
                 .ok()?
                 .value;
-        let files = listing.0.iter().filter(|listed| listed.attributes.is_file());
+        let files = listing.entries.iter().filter(|listed| listed.attributes.is_file());
         let name = successor(playing.file_name()?, files.map(|listed| &*listed.name))?;
         let location = Location { path: path.join(name), attributes: listing.find(name)?.known()? };
         let head = HEAD_BYTES.min(tier.size() / 32);
-        // An index at the end is small beside so long a head.
         let size = location.attributes.size;
-        let tail_start = Pin::ends(head / 4, size, self.geometry).tail_start;
-        let part = Pin { tail_start, ..Pin::ends(head, size, self.geometry) };
+        // An index at the end is small beside so long a head.
+        let part = match Pin::ends(head, size, self.geometry) {
+            Pin::WHOLE => Pin::WHOLE,
+            ends => Pin { tail_start: Pin::ends(head / 4, size, self.geometry).tail_start, ..ends },
+        };
         let target = Target::new(self, location, part);
         let is_affordable = tier.decide(|policy, now| {
             let needs = policy.needs(&target.edition, &target.ranges());
@@ -137,10 +156,9 @@ impl Shared {
             stored.map(drop).map_err(|_| super::upkeep::Cause::Cancelled)
         })
         .ok()?;
-        let mut heads = self.heads.0.lock();
-        heads.push_front(hold);
-        let oldest = (heads.len() > MOST_HEADS).then(|| heads.pop_back());
-        drop((heads, oldest));
+        if tier.decide(|policy, _| policy.stored_bytes(&target.edition)) <= 2 * head {
+            self.heads.add(target.edition.name, hold);
+        }
         Some(())
     }
 }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use crossbeam::atomic::AtomicCell;
 
 use super::Shared;
+use super::presence::Scope;
 use crate::catalog::{Inode, Seen};
 use crate::error::{Error, Result};
 use crate::origin::{Held, Location};
@@ -15,12 +16,14 @@ use crate::threads::{Alarm, Prize};
 /// The pause between the tries of a read.
 const RETRY: Duration = Duration::from_millis(200);
 /// How long a call that finds its file gone waits to learn of a rename.
-const RENAME_WAIT: Duration = Duration::from_secs(5);
+const RENAME_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Patience {
     /// The caller has something to fall back on.
     Brief,
+    /// The same, but that is known to be out of date.
+    Firm,
     /// Up to the origin's timeout.
     Full,
     /// The same, for a reader, and trying again while the origin is away.
@@ -75,19 +78,28 @@ impl Shared {
         work: impl FnMut(&Arc<Self>, &Call) -> Result<T> + Send + 'static,
         done: impl FnOnce(&Arc<Self>, Result<T>) + Send + 'static,
     ) {
-        let folder = self.names.lock().catalog.nodes.get(inode).map_or(inode, |node| {
-            if node.attributes.value.is_folder() { inode } else { node.parent }
-        });
-        let limit = self.presence.lock().limit(patience, folder, self.config.origin_timeout);
+        let scope = self.names.lock().catalog.nodes.get(inode).map_or(
+            Scope { folder: inode, device: 0 },
+            |node| {
+                let file = &node.attributes.value;
+                Scope {
+                    folder: if file.is_folder() { inode } else { node.parent },
+                    device: file.id.device,
+                }
+            },
+        );
+        let limit = self.presence.lock().limit(patience, scope, self.config.origin_timeout);
         let Some(limit) = limit else { return done(self, Err(Error::TimedOut)) };
         let (pulse, is_abandoned) = Default::default();
         let call = Arc::new(Call { inode, started: Instant::now(), pulse, is_abandoned });
         let (done, late) = Prize::pair(done);
         let (ended, abandoned) = (late.clone(), Arc::clone(&call));
         let fail = Box::new(move |shared: &Arc<Self>| {
+            let mut presence = shared.presence.lock();
             if let Some(done) = late.take() {
                 abandoned.is_abandoned.store(true);
-                shared.presence.lock().fell_behind(folder);
+                presence.fell_behind(scope);
+                drop(presence);
                 shared.suspect(Error::TimedOut);
                 done(shared, Err(Error::TimedOut));
             }
@@ -103,7 +115,7 @@ impl Shared {
             shared.timer.cancel(alarm);
             match done.take() {
                 Some(done) => done(&shared, result),
-                None => shared.presence.lock().caught_up(folder),
+                None => shared.presence.lock().caught_up(scope),
             }
         });
     }
@@ -161,6 +173,16 @@ impl Shared {
         })
     }
 
+    /// Makes a call that concerns no node, and waits for it.
+    pub(super) fn call<T: Send + 'static>(
+        self: &Arc<Self>,
+        mut work: impl FnMut(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        wait(|done| {
+            self.ask((Inode::ROOT, Patience::Full), move |shared, _| work(shared), |_, it| done(it))
+        })
+    }
+
     pub(super) fn location(&self, inode: Inode) -> Result<Location> {
         self.names.lock().catalog.nodes.location(inode)
     }
@@ -172,7 +194,9 @@ impl Shared {
             Err(Error::Stale) => {}
             found => return found.map(|held| (held, location)),
         }
-        drop(self.renaming.try_write_for(RENAME_WAIT));
+        if !self.names.lock().catalog.nodes.get(inode)?.is_nameless {
+            drop(self.renaming.try_write_for(RENAME_WAIT));
+        }
         let names = self.names.lock();
         let now = names.catalog.nodes.location(inode)?;
         let is_nameless = names.catalog.nodes.get(inode)?.is_nameless;

@@ -115,8 +115,10 @@ impl Shared {
         let (inode, generation, attributes) =
             (source.inode, source.generation, source.attributes());
         let known = current(&self.names.lock().catalog, inode).ok();
-        let is_same =
-            |it: &Entry| it.generation == generation && it.attributes.stamp() == attributes.stamp();
+        let is_same = |it: &Entry| {
+            it.generation == generation
+                && (source.phase() == Phase::Written || it.attributes.stamp() == attributes.stamp())
+        };
         known.filter(is_same).unwrap_or(Entry {
             inode,
             generation,

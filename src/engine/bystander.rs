@@ -2,7 +2,7 @@
 //! as an overwrite does. By looking at it just before and just after, the engine knows that its
 //! bytes are the same, so its handles read on and what is cached of it stays.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
@@ -31,6 +31,8 @@ pub(super) struct Bystander<'a> {
     shared: &'a Arc<Shared>,
     held: Option<Held>,
     path: PathBuf,
+    /// Its folder and its name, if it was found by them.
+    entry: Option<(Inode, OsString)>,
     before: Attributes,
     /// Its node has one more editor for as long as this lives.
     inode: Option<Inode>,
@@ -56,7 +58,10 @@ impl<'a> Bystander<'a> {
         name: &OsStr,
     ) -> Result<Option<Self>> {
         let path = shared.location(folder)?.path.join(name);
-        at.child(name)?.map(|held| Self::new(shared, held, path, None)).transpose()
+        let mut file =
+            at.child(name)?.map(|held| Self::new(shared, held, path, None)).transpose()?;
+        file.iter_mut().for_each(|file| file.entry = Some((folder, name.into())));
+        Ok(file)
     }
 
     pub fn new(
@@ -79,7 +84,7 @@ impl<'a> Bystander<'a> {
             let sources = inode.into_iter().flat_map(|inode| names.files.sources(inode)).cloned();
             Ok::<_, crate::Error>((inode, edition, sources.collect()))
         })?;
-        Ok(Self { shared, held: Some(held), path, before, inode, edition, sources })
+        Ok(Self { shared, held: Some(held), path, entry: None, before, inode, edition, sources })
     }
 
     pub fn is(&self, other: &Self) -> bool {
@@ -103,7 +108,9 @@ impl<'a> Bystander<'a> {
         let mut sources = Vec::from_iter(files.iter().flat_map(|(file, _)| &file.sources));
         sources.sort_by_key(|source| Arc::as_ptr(source));
         let _unjudged = Vec::from_iter(sources.iter().map(|source| source.repairing.lock()));
-        let _renaming = shared.renaming.read();
+        let loses_name = matches!(files[0].1, Fate::Moved(..))
+            || matches!(files[0].1, Fate::Removed(..)) && !sources.is_empty();
+        let _renaming = loses_name.then(|| shared.renaming.read());
         change()?;
         let at = Instant::now();
         let afters = files.each_ref().map(|(file, _)| file.look());
@@ -157,6 +164,16 @@ impl<'a> Bystander<'a> {
     /// Records where it is now.
     fn place(&self, names: &mut Names, fate: Fate, after: Seen<Option<Attributes>>) {
         let seen = after.with(after.value.unwrap_or(self.before));
+        // These are in doubt already, and serve if the origin goes before it is asked again.
+        let catalog = &mut names.catalog;
+        if let Some((folder, name)) = &self.entry
+            && catalog.name(*folder, name).is_none_or(|known| known.seen.at < after.at)
+        {
+            catalog.store_name(*folder, name, after.with(None));
+        }
+        if let Fate::Moved(folder, name) | Fate::Linked(folder, name) = fate {
+            catalog.store_name(folder, name, seen.with(Some(seen.value)));
+        }
         let nodes = &mut names.catalog.nodes;
         nodes.changes.add(self.before.id);
         let Some(inode) = self.inode else { return };

@@ -16,7 +16,11 @@ use crate::catalog::{Inode, Seen, is_lasting};
 use crate::error::Result;
 use crate::origin::{Event, Location};
 
+/// A long listing costs many calls and a large note, so it waits for a longer pause. No disk goes
+/// to sleep within the longest.
 const REST: Duration = Duration::from_secs(2);
+const REST_AN_ENTRY: Duration = Duration::from_millis(20);
+const LONGEST_REST: Duration = Duration::from_secs(120);
 /// Under a short ttl a listing is only for outages, and a longer one is not worth the calls.
 const MOST_RELISTED: usize = 10_000;
 
@@ -89,8 +93,17 @@ impl Shared {
         names.catalog.capacity =
             names.catalog.capacity.map(|seen| Seen { at: Instant::now(), ..seen }.expired());
         // The folder above has this one's attributes.
+        let mut folder = names.catalog.nodes.find(attributes);
         for path in path.ancestors().take(2) {
-            if names.unsettled.insert(path.to_owned(), Instant::now()).is_none() {
+            let listing = folder.and_then(|folder| names.catalog.listing(folder));
+            let rest =
+                REST + REST_AN_ENTRY * listing.map_or(0, |it| it.seen.value.entries.len() as u32);
+            folder = folder.and_then(|folder| Some(names.catalog.nodes.get(folder).ok()?.parent));
+            if names
+                .unsettled
+                .insert(path.to_owned(), Instant::now() + rest.min(LONGEST_REST))
+                .is_none()
+            {
                 self.memory.iter().for_each(|memory| memory.doubt(path));
             }
         }
@@ -101,7 +114,7 @@ impl Shared {
 
     fn settle_folders(self: &Arc<Self>) {
         let mut names = self.names.lock();
-        let at_rest = names.unsettled.extract_if(|_, at| at.elapsed() >= REST);
+        let at_rest = names.unsettled.extract_if(|_, due| *due <= Instant::now());
         let mut folders: Vec<PathBuf> = at_rest.map(|(path, _)| path).collect();
         drop(names);
         // A folder's own attributes come from the one above, which so goes first.
@@ -130,7 +143,7 @@ impl Shared {
         let folder = self.find(path, Trust::Server)?;
         let known = self.names.lock().catalog.listing(folder.inode);
         let is_worth_it = is_lasting(self.config.ttl)
-            || known.is_some_and(|it| it.seen.value.0.len() <= MOST_RELISTED);
+            || known.is_some_and(|it| it.seen.value.entries.len() <= MOST_RELISTED);
         if is_worth_it && folder.attributes.is_folder() {
             wait(|done| self.consult((folder.inode, Trust::Server), Entries, |_, it| done(it)))?;
         }

@@ -225,6 +225,9 @@ impl Engine {
             shared.in_place(call, fate, |file| file.set(&caller, &settings))
         };
         self.0.ask((inode, Patience::Lasting), set, move |shared, set| {
+            if set == Err(Error::TimedOut) && settings.size.is_some() {
+                handle.into_iter().for_each(|handle| shared.break_writer(handle));
+            }
             done(set.and_then(|()| current(&shared.names.lock().catalog, inode)));
         });
     }

@@ -3,6 +3,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,6 +11,7 @@ use crossbeam::channel::bounded;
 
 use super::Shared;
 use super::dispatch::LONG;
+use super::query::Trust;
 use super::upkeep::Cause;
 use crate::buffer::Arena;
 use crate::error::Error;
@@ -48,10 +50,20 @@ type Reporter<'a> = &'a mut dyn FnMut(Result<u64, Refusal>) -> Result<(), Cause>
 
 impl Shared {
     /// Fetches and stores the pages that the SSD lacks.
-    pub(super) fn fill(&self, tier: &Tier, target: &Target, stored: Reporter) -> Result<(), Cause> {
+    pub(super) fn fill(
+        self: &Arc<Self>,
+        tier: &Tier,
+        target: &Target,
+        stored: Reporter,
+    ) -> Result<(), Cause> {
         let filled = self.try_to_fill(tier, target, stored);
         if let Err(Cause::Origin(_, Error::Stale)) = filled {
             self.purge(&target.edition);
+            let folder =
+                self.find(target.location.path.parent().unwrap_or(Path::new("")), Trust::Cache);
+            folder
+                .iter()
+                .for_each(|folder| self.with_names(|names| self.changed(names, folder.inode)));
         }
         filled
     }
@@ -80,7 +92,12 @@ impl Shared {
             || names.catalog.nodes.changes.covers_alone(file.attributes.id, since)
     }
 
-    fn try_to_fill(&self, tier: &Tier, target: &Target, stored: Reporter) -> Result<(), Cause> {
+    fn try_to_fill(
+        self: &Arc<Self>,
+        tier: &Tier,
+        target: &Target,
+        stored: Reporter,
+    ) -> Result<(), Cause> {
         let (Target { location, edition, .. }, started) = (target, Instant::now());
         let (failed, stamp) =
             (|error| Cause::Origin(location.path.clone(), error), location.attributes.stamp());
@@ -88,14 +105,21 @@ impl Shared {
         let pages =
             ranges.iter().filter(|it| !it.is_empty()).flat_map(|it| self.geometry.pages(it));
         let pages = pages.map(|page| self.geometry.clip(page, &whole));
+        if tier.decide(|policy, _| policy.needs(edition, &ranges).missing) == 0 {
+            return Ok(());
+        }
+        let at = location.clone();
+        let open = move |shared: &Self| {
+            let found = shared.tree.locate(&at)?;
+            (found.attributes()?.stamp() == stamp)
+                .then(|| OriginFile::open(&found))
+                .ok_or(Error::Stale)?
+        };
+        let mut file = Arc::new(self.call(open).map_err(failed)?);
+        // This evicts any other version, so it waits for the origin's word.
         tier.decide(|policy, _| policy.opened(edition));
         let mut missing =
             pages.filter(|page| tier.decide(|policy, _| policy.lacks(edition, page))).peekable();
-        if missing.peek().is_none() {
-            return Ok(());
-        }
-        let found = self.tree.locate(location).map_err(failed)?;
-        let mut file = Arc::new(OriginFile::open(&found).map_err(failed)?);
         let page_bytes = self.geometry.page_bytes();
         let frames = (WINDOW_BYTES.min(whole.end) / page_bytes).clamp(1, MOST_FETCHES) as u32;
         let arena = Arena::new(frames, page_bytes as usize)
@@ -133,7 +157,10 @@ impl Shared {
                 .map_err(|_| failed(Error::TimedOut))?;
             match fetched {
                 Err(Error::Origin(libc::EINVAL)) if was_direct => {
-                    file = Arc::new(OriginFile::open_buffered(&found).map_err(failed)?);
+                    file = Arc::new(
+                        self.call(move |_| OriginFile::open_buffered(file.held()))
+                            .map_err(failed)?,
+                    );
                     window.push_front(start(&file, frame, page, behind));
                     continue;
                 }
@@ -150,7 +177,7 @@ impl Shared {
             stored(offered.map(|()| len as u64))?;
             free.push(frame);
         }
-        match file.stamp_from_server() {
+        match self.call(move |_| file.stamp_from_server()) {
             Ok(now) if now != stamp => Err(failed(Error::Stale)),
             _ => Ok(()),
         }

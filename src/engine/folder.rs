@@ -43,7 +43,9 @@ impl Folder<'_> {
                 }
             }
             let first = offset.max(2);
-            for (listed, next) in listing.value.0.iter().skip(first as usize - 2).zip(first + 1..) {
+            for (listed, next) in
+                listing.value.entries.iter().skip(first as usize - 2).zip(first + 1..)
+            {
                 let seen = listing.with(listed.attributes);
                 let Ok(inode) = catalog.nodes.enter(folder, &listed.name, seen) else { continue };
                 let Ok(node) = catalog.nodes.get(inode) else { continue };

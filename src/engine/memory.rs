@@ -70,7 +70,7 @@ impl Memory {
             other => {
                 remembered.identity =
                     other.map(|(note, _)| note.identity.elsewhere()).unwrap_or_default();
-                tier.forget_notes();
+                return (memory, remembered);
             }
         }
         remembered.moves = memory.read(About::Moves).unzip().0.unwrap_or_default();
@@ -217,11 +217,11 @@ impl Shared {
         let is_news = || {
             memory
                 .read::<OriginNote>(About::Origin)
-                .is_none_or(|(old, _)| old.doubted_until != doubted_until)
+                .is_some_and(|(old, _)| old.doubted_until != doubted_until)
         };
         if withdraws && (memory.tier.has_unsaved_doubts() || is_news()) {
             memory.tier.put_doubt(About::Origin.key(), Note { at, value: value.encode().into() });
-        } else if !withdraws || !is_trusted {
+        } else {
             memory.write(About::Origin, &value, at);
         }
     }

@@ -123,7 +123,7 @@ struct Names {
     files: files::OpenFiles,
     writers: FxHashMap<Handle, write::Writing>,
     folders: FxHashMap<Handle, folder::OpenFolder>,
-    /// Folders that have changed lately, and when.
+    /// Folders that have changed lately, and when each will count as at rest.
     unsettled: FxHashMap<PathBuf, Instant>,
     is_settling: bool,
     identity: crate::origin::Identity,

@@ -120,6 +120,7 @@ impl Shared {
             _ => Caching::Keep,
         };
         let may_grow = node.has_grown() || names.catalog.follows(node);
+        self.heads.release(|name| name == source.edition.name);
         let (handle, wake) = (self.new_handle(), wake_zone(self, &source));
         self.cache.lock().handles.insert(handle, OpenHandle::new(source, wake));
         Ok(Opened { handle, caching, generation, size: attributes.size, may_grow })
@@ -186,7 +187,10 @@ impl Engine {
         let source = source
             .filter(|it| it.phase() == Phase::Steady && !self.0.names.lock().may_write(it.inode));
         match self.0.ssd.as_ref().zip(source) {
-            Some((tier, source)) => tier.backing(source.edition, done),
+            Some((tier, source)) => tier.backing(source.edition, move |backing| {
+                source.is_lent.fetch_or(backing.is_some());
+                done(backing);
+            }),
             None => done(None),
         }
     }

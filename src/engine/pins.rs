@@ -25,6 +25,8 @@ use crate::units::Bytes;
 const SOON: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(600);
 const ROUTINE: Duration = Duration::from_secs(3600);
+/// A file this new may be a download that has paused.
+const YOUNG: Duration = Duration::from_secs(15);
 
 #[derive(Default)]
 pub(super) struct Pins {
@@ -132,7 +134,14 @@ impl Shared {
                 Vec::from_iter(policy.pinned_names().filter(|name| !targets.0.contains_key(name)));
             dropped.into_iter().for_each(|name| policy.set_pin(name, None));
         });
-        targets.0.values().for_each(|it| tier.decide(|policy, _| policy.pin(&it.edition, it.part)));
+        for Target { edition, part, .. } in targets.0.values() {
+            tier.decide(|policy, _| {
+                // The listing may be older than what is stored. A fill finds out.
+                if policy.stored_version(edition.name).is_none_or(|it| it == edition.version) {
+                    policy.pin(edition, *part);
+                }
+            });
+        }
     }
 
     /// Pins what the list covers as far as that fits, and stores it if `fills`.
@@ -145,10 +154,35 @@ impl Shared {
             targets.0.retain(|_, it| tier.decide(|policy, _| policy.pin_of(&it.edition)).is_some());
         }
         Self::apply_pins(tier, &targets);
-        if fills && targets.check(tier, Verb::Pin, 0).is_ok() && targets.needs(tier).missing > 0 {
-            self.store(tier, (&targets, Verb::Pin), &mut |_| !self.cache.lock().stopped)?;
+        if fills { self.fill_pins(tier, targets).and(fits) } else { fits }
+    }
+
+    /// One file that fails, or that the budget cannot take today, does not hold up the others.
+    fn fill_pins(self: &Arc<Self>, tier: &Arc<Tier>, targets: Targets) -> Result<(), Cause> {
+        let mut outcome = Ok(());
+        for (name, target) in targets.0 {
+            let (edition, part) = (target.edition, target.part);
+            let is_young = target.location.attributes.is_younger_than(YOUNG);
+            let one = Targets([(name, target)].into());
+            if one.needs(tier).missing == 0 {
+                continue;
+            } else if is_young {
+                self.tend_pins_after(YOUNG / 2);
+                continue;
+            }
+            let report = &mut |_: &Progress| !self.cache.lock().stopped;
+            match one
+                .check(tier, Verb::Pin, 0)
+                .and_then(|()| self.store(tier, (&one, Verb::Pin), report))
+            {
+                Ok(_) => tier.decide(|policy, _| policy.pin(&edition, part)),
+                Err(Cause::Origin(path, error)) if error.is_outage() => {
+                    return Err(Cause::Origin(path, error));
+                }
+                Err(cause) => outcome = outcome.and(Err(cause)),
+            }
         }
-        fits
+        outcome
     }
 
     fn tend_pins_after(self: &Arc<Self>, delay: Duration) {
@@ -159,6 +193,9 @@ impl Shared {
         state.due = Some(due);
         self.later(delay, move |shared| {
             shared.chore(move |shared| {
+                if shared.pins.state.lock().due != Some(due) {
+                    return;
+                }
                 let _one_at_a_time = shared.warming.lock();
                 let is_due = shared.pins.state.lock().due.take_if(|it| *it == due).is_some();
                 let Some(tier) = shared.ssd.as_ref().filter(|_| is_due) else { return };
@@ -238,6 +275,7 @@ impl Shared {
             self.pins.edit(tier, |list| {
                 *list = list.drain(..).filter(is_kept).chain(new.iter().cloned()).collect()
             })?;
+            Self::apply_pins(tier, &targets);
             self.pins.state.lock().error = None;
             Ok(Progress { files, files_done: files, ..progress })
         });

@@ -11,6 +11,7 @@ use super::Shared;
 use super::ask::Patience;
 use crate::catalog::Inode;
 use crate::error::{Error, Result};
+use crate::threads::Workers;
 
 /// The least that a call waits when there is something to fall back on.
 const BRIEF: Duration = Duration::from_millis(500);
@@ -18,7 +19,18 @@ const BRIEF: Duration = Duration::from_millis(500);
 const MOST_LATENCY: Duration = Duration::from_secs(1);
 /// A folder in which a call is overdue is not asked about for this long.
 const LULL: Duration = Duration::from_secs(5);
+const FIRM: Duration = Duration::from_secs(5);
+/// Each call that has been given up on keeps a thread, and some must be left for other disks.
+const MOST_ABANDONED: u32 = 48;
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+
+/// Where a call is made.
+#[derive(Clone, Copy)]
+pub(super) struct Scope {
+    pub folder: Inode,
+    /// Zero is the origin's own.
+    pub device: u64,
+}
 
 #[derive(Default)]
 pub(super) struct Presence {
@@ -33,11 +45,21 @@ pub(super) struct Presence {
     /// Of a metadata call.
     latency: Duration,
     overdue: FxHashMap<Inode, Instant>,
+    /// By device.
+    abandoned: FxHashMap<u64, u32>,
 }
 
 impl Presence {
     /// How long a call in this folder may take. `None` if it is not worth making.
-    pub fn limit(&self, patience: Patience, folder: Inode, timeout: Duration) -> Option<Duration> {
+    pub fn limit(
+        &self,
+        patience: Patience,
+        Scope { folder, device }: Scope,
+        timeout: Duration,
+    ) -> Option<Duration> {
+        if self.abandoned.get(&device) >= Some(&MOST_ABANDONED) && (device != 0 || self.is_silent) {
+            return None;
+        }
         let brief = BRIEF.max(4 * self.latency).min(timeout);
         let is_overdue = self.overdue.get(&folder).is_some_and(|since| since.elapsed() < LULL);
         // A disk that spins up is silent too, so only a long silence fails calls sooner.
@@ -45,6 +67,9 @@ impl Presence {
             self.is_silent && self.away.is_some_and(|(since, _)| since.elapsed() > timeout);
         match patience {
             Patience::Brief => (!self.is_silent && !is_overdue).then_some(brief),
+            Patience::Firm => {
+                (!self.is_silent || !self.is_reported).then_some(FIRM.max(brief).min(timeout))
+            }
             Patience::Full if is_gone => Some(brief),
             _ => Some(timeout),
         }
@@ -54,12 +79,14 @@ impl Presence {
         self.latency = (3 * self.latency + took.min(MOST_LATENCY)) / 4;
     }
 
-    pub fn fell_behind(&mut self, folder: Inode) {
+    pub fn fell_behind(&mut self, Scope { folder, device }: Scope) {
+        *self.abandoned.entry(device).or_default() += 1;
         self.overdue.retain(|_, since| since.elapsed() < LULL);
         self.overdue.insert(folder, Instant::now());
     }
 
-    pub fn caught_up(&mut self, folder: Inode) {
+    pub fn caught_up(&mut self, Scope { folder, device }: Scope) {
+        self.abandoned.entry(device).and_modify(|count| *count = count.saturating_sub(1));
         self.overdue.remove(&folder);
     }
 }
@@ -150,6 +177,8 @@ impl Shared {
         self.remember_origin(&names, false);
         drop(names);
         if is_remounted {
+            self.presence.lock().abandoned.clear();
+            [&self.calls, &self.checks].into_iter().for_each(Workers::write_off_busy);
             let mut cache = self.cache.lock();
             cache.abandon_stuck(self.now());
             self.settle(cache);

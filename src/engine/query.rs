@@ -59,11 +59,18 @@ impl Shared {
         known: Option<Known<Q::Value>>,
         done: impl FnOnce(&Arc<Self>, Result<Seen<Q::Value>>) + Send + 'static,
     ) {
+        let known_at = known.as_ref().map(|known| known.seen.at);
         let last = match known.filter(|_| trust == Trust::Cache) {
             Some(Known { seen, is_fresh: true }) => return done(self, Ok(seen)),
             known => known.map(|known| known.seen.expired()),
         };
-        let patience = if last.is_some() { Patience::Brief } else { Patience::Full };
+        let patience = match known_at {
+            _ if last.is_none() => Patience::Full,
+            Some(at) if self.names.lock().catalog.nodes.has_changed_since(inode, at) => {
+                Patience::Firm
+            }
+            _ => Patience::Brief,
+        };
         let asked = query.clone();
         self.ask(
             (inode, patience),
@@ -135,6 +142,17 @@ impl Query for Name {
             }
             names.catalog.store_name(folder, name, seen);
             let is_lasting = crate::catalog::is_lasting(shared.config.ttl);
+            // A listing that says otherwise would outlast this sighting.
+            let listing =
+                names.catalog.listing(folder).filter(|it| it.is_fresh && it.seen.at < seen.at);
+            let listed =
+                listing.map(|it| it.seen.value.find(name).map(|entry| entry.attributes.stamp()));
+            let is_contradicted =
+                listed.is_some_and(|stamp| stamp != seen.value.map(|it| it.stamp()));
+            let matters = is_lasting || trust == Trust::Server;
+            if matters && is_contradicted && !names.unsettled.contains_key(&at.path) {
+                shared.changed(names, folder);
+            }
             if is_lasting || is_news && (before.is_some() || seen.value.is_some()) {
                 let seen = if names.catalog.is_barren { seen.expired() } else { seen };
                 let notes = shared.notes_for(names, (folder, &at.path), &call.saw(()));
@@ -171,7 +189,7 @@ impl Query for Entries {
         let last = shared.names.lock().catalog.listing(folder).map(|known| known.seen.value);
         let before = |name: &OsStr| last.as_ref()?.find(name)?.known();
         let look = Look { asks_server: trust == Trust::Server, before: &before };
-        let seen = call.saw(Arc::new(Listing(shared.tree.list(&at, &look, || call.pulse())?)));
+        let seen = call.saw(Arc::new(Listing::new(shared.tree.list(&at, &look, || call.pulse())?)));
         shared.note_identity();
         let mut names = shared.names.lock();
         names.catalog.store_listing(folder, seen.clone());

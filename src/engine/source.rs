@@ -41,6 +41,8 @@ pub(super) struct Source {
     /// Where it was when it was opened.
     pub location: Location,
     pub samples: Mutex<Samples>,
+    /// The kernel reads the SSD's copy itself, and so cannot follow the file as it grows.
+    pub is_lent: AtomicCell<bool>,
     /// The bytes that have been read in sequence.
     pub played: AtomicU64,
     /// Held across origin calls, by pool threads alone. It holds when the version was last
@@ -80,6 +82,7 @@ impl Source {
             edition,
             location,
             samples: Mutex::default(),
+            is_lent: AtomicCell::new(false),
             played: AtomicU64::new(0),
             repairing: Mutex::default(),
             phase: AtomicCell::new(Phase::Steady),
@@ -219,9 +222,10 @@ impl Source {
             let is_longer =
                 new.size > old.size && !old.is_succeeded_by(&new) && old.rights() == new.rights();
             let samples = self.samples.lock().clone();
-            let has_grown = is_longer && samples.are_in(file)?;
-            if has_grown && samples.is_empty() {
-                // Nothing has been read, so nothing vouches for what is cached.
+            let has_grown = is_longer && !self.is_lent.load() && samples.are_in(file)?;
+            // With no samples nothing vouches for what is cached, and holes may have been filled.
+            let had_holes = old.blocks > 0 && old.blocks.saturating_mul(512) < old.size / 8 * 7;
+            if has_grown && (samples.is_empty() || had_holes) {
                 shared.purge(&self.edition);
             }
             self.enter(if has_grown { Phase::Grown } else { Phase::Gone });
@@ -229,7 +233,8 @@ impl Source {
         let is_gone = self.phase() == Phase::Gone;
         // The node is gone if the last handle closed while read-ahead was in flight.
         let _ = shared.with_names(|names| {
-            let nodes = &mut names.catalog.nodes;
+            let is_read = names.files.in_use(self.inode).any(|(it, _)| std::ptr::eq(&**it, self));
+            let (nodes, is_gone) = (&mut names.catalog.nodes, is_gone && is_read);
             if nodes.get(self.inode)?.attributes.value.id == new.id {
                 nodes.update(self.inode, Seen { value: new, at }, moved)?;
             }

@@ -14,7 +14,6 @@ use super::memory::{Memory, Remembered};
 use super::pins::Pins;
 use super::{Engine, Hint, Names, Shared};
 use crate::buffer::Arena;
-use crate::catalog::stored::About;
 use crate::catalog::{Catalog, Lineage, Seen, is_lasting};
 use crate::config::Config;
 use crate::error::Error;
@@ -135,7 +134,7 @@ impl Engine {
             ))
         })?;
         let start_ssd = |ssd: &SsdConfig| {
-            Tier::start(ssd, settings.geometry, About::Origin.key())
+            Tier::start(ssd, settings.geometry)
                 .map_err(|error| StartError::of_cache(&ssd.directory, &error))
         };
         let ssd = config.ssd.as_ref().map(start_ssd).transpose()?;
@@ -154,6 +153,8 @@ impl Engine {
         let recorder = config.recording.as_ref().map(|it| Recorder::start(it, config.ram));
         let recorder = recorder.transpose().map_err(StartError::refused).inspect_err(give_up)?;
 
+        // Any notes are of another origin.
+        ssd.iter().filter(|_| !is_remembered).for_each(|tier| tier.forget_notes());
         let mut catalog = Catalog::new(root, config.ttl, Lineage::new(aliases, moves));
         catalog.is_barren = !identity.has_entries;
         let shared = Arc::new_cyclic(|shared| Shared {

@@ -149,14 +149,14 @@ fn stopped(progress: &Progress, why: Refusal) -> Cause {
 impl Shared {
     /// Stores them, and returns once they are durable.
     pub(super) fn store(
-        &self,
+        self: &Arc<Self>,
         tier: &Arc<Tier>,
         (targets, verb): (&Targets, Verb),
         report: Report,
     ) -> Result<Progress, Cause> {
         let (files, bytes) = (targets.0.len() as u64, targets.needs(tier).missing);
         let mut progress = Progress { files, bytes, ..Progress::default() };
-        drop(std::mem::take(&mut *self.heads.0.lock()));
+        self.heads.release(|_| true);
         let _holds =
             Vec::from_iter(targets.0.values().map(|it| tier.hold(it.edition, Holder::Warm)));
         for target in targets.0.values() {
@@ -188,14 +188,7 @@ impl Shared {
     ) -> Result<(), Cause> {
         let started = Instant::now();
         let start = match self.find(path, Trust::Server) {
-            Err(Error::Origin(libc::ENOENT)) if path.parent().is_some() => {
-                // Its folder still lists it.
-                let folder = self.find(path.parent().unwrap_or(path), Trust::Server);
-                folder
-                    .iter()
-                    .for_each(|folder| self.with_names(|names| self.changed(names, folder.inode)));
-                return Ok(());
-            }
+            Err(Error::Origin(libc::ENOENT)) => return Ok(()),
             found => found.map_err(|error| Cause::Origin(path.into(), error))?,
         };
         let walked = self.descend(&start, Trust::Server, &mut |_, _| {
@@ -203,6 +196,9 @@ impl Shared {
             report(progress).then_some(()).ok_or(Cause::Cancelled)
         });
         (self.hints)(Hint::Attributes(start.inode));
+        if !start.attributes.is_folder() {
+            return walked;
+        }
         // What the walk has not met has gone.
         let nodes = &mut self.names.lock().catalog.nodes;
         let unmet = nodes
@@ -284,7 +280,9 @@ impl Engine {
         let (shared, mut progress) = (&self.0, Progress::default());
         for path in paths {
             if path == Path::new("") {
-                shared.tree.root.accept().map_err(|error| Cause::Origin(path.clone(), error))?;
+                shared
+                    .call(|shared| shared.tree.root.accept())
+                    .map_err(|error| Cause::Origin(path.clone(), error))?;
                 shared.consult((Inode::ROOT, Trust::Server), Space, |_, _| {});
             }
             shared.refresh(path, &mut progress, &mut report)?;

@@ -98,8 +98,8 @@ impl Shared {
             return if at.attributes.is_file() { visit(&path, &at.attributes) } else { Ok(()) };
         }
         let listing = wait(|done| self.consult((at.inode, trust), Entries, |_, it| done(it)));
-        let listing = listing.map_err(|error| Cause::Origin(path, error))?;
-        for listed in listing.value.0.iter().filter(|listed| listed.known().is_some()) {
+        let listing = listing.map_err(|error| Cause::Origin(path.clone(), error))?;
+        for listed in listing.value.entries.iter().filter(|listed| listed.known().is_some()) {
             let seen = if listed.examined { listing.clone() } else { listing.clone().expired() };
             // The error is a folder that is mounted inside itself.
             let Ok(entry) =
@@ -113,6 +113,10 @@ impl Shared {
                 walked => walked?,
             }
         }
-        Ok(())
+        match listing.value.entries.iter().find(|listed| !listed.examined && trust == Trust::Server)
+        {
+            Some(listed) => Err(Cause::Origin(path.join(&listed.name), Error::Origin(libc::EIO))),
+            None => Ok(()),
+        }
     }
 }

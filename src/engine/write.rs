@@ -117,11 +117,12 @@ impl Shared {
             self.cache.lock().end_stream(self.now(), handle);
         }
         self.forsake(names, inode)?;
-        names.files.stop_lingering(inode);
+        names.files.stop_lingering(inode).iter().for_each(|source| source.enter(Phase::Written));
         Ok(())
     }
 
-    /// `made` is what the file is like now, if the origin would say.
+    /// `made` is what the file is like now. If the origin would not say, the handles that are left
+    /// get [`Error::Stale`] once it does.
     fn end_writing(self: &Arc<Self>, inode: Inode, made: Result<Seen<Attributes>>) -> Result<()> {
         self.with_names(|names| {
             made.iter().try_for_each(|&made| names.catalog.nodes.update(inode, made, false))?;
@@ -132,7 +133,7 @@ impl Shared {
                 self.forsake(names, inode)?;
                 let file = entry(&names.catalog, inode, names.catalog.nodes.get(inode)?);
                 for (handle, source) in self.handles_on(names, inode) {
-                    if made.is_ok() && source.phase() == Phase::Written {
+                    if source.phase() == Phase::Written {
                         self.move_handle(names, handle, &source, &file);
                     }
                 }
@@ -141,6 +142,11 @@ impl Shared {
             names.catalog.nodes.prune(inode);
             Ok(())
         })
+    }
+
+    /// See [`Writing::is_broken`].
+    pub(super) fn break_writer(&self, handle: Handle) {
+        self.names.lock().writers.entry(handle).and_modify(|it| it.is_broken = true);
     }
 
     pub(super) fn close_writer(
@@ -228,24 +234,27 @@ impl Engine {
             Patience::Lasting
         };
         let apply = move |shared: &Arc<Shared>, _: &Call| {
+            let extend_to = |end| {
+                shared.names.lock().catalog.nodes.get_mut(inode).map(|node| node.extend_to(end))
+            };
             let (written, offset) = match &write {
                 Write::At(offset, data) => (writer.write(Some(*offset), data)?, offset),
                 Write::Append(offset, data) => (writer.write(None, data)?, offset),
                 Write::Allocate(mode, bytes) => {
-                    return writer
-                        .allocate(*mode, bytes.start, bytes.end - bytes.start)
-                        .map(|()| 0);
+                    writer.allocate(*mode, bytes.start, bytes.end - bytes.start)?;
+                    let keeps_size = mode & libc::FALLOC_FL_KEEP_SIZE as u32 != 0;
+                    return extend_to(if keeps_size { 0 } else { bytes.end }).map(|()| 0);
                 }
                 Write::Flush => return writer.flush().map(|()| 0),
             };
             if written.start != *offset {
                 (shared.hints)(Hint::Content(inode));
             }
-            Ok((written.end - written.start) as u32)
+            extend_to(written.end).map(|()| (written.end - written.start) as u32)
         };
         shared.ask((inode, patience), apply, move |shared, written| {
             if written == Err(Error::TimedOut) {
-                shared.names.lock().writers.entry(handle).and_modify(|it| it.is_broken = true);
+                shared.break_writer(handle);
             }
             done(written);
         });

@@ -43,7 +43,8 @@ pub(crate) struct Identity {
     pub mounting: Mounting,
     /// The boot, the mount and the inode. `None` until the origin has been seen.
     marks: Option<(String, u64, u64)>,
-    is_mount_point: bool,
+    /// How many folders lie between it and its mount point. More, and its share is not mounted.
+    height: Option<u32>,
     pub has_entries: bool,
 }
 
@@ -177,11 +178,11 @@ impl Root {
         if is_known(&known) {
             return Ok(held);
         }
-        let (was_mount_point, had_entries) = (known.is_mount_point, known.has_entries);
+        let (usual_height, had_entries) = (known.height, known.has_entries);
         drop(known);
 
-        let is_mount_point = stat.stx_attributes.contains(StatxAttributes::MOUNT_ROOT);
-        let is_unmounted = was_mount_point && !is_mount_point;
+        let height = height(&held.fd).map_err(origin_error)?;
+        let is_unmounted = usual_height.is_some_and(|usual| height > usual);
         if is_unmounted && !may_be_unmounted || had_entries && held.is_empty_folder()? {
             return Err(Error::Away);
         }
@@ -190,9 +191,24 @@ impl Root {
             let number = known.mounting.number.wrapping_add(known.marks.is_some().into());
             known.mounting = Mounting { number, device };
             known.marks = Some((self.boot.clone(), stat.stx_mnt_id, stat.stx_ino));
-            known.is_mount_point = is_mount_point;
+            known.height = Some(height);
         }
         held.mounting = known.mounting;
         Ok(held)
     }
+}
+
+fn height(folder: &OwnedFd) -> rustix::io::Result<u32> {
+    /// The root of a chroot may be no mount point.
+    const MOST: u32 = 64;
+    let mut at = rustix::io::fcntl_dupfd_cloexec(folder, 0)?;
+    for height in 0..MOST {
+        let stat =
+            statx(&at, c"", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::INO)?;
+        if stat.stx_attributes.contains(StatxAttributes::MOUNT_ROOT) {
+            return Ok(height);
+        }
+        at = fs::openat(&at, c"..", OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+    }
+    Ok(MOST)
 }

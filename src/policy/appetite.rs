@@ -30,6 +30,8 @@ pub enum Urgency {
     /// Of a reader that has not shown what it is: the newest first, and its read-ahead just after
     /// what it waits for.
     Newcomer(std::cmp::Reverse<u64>, bool),
+    /// Of one that has read in bulk, and now gets less than a film needs.
+    Hungry,
     /// Of a bulk reader.
     Bulk,
 }
@@ -50,6 +52,7 @@ pub(crate) struct Appetite {
     /// The bytes that it has taken beyond what playing accounts for.
     excess: f64,
     paused: Duration,
+    has_been_bulk: bool,
 }
 
 impl Appetite {
@@ -62,7 +65,7 @@ impl Appetite {
         self.read += bytes;
         self.excess = (self.excess + bytes as f64).min(2.0 * BULK_BYTES);
         if self.excess >= BULK_BYTES {
-            self.paused = Duration::ZERO;
+            (self.paused, self.has_been_bulk) = (Duration::ZERO, true);
         }
     }
 
@@ -89,6 +92,8 @@ impl Appetite {
             Urgency::Dry(
                 ahead.map_or(Duration::ZERO, |it| STEP * (it.div_duration_f32(STEP) as u32 + 1)),
             )
+        } else if self.has_been_bulk {
+            Urgency::Hungry
         } else {
             Urgency::Newcomer(std::cmp::Reverse(serial), ahead.is_some())
         }
@@ -119,6 +124,7 @@ mod tests {
         assert_eq!(after(viewer, 1000, 0, 31), Urgency::NOW);
         assert_eq!(after(viewer, 60, 13, 0), Urgency::NOW, "catching up is no greed");
         assert_eq!(after(copier, 200, 13, 1), Urgency::Bulk);
+        assert_eq!(after(copier, 20, 1000, 1), Urgency::Hungry, "it gets no second trial");
         assert_eq!(after(copier, 100, 0, 31), Urgency::NOW, "a player that has filled its buffer");
     }
 }

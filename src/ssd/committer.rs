@@ -70,7 +70,7 @@ pub(super) fn run(tier: &Arc<Tier>, nudges: &Receiver<Nudge>) {
                 let _ = answer.send(result.is_ok());
             }
             Ok(Nudge::Close(answer)) => {
-                tier.mark_notes();
+                tier.unmark_notes();
                 let _ = tier.tasks.send(Task::End);
                 let is_exact = result.is_ok() && tier.is_tidy.load(Ordering::Relaxed);
                 let used = is_exact.then(|| tier.policy.lock().used_in_all());

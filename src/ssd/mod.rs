@@ -108,8 +108,6 @@ pub(crate) struct Tier {
     accounts: Mutex<accounts::Accounts>,
     index: Mutex<index::Index>,
     notes: notes::Notes,
-    /// The note that is kept when the rest must make room.
-    spared_note: NoteKey,
     sums: Mutex<sums::SumTable>,
     regions: Mutex<LruCache<SegmentKey, Arc<region::Region>>>,
     staging: Arc<Arena>,

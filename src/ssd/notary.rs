@@ -37,8 +37,8 @@ impl Tier {
         self.nudge();
     }
 
-    /// The same for a note that withdraws trust in others. Until it is written, the directory
-    /// is marked, so that a crash cannot leave them trusted.
+    /// The same for a note that withdraws trust in others. From the first until an orderly
+    /// close the directory is marked, so that a crash cannot leave them trusted.
     pub fn put_doubt(&self, key: NoteKey, note: Note) {
         let mut queue = self.notes.queue.lock();
         queue.lost_doubts |= !queue.push(key, Pending { note: Some(note), is_time_vital: true });
@@ -49,15 +49,17 @@ impl Tier {
         self.nudge();
     }
 
-    /// Makes or removes the mark, as things stand.
     pub(super) fn mark_notes(&self) {
-        let (mark, has_doubts) =
-            (self.directory.unsaved_mark(), self.notes.queue.lock().has_doubts);
-        let _ = if has_doubts {
-            private_file().create(true).open(mark).map(drop)
-        } else {
-            std::fs::remove_file(mark)
-        };
+        let marked = private_file().create(true).open(self.directory.unsaved_mark());
+        let _ = marked.and_then(|_| std::fs::File::open(&self.directory.path)?.sync_all());
+    }
+
+    /// Removes the mark as the tier closes, if every doubt has been written.
+    pub(super) fn unmark_notes(&self) {
+        let queue = self.notes.queue.lock();
+        if queue.has_doubts && queue.notes.is_empty() && !queue.lost_doubts {
+            let _ = std::fs::remove_file(self.directory.unsaved_mark());
+        }
     }
 
     /// Whether the last mount ended with a doubt that it had not written.
@@ -97,14 +99,15 @@ impl Tier {
             news.iter_mut()
                 .filter(|(_, it)| it.len() as u64 > most / 2)
                 .for_each(|(_, it)| it.note = None);
-            self.write_or_make_room(meter, &news, batch_len)?;
+            let mut bytes = 0;
+            let fits = |_: &_, (_, next): &(_, Pending)| {
+                bytes = if bytes > most / 8 { 0 } else { bytes + next.len() as u64 + 1 };
+                bytes > 0
+            };
+            news.chunk_by(fits)
+                .try_for_each(|news| self.write_or_make_room(meter, news, batch_len))?;
             let mut queue = self.notes.queue.lock();
             all.iter().for_each(|(key, pending)| queue.written(*key, pending));
-        }
-        let mut queue = self.notes.queue.lock();
-        if queue.notes.is_empty() && !queue.lost_doubts && std::mem::take(&mut queue.has_doubts) {
-            // On the writer's thread, so that it cannot overtake the making of a later mark.
-            let _ = self.tasks.send(Task::MarkNotes);
         }
         Ok(())
     }
@@ -116,7 +119,8 @@ impl Tier {
         len: usize,
     ) -> Result<(), Failure> {
         while !notes.is_empty() && !self.write_notes(meter, notes)? {
-            let oldest = self.notes.file.lock().oldest(len, self.spared_note);
+            let rank = notes.iter().map(|(key, _)| key.rank).min().unwrap_or_default();
+            let oldest = self.notes.file.lock().least(len, rank);
             let gone =
                 oldest.into_iter().map(|key| (key, Pending { note: None, is_time_vital: false }));
             let gone: Vec<_> = gone.collect();

@@ -24,13 +24,19 @@ pub(crate) struct NoteKey {
     row: i64,
     /// Tells apart keys that share a row.
     check: u64,
+    /// When the file is full, the highest go first, and those of zero never do.
+    pub(super) rank: u8,
 }
 
 impl NoteKey {
-    pub fn new(group: &[u8], name: &[u8]) -> Self {
+    pub fn new(group: &[u8], name: &[u8], rank: u8) -> Self {
         let group = XxHash3_64::oneshot(group);
         let name = XxHash3_128::oneshot_with_seed(group, name);
-        Self { row: (group << 32 | u64::from(name as u32)) as i64, check: (name >> 64) as u64 }
+        Self {
+            row: (group << 32 | u64::from(name as u32)) as i64,
+            check: (name >> 64) as u64,
+            rank,
+        }
     }
 }
 
@@ -78,7 +84,9 @@ impl Queue {
 
     /// Takes it off the queue, unless a later one has taken its place.
     pub fn written(&mut self, key: NoteKey, written: &Pending) {
-        let value = |pending: &Pending| pending.note.as_ref().map(|note| Arc::as_ptr(&note.value));
+        let value = |pending: &Pending| {
+            pending.note.as_ref().map(|note| (note.at, Arc::as_ptr(&note.value)))
+        };
         if self.notes.get(&key).is_some_and(|it| value(it) == value(written)) {
             self.bytes -= self.notes.remove(&key).map_or(0, |it| it.len() + PENDING_OVERHEAD);
         }
@@ -139,7 +147,8 @@ impl NoteFile {
         if is_new {
             connection.execute_batch(&format!(
                 "PRAGMA page_size = {PAGE_BYTES}; BEGIN;
-                 CREATE TABLE notes (key INTEGER PRIMARY KEY, rest INTEGER, at INTEGER, seal INTEGER, value BLOB);
+                 CREATE TABLE notes (key INTEGER PRIMARY KEY, rest INTEGER, rank INTEGER, at INTEGER,
+                     seal INTEGER, value BLOB);
                  PRAGMA user_version = {FORMAT}; COMMIT;"
             ))?;
         }
@@ -155,9 +164,13 @@ impl NoteFile {
             let mut query =
                 connection.prepare_cached("SELECT * FROM notes WHERE key BETWEEN ? AND ?")?;
             let notes = query.query_map(rows, |row| {
-                let key = NoteKey { row: row.get(0)?, check: row.get::<_, i64>(1)? as u64 };
-                let note = Note { at: row.get(2)?, value: row.get_ref(4)?.as_blob()?.into() };
-                Ok((row.get::<_, i64>(3)? == seal(key.check, note.at, &note.value))
+                let key = NoteKey {
+                    row: row.get(0)?,
+                    check: row.get::<_, i64>(1)? as u64,
+                    rank: row.get(2)?,
+                };
+                let note = Note { at: row.get(3)?, value: row.get_ref(5)?.as_blob()?.into() };
+                Ok((row.get::<_, i64>(4)? == seal(key.check, note.at, &note.value))
                     .then_some((key, note)))
             })?;
             notes.filter_map(Result::transpose).collect()
@@ -170,23 +183,18 @@ impl NoteFile {
     }
 
     pub fn group(&mut self, group: &[u8]) -> Vec<Note> {
-        let first = NoteKey::new(group, b"").row >> 32 << 32;
+        let first = NoteKey::new(group, b"", 0).row >> 32 << 32;
         self.read([first, first | i64::from(u32::MAX)]).into_iter().map(|(_, note)| note).collect()
     }
 
-    /// The oldest notes that are not `spared`, for when the file is full.
-    pub fn oldest(&mut self, count: usize, spared: NoteKey) -> Vec<NoteKey> {
-        let oldest = |connection: &mut Connection| {
-            let mut query = connection.prepare(
-                "SELECT key FROM notes WHERE key != ? AND length(value) > 0 ORDER BY at LIMIT ?",
-            )?;
-            query
-                .query_map(params![spared.row, count as i64], |row| {
-                    Ok(NoteKey { row: row.get(0)?, check: 0 })
-                })?
-                .collect()
+    /// The notes that give way first to one of this rank.
+    pub fn least(&mut self, count: usize, rank: u8) -> Vec<NoteKey> {
+        let least = |connection: &mut Connection| {
+            let sql = "SELECT key FROM notes WHERE rank >= ? ORDER BY rank DESC, at LIMIT ?";
+            let key = |row: &rusqlite::Row| Ok(NoteKey { row: row.get(0)?, check: 0, rank });
+            connection.prepare(sql)?.query_map(params![rank.max(1), count as i64], key)?.collect()
         };
-        self.with(oldest).unwrap_or_default()
+        self.with(least).unwrap_or_default()
     }
 
     /// Writes all or nothing, and lets the file grow to `most_bytes`.
@@ -195,22 +203,23 @@ impl NoteFile {
             let pages = format!("PRAGMA max_page_count = {}", most_bytes / PAGE_BYTES);
             connection.query_row(&pages, [], |_| Ok(())).optional()?;
             let batch = connection.transaction()?;
-            for (NoteKey { row, check }, Pending { note, .. }) in notes {
+            for (NoteKey { row, check, rank }, Pending { note, .. }) in notes {
                 match note {
                     None => {
                         batch.prepare_cached("DELETE FROM notes WHERE key = ?")?.execute([row])?
                     }
                     Some(Note { at, value }) => batch
                         .prepare_cached(
-                            "INSERT INTO notes VALUES (?1, ?2, ?3, ?4, ?5)
-                             ON CONFLICT DO UPDATE SET rest = ?2, at = ?3, seal = ?4, value = ?5",
+                            "INSERT INTO notes VALUES (?1, ?2, ?6, ?3, ?4, ?5)
+                             ON CONFLICT DO UPDATE SET rest = ?2, rank = ?6, at = ?3, seal = ?4, value = ?5",
                         )?
                         .execute(params![
                             row,
                             *check as i64,
                             at,
                             seal(*check, *at, value),
-                            &**value
+                            &**value,
+                            rank
                         ])?,
                 };
             }

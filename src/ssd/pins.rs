@@ -14,6 +14,8 @@ use crate::units::Bytes;
 
 /// It and its replacement fit in what a directory sets aside for odds and ends.
 const MOST_BYTES: usize = 24 << 10;
+/// Of saving it, with the file system's own blocks.
+const MOST_COST: u64 = 128 << 10;
 
 /// One thing that is pinned.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,6 +57,11 @@ impl Tier {
             return Err(io::Error::other(format!(
                 "their paths take over {most}; pin folders, not single files"
             )));
+        }
+        if self.policy.lock().budget.remaining(self.clock.now()) < MOST_COST {
+            return Err(io::Error::other(
+                "the write budget is spent; wait, or raise --write-budget",
+            ));
         }
         let (path, new) = (self.directory.pins(), self.directory.pins().with_extension("new"));
         self.cover()?;

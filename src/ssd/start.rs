@@ -14,7 +14,7 @@ use super::directory::Directory;
 use super::health::Health;
 use super::index::{Contents, INDEX_LOST, Index, PAGE_BYTES, check_header, is_damage};
 use super::ledger::{Clock, Ledger};
-use super::notes::{NoteFile, NoteKey, Notes};
+use super::notes::{NoteFile, Notes};
 use super::sums::{SECTOR, SUM_BYTES};
 use super::sweep::Sweep;
 use super::writer::Writer;
@@ -33,11 +33,7 @@ const MOST_REGIONS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 const READ_THREADS: usize = 8;
 
 impl Tier {
-    pub fn start(
-        config: &SsdConfig,
-        pages: Geometry,
-        spared_note: NoteKey,
-    ) -> Result<Arc<Self>, CacheError> {
+    pub fn start(config: &SsdConfig, pages: Geometry) -> Result<Arc<Self>, CacheError> {
         let page = pages.page_bytes();
         config.check(page)?;
         let directory = Directory::claim(&config.directory)?;
@@ -109,7 +105,6 @@ impl Tier {
             accounts: Mutex::new(Accounts { ledger, shape, serial, covered: None }),
             index: Mutex::new(index),
             notes: Notes { queue: Mutex::default(), file: Mutex::new(notes) },
-            spared_note,
             sums: Mutex::default(),
             regions: Mutex::new(LruCache::new(MOST_REGIONS)),
             staging: Arena::new(frames, page as usize)?,

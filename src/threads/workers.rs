@@ -18,6 +18,8 @@ struct State {
     queue: VecDeque<Job>,
     threads: usize,
     idle: usize,
+    /// Threads that may never come back, and so do not count against the limit.
+    written_off: usize,
 }
 
 struct Pool {
@@ -35,11 +37,18 @@ impl Workers {
         Self(Arc::new(Pool { name, most_threads, state: Mutex::default(), wake: Condvar::new() }))
     }
 
+    /// What the threads are waiting for now may never answer.
+    pub fn write_off_busy(&self) {
+        let mut state = self.0.state.lock();
+        state.written_off = (state.threads - state.idle).min(3 * self.0.most_threads);
+    }
+
     pub fn run(&self, job: impl FnOnce() + Send + 'static) {
         let mut state = self.0.state.lock();
         state.queue.push_back(Box::new(job));
         self.0.wake.notify_one();
-        if state.queue.len() > state.idle && state.threads < self.0.most_threads {
+        if state.queue.len() > state.idle && state.threads < self.0.most_threads + state.written_off
+        {
             let pool = Arc::clone(&self.0);
             match thread::Builder::new().name(self.0.name.into()).spawn(move || pool.work()) {
                 Ok(_) => state.threads += 1,

@@ -1,6 +1,7 @@
 //! `pin` and `unpin`.
 
 use std::fs;
+use std::time::UNIX_EPOCH;
 
 use super::*;
 use crate::support::refused;
@@ -49,6 +50,9 @@ fn a_pin_covers_what_comes_later_and_follows_a_rename() {
     let mount = sandbox.cached(FLAGS);
     run(&mut reelfs("pin", &mount.path("kids")));
     let films = [sandbox.film("kids/a", 2 * MIB), sandbox.film("kids/b", 6 * MIB)];
+    films.iter().for_each(|it| {
+        File::open(sandbox.origin.join(&it.name)).unwrap().set_modified(UNIX_EPOCH).unwrap()
+    });
     eventually("the new files", || mount.ssd().pinned_bytes / MIB == 8);
     assert_eq!(films.each_ref().map(|film| fetched_for(&mount, film)), [0, 0]);
 

@@ -18,7 +18,8 @@ fn cached_data_follows_a_file_through_an_import_and_across_restarts() {
     let mut mount = sandbox.cached("--ram 2MiB");
     run(&mut reelfs("warm", mount.point()));
     let rename = |mount: &Mount, from, to| fs::rename(mount.path(from), mount.path(to)).unwrap();
-    let steps: [(&str, &dyn Fn(&Mount)); 7] = [
+    type Step<'a> = (&'a str, &'a dyn Fn(&Mount));
+    let steps: [Step; 7] = [
         ("downloads/renamed", &|mount| rename(mount, "downloads/film", "downloads/renamed")),
         ("done/renamed", &|mount| rename(mount, "downloads", "done")),
         ("film", &|mount| fs::hard_link(mount.path("done/renamed"), mount.path("film")).unwrap()),

@@ -131,3 +131,36 @@ fn locks_exclude_other_users_of_the_mount() {
         Err(rustix::io::Errno::AGAIN)
     );
 }
+
+#[test]
+fn a_file_with_dirty_mapped_pages_can_be_extended() {
+    let sandbox = Sandbox::new();
+    let mount = sandbox.mount("");
+    let script = "import mmap, os, sys
+file = os.open(sys.argv[1], os.O_RDWR | os.O_CREAT)
+os.write(file, b'film')
+pages = mmap.mmap(file, 4)
+pages[0:1] = b'F'
+os.ftruncate(file, 6)
+pages.close()
+os.fsync(file)";
+    crate::support::run(
+        std::process::Command::new("python3").args(["-c", script]).arg(mount.path("film")),
+    );
+    assert_eq!(fs::read(sandbox.origin.join("film")).unwrap(), b"Film\0\0");
+}
+
+#[test]
+fn a_file_keeps_the_size_that_was_written_when_the_origin_will_not_say() {
+    let sandbox = Sandbox::new();
+    sandbox.film("film", 0);
+    let origin = sandbox.slow_origin("--ttl 0s");
+    let mount = origin.mount("");
+    let file = open_to_write(&mount.path("film"));
+    file.write_all_at(&[1; 9000], 0).unwrap();
+    origin.set("--fail metadata");
+    assert_eq!(
+        (file.metadata().unwrap().len(), rustix::fs::seek(&file, rustix::fs::SeekFrom::End(0))),
+        (9000, Ok(9000))
+    );
+}
