@@ -2,17 +2,24 @@
 
 export PATH := $(CURDIR)/target/peers/bin:$(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
 
+WEB_TOOLS := target/peers/node_modules/.bin
+
 # The tests and benchmarks mount as root and as other users. Only the finished programs
 # run under sudo, so nothing in target/ comes to belong to root.
 ifneq ($(shell id -u),0)
 AS_ROOT := --config 'target."cfg(unix)".runner = ["sudo", "env", "PATH=$(PATH)"]'
 endif
 
-.PHONY: build demo test lint bench
+.PHONY: build deb demo test test-installs lint bench
 
 build:
 	tools/setup.sh build
 	cargo build --locked --release
+
+deb:
+	tools/setup.sh deb
+	cargo build --locked --release
+	tools/package/deb.sh target/release target/debian
 
 demo:
 	tools/setup.sh demo
@@ -23,12 +30,19 @@ test:
 	tools/setup.sh test
 	cargo $(AS_ROOT) test --locked
 
+# Three release builds, which is too slow for every change.
+test-installs:
+	tools/setup.sh build
+	tools/package/try_installs.sh
+
 lint:
 	tools/setup.sh lint
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- --deny warnings
 	cargo clippy --locked -- --deny warnings
-	shellcheck .ci/run tools/*.sh
+	shellcheck .ci/run tools/*.sh tools/package/*.sh
+	$(WEB_TOOLS)/biome ci --colors=off --indent-style=space --line-width=100 --error-on-warnings fuse/web/page.js fuse/web/page.css
+	$(WEB_TOOLS)/tsc --noEmit --strict --allowJs --checkJs --target es2022 --module es2022 --lib es2022,dom fuse/web/page.js
 
 # `make bench ONLY="hits cold"` runs some sections of the comparison alone.
 bench:

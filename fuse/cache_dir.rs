@@ -83,7 +83,7 @@ fn default_name(origin: &Path) -> String {
     resolved.map(|path| name(&path)).filter(is_there).unwrap_or_else(|| name(origin))
 }
 
-fn user_cache() -> Option<PathBuf> {
+pub fn user_cache() -> Option<PathBuf> {
     let variable = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
     let home = || variable("HOME").or_else(|| Some(User::from_uid(Uid::effective()).ok()??.dir));
     variable("XDG_CACHE_HOME").or_else(|| Some(home()?.join(".cache")))

@@ -79,7 +79,7 @@ impl CacheFlags {
 }
 
 /// Splits `DIR=SIZE`. An `=` that a `/` follows is part of the path.
-fn split_size(given: &OsStr) -> Result<(&Path, Option<Bytes>)> {
+pub fn split_size(given: &OsStr) -> Result<(&Path, Option<Bytes>)> {
     let bytes = given.as_bytes();
     let Some(at) =
         bytes.iter().rposition(|byte| b"=/".contains(byte)).filter(|&at| bytes[at] == b'=')

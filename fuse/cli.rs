@@ -11,7 +11,7 @@ use crate::cache_flags::{CacheFlags, duration};
 
 /// Serves a media library on slow storage through a cache made for video.
 #[derive(Parser)]
-#[command(name = "reelfs", version)]
+#[command(name = "reelfs", version, args_override_self = true)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -26,13 +26,16 @@ pub enum Command {
         /// Where it is mounted
         mountpoint: PathBuf,
     },
-    /// Show what a mount has served, and its open files
+    /// Show who is playing what, and how much of a file or folder is cached
     Status {
         /// A mount, or a folder or file inside one
         path: PathBuf,
         /// Print JSON
         #[arg(long)]
         json: bool,
+        /// Show it anew every second; with --json, as one line each time
+        #[arg(long)]
+        watch: bool,
     },
     /// Store files on the SSD, and return once they are
     Warm {
@@ -67,10 +70,16 @@ pub enum Command {
         #[arg(required = true)]
         paths: Vec<PathBuf>,
     },
+    /// Check this machine, and time an origin
+    Doctor(crate::doctor::Flags),
+    #[command(flatten)]
+    Manual(crate::manual::Manual),
 }
 
 #[derive(Args)]
-#[command(after_help = "Sizes read as 512MiB, 2G or 1.5TB, and durations as 3s or 7d.")]
+#[command(after_help = "Sizes read as 512MiB, 2G or 1.5TB, and durations as 3s or 7d. \
+    Each flag is also a variable, such as REELFS_CACHE_SIZE=100GiB or REELFS_ALLOW_OTHER=1, and an \
+    option of an fstab line of type fuse.reelfs, such as cache-size=100GiB.")]
 pub struct MountArgs {
     /// The folder that holds the library
     pub origin: PathBuf,
@@ -105,6 +114,11 @@ pub struct MountArgs {
     /// Stop recording when the trace has this size
     #[arg(long, value_name = "SIZE", allow_hyphen_values = true, requires = "record_trace", default_value_t = Recording::new(PathBuf::new()).limit)]
     trace_size: Bytes,
+    #[command(flatten)]
+    pub web: crate::web::Flags,
+    /// Those of an fstab line that are the kernel's.
+    #[arg(skip)]
+    pub kernel_options: Vec<fuser::MountOption>,
 }
 
 impl MountArgs {

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::unistd::Uid;
-use reelfs::{Bytes, Engine, Progress, Status, printable};
+use reelfs::{Bytes, Coverage, Engine, Progress, Status, printable};
 use rustix::process::Pid;
 use serde::{Deserialize, Serialize};
 
@@ -33,6 +33,9 @@ const MISMATCH: &str = "the daemon is of another release; mount again with this 
 pub enum Request {
     Status,
     /// Paths are bytes, relative to the library.
+    Coverage {
+        path: Vec<u8>,
+    },
     Warm {
         paths: Vec<Vec<u8>>,
     },
@@ -55,6 +58,7 @@ pub enum Request {
 #[serde(rename_all = "snake_case")]
 enum Answer {
     Status(Box<Status>),
+    Coverage(Coverage),
     /// More follows.
     Progress(Progress),
     Done(Progress),
@@ -81,6 +85,14 @@ fn is_trusted(peer: &UnixStream, owner: Uid) -> bool {
     getsockopt(peer, PeerCredentials).is_ok_and(|peer| [0, owner.as_raw()].contains(&peer.uid()))
 }
 
+/// What commands act on.
+#[derive(Clone)]
+pub struct Mount {
+    pub engine: Engine,
+    pub notices: Notices,
+    pub http: Option<String>,
+}
+
 /// The daemon's end. The socket is removed when this is dropped.
 pub struct Server {
     path: PathBuf,
@@ -88,7 +100,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(mounted: &Mounted, engine: Engine, notices: Notices) -> Result<Self> {
+    pub fn start(mounted: &Mounted, mount: Mount) -> Result<Self> {
         let (owner, folders) = (mounted.owner, folders(mounted.owner));
         let Some(folder) = folders.iter().find(|folder| make_private(folder, owner)) else {
             let first = printable(&folders[0]);
@@ -104,7 +116,7 @@ impl Server {
             fs::set_permissions(&path, Permissions::from_mode(0o600))?;
             thread::Builder::new()
                 .name("control".into())
-                .spawn(move || accept(&listener, owner, &(engine, notices)))?;
+                .spawn(move || accept(&listener, owner, &mount))?;
             fs::metadata(&path)
         };
         let socket = bind().with_context(|| format!("cannot listen on {}", printable(&path)))?;
@@ -128,14 +140,14 @@ fn make_private(folder: &Path, owner: Uid) -> bool {
     })
 }
 
-fn accept(listener: &UnixListener, owner: Uid, mount: &(Engine, Notices)) {
+fn accept(listener: &UnixListener, owner: Uid, mount: &Mount) {
     for client in listener.incoming() {
         match client {
             Ok(client) if is_trusted(&client, owner) => {
-                let (engine, notices) = mount.clone();
+                let mount = mount.clone();
                 let _ = thread::Builder::new()
                     .name("command".into())
-                    .spawn(move || serve(&client, &engine, &notices));
+                    .spawn(move || serve(&client, &mount));
             }
             Ok(_) => tracing::warn!("refused a command from another user"),
             // Out of descriptors, most likely. Trying again at once would spin.
@@ -144,7 +156,7 @@ fn accept(listener: &UnixListener, owner: Uid, mount: &(Engine, Notices)) {
     }
 }
 
-fn serve(client: &UnixStream, engine: &Engine, notices: &Notices) -> io::Result<()> {
+fn serve(client: &UnixStream, Mount { engine, notices, http }: &Mount) -> io::Result<()> {
     client.set_read_timeout(Some(PATIENCE))?;
     let mut line = Vec::new();
     BufReader::new(client.take(LONGEST_REQUEST_BYTES)).read_until(b'\n', &mut line)?;
@@ -160,7 +172,14 @@ fn serve(client: &UnixStream, engine: &Engine, notices: &Notices) -> io::Result<
         paths.into_iter().map(|path| OsString::from_vec(path).into()).collect::<Vec<PathBuf>>()
     };
     let answer = match serde_json::from_slice(&line) {
-        Ok(Request::Status) => Ok(Answer::Status(engine.status().into())),
+        Ok(Request::Status) => {
+            let mut status = engine.status();
+            status.http.clone_from(http);
+            Ok(Answer::Status(status.into()))
+        }
+        Ok(Request::Coverage { path }) => {
+            Ok(Answer::Coverage(engine.coverage(&decode(vec![path])[0])))
+        }
         Ok(Request::Warm { paths }) => engine.warm(&decode(paths), report).map(Answer::Done),
         Ok(Request::Evict { paths }) => engine.evict(&decode(paths), report).map(Answer::Done),
         Ok(Request::Pin { paths, head_bytes }) => {
@@ -219,6 +238,15 @@ pub fn status(mounted: &Mounted) -> Result<Status> {
     daemon.set_read_timeout(Some(PATIENCE))?;
     match ask(&daemon, &Request::Status, |_| {})? {
         Answer::Status(status) => Ok(*status),
+        _ => bail!(MISMATCH),
+    }
+}
+
+pub fn coverage(mounted: &Mounted, path: &Path) -> Result<Coverage> {
+    let (daemon, path) = (connect(mounted)?, path.as_os_str().as_encoded_bytes().into());
+    daemon.set_read_timeout(Some(PATIENCE))?;
+    match ask(&daemon, &Request::Coverage { path }, |_| {})? {
+        Answer::Coverage(coverage) => Ok(coverage),
         _ => bail!(MISMATCH),
     }
 }

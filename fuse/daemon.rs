@@ -1,9 +1,13 @@
 //! Moves `mount` into the background, and holds the command back until the mount serves.
+//! A service manager is told the same.
 
 #![allow(unsafe_code)]
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::process;
 
 use anyhow::{Context, Result, bail};
@@ -51,5 +55,19 @@ impl Daemon {
         // If the command was interrupted meanwhile, the mount serves all the same.
         let _ = self.0.write_all(&[0]);
         Ok(())
+    }
+}
+
+/// As sd_notify(3) does.
+pub fn notify_manager(state: &str) {
+    let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else { return };
+    let address = match socket.as_bytes() {
+        [b'@', name @ ..] => SocketAddr::from_abstract_name(name),
+        _ => SocketAddr::from_pathname(&socket),
+    };
+    if let Err(error) =
+        address.and_then(|to| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &to))
+    {
+        tracing::warn!("cannot reach the service manager: {error}");
     }
 }

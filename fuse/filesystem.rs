@@ -83,7 +83,7 @@ impl Filesystem for Reelfs {
             libc::O_WRONLY | libc::O_RDWR => {
                 self.opener.clone().open_to_write(Inode(ino.0), (caller(request), flags.0), reply)
             }
-            _ => self.opener.clone().open(Inode(ino.0), flags.0, reply),
+            _ => self.opener.clone().open(Inode(ino.0), (caller(request), flags.0), reply),
         }
     }
 

@@ -8,9 +8,14 @@ mod cli;
 mod control;
 mod daemon;
 mod device;
+mod doctor;
 mod drop_behind;
+mod environment;
 mod filesystem;
+mod fstab;
 mod growth;
+mod log;
+mod manual;
 mod mount;
 mod mount_table;
 mod notices;
@@ -21,23 +26,35 @@ mod reply;
 mod status;
 mod unmount;
 mod upkeep;
+mod web;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use anyhow::Result;
+use clap::{CommandFactory, Parser};
 
 use cli::{Cli, Command};
 use output::{print, say};
 
 fn main() -> ExitCode {
-    output::exit_with(match Cli::parse().command {
+    output::exit_with(run())
+}
+
+fn run() -> Result<()> {
+    let words = Vec::from_iter(std::env::args_os());
+    if fstab::is_called(&words) {
+        return fstab::run(&words);
+    }
+    match Cli::parse_from(environment::add_flags(words)?).command {
         Command::Mount(args) => mount::run(&args),
+        Command::Doctor(args) => doctor::run(&args),
+        Command::Manual(page) => page.write(Cli::command()),
         Command::Unmount { mountpoint } => unmount::run(&mountpoint),
-        Command::Status { path, json } => status::run(&path, json),
+        Command::Status { path, json, watch } => status::run(&path, json, watch),
         Command::Warm { paths } => upkeep::warm(&paths),
         Command::Pin { paths, heads } => upkeep::pin(&paths, heads),
         Command::Unpin { paths } => upkeep::unpin(&paths),
         Command::Refresh { paths } => upkeep::refresh(&paths),
         Command::Evict { paths } => upkeep::evict(&paths),
-    })
+    }
 }

@@ -1,9 +1,8 @@
 //! The `mount` command: the daemon's life from its checks to its unmount.
 
-use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::{panic, process, thread};
+use std::{io, panic, process, thread};
 
 use anyhow::{Context, Result, anyhow};
 use crossbeam::channel::bounded;
@@ -11,9 +10,6 @@ use fuser::{MountOption, Session, SessionACL};
 use nix::sys::signal::{SigSet, Signal};
 use reelfs::{Bytes, Engine, Hint, Status, printable};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tracing::Level;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 use crate::cache_dir::Candidates;
 use crate::cli::MountArgs;
@@ -23,12 +19,12 @@ use crate::filesystem::Reelfs;
 use crate::mount_table::Mounted;
 use crate::notices::Notices;
 use crate::opening::Opener;
-use crate::{checks, control, device};
+use crate::{checks, control, daemon, device, log, web};
 
 /// Hits keep one thread a core busy. Misses need none, as they are parked.
 const FUSE_THREADS: std::ops::RangeInclusive<usize> = 2..=8;
-/// The kernel's 128 KiB leaves the cores idle between requests. More than this would make a probe of a file's
-/// head fetch several megabytes.
+/// The kernel's 128 KiB leaves the cores idle between requests. More than this would make a probe
+/// of a file's head fetch several megabytes.
 const KERNEL_READ_AHEAD: Bytes = Bytes(512 << 10);
 
 pub fn run(args: &MountArgs) -> Result<()> {
@@ -40,6 +36,7 @@ pub fn run(args: &MountArgs) -> Result<()> {
     }
     checks::kernel()?;
     let cache_dirs = Candidates::of(args, &origin, &mountpoint)?;
+    let web = web::Server::bind(&args.web)?;
 
     let daemon = (!args.foreground).then(Daemon::fork).transpose()?;
     let stop_signals = prepare_process()?;
@@ -50,13 +47,27 @@ pub fn run(args: &MountArgs) -> Result<()> {
         _ => for_hints.give(hint),
     };
     let engine = cache_dirs.start(args, &origin, hints)?;
-    let served =
-        serve(args, &engine, &origin, &mountpoint, (daemon, stop_signals, drop_behind, notices));
+    let parts = Parts { daemon, stop_signals, drop_behind, notices, web };
+    let served = serve(args, &engine, &origin, &mountpoint, parts);
+    log::in_background(&match &served {
+        Ok(()) => format!("{} is unmounted", printable(&mountpoint)),
+        Err(error) => format!("{error:#}"),
+    });
+    daemon::notify_manager("STOPPING=1");
     engine.stop();
     DropBehind::stop();
     Notices::stop();
     device::hang_up();
     served
+}
+
+/// What is made before the mount, and starts once it exists.
+struct Parts {
+    daemon: Option<Daemon>,
+    stop_signals: SigSet,
+    drop_behind: DropBehind,
+    notices: Notices,
+    web: Option<web::Server>,
 }
 
 /// Mounts, and returns when the mount has ended.
@@ -65,13 +76,17 @@ fn serve(
     engine: &Engine,
     origin: &Path,
     mountpoint: &Path,
-    (daemon, stop_signals, drop_behind, notices): (Option<Daemon>, SigSet, DropBehind, Notices),
+    Parts { daemon, stop_signals, drop_behind, notices, web }: Parts,
 ) -> Result<()> {
     let mut session = mount(engine, origin, mountpoint, args)?;
     let mounted = Mounted::at(mountpoint)?.context("the new mount is not in the mount table")?;
     widen_kernel_read_ahead(&mounted, engine);
     notices.start(session.notifier())?;
-    let _server = control::Server::start(&mounted, engine.clone(), notices)?;
+    let http = web.map(|web| web.start(engine.clone(), mountpoint)).transpose()?;
+    let _server = control::Server::start(
+        &mounted,
+        control::Mount { engine: engine.clone(), notices, http: http.clone() },
+    )?;
     drop_behind.start(session.notifier(), engine.clone())?;
 
     let mut unmounter = session.unmount_callable();
@@ -88,32 +103,33 @@ fn serve(
         end.send(if is_ours { unmounter.unmount() } else { Ok(()) })
     })?;
 
-    announce(&engine.status(), mountpoint, args.read_only);
-    daemon.map(Daemon::ready).transpose()?;
+    let mut news = announcement(&engine.status(), mountpoint, args.read_only);
+    news.extend(http.map(|address| format!("status page at {address}")));
+    news.iter().for_each(crate::say);
+    daemon::notify_manager(&format!("READY=1\nMAINPID={}\nSTATUS={}", process::id(), news[0]));
+    if let Some(daemon) = daemon {
+        log::detach();
+        news.iter().for_each(|line| log::in_background(line));
+        daemon.ready()?;
+    }
     ended.recv()?.context("the mount did not end cleanly; clear it with `reelfs unmount`")
 }
 
-fn announce(status: &Status, mountpoint: &Path, is_read_only: bool) {
+fn announcement(status: &Status, mountpoint: &Path, is_read_only: bool) -> Vec<String> {
     let (from, on, ram) =
         (&status.origin.path, printable(mountpoint), Bytes(status.ram.size_bytes));
     let how = if is_read_only { ", read-only," } else { "" };
-    crate::say(format_args!("serving {from} on {on}{how} through {ram} of RAM"));
+    let mut lines = vec![format!("serving {from} on {on}{how} through {ram} of RAM")];
     if let Some(cause) = &status.origin.away_cause {
-        crate::say(format_args!(
-            "the origin is away ({cause}), and will be picked up when it is back"
-        ));
+        lines.push(format!("the origin is away ({cause}), and will be picked up when it is back"));
     }
     if let Some(ssd) = &status.ssd {
-        let budget = ssd
-            .budget
-            .daily_bytes
-            .map_or("no limit on writes".into(), |n| format!("{} of overwrites a day", Bytes(n)));
-        crate::say(format_args!(
-            "SSD cache of {} in {}, with {budget}",
-            Bytes(ssd.size_bytes),
-            ssd.directory
-        ));
+        let limit =
+            ssd.budget.daily_bytes.map(|bytes| format!("{} of overwrites a day", Bytes(bytes)));
+        let (size, budget) = (Bytes(ssd.size_bytes), limit.unwrap_or("no limit on writes".into()));
+        lines.push(format!("SSD cache of {size} in {}, with {budget}", ssd.directory));
     }
+    lines
 }
 
 /// Sets up what every thread inherits. Returns the signals that ask for an unmount.
@@ -132,15 +148,12 @@ fn prepare_process() -> Result<SigSet> {
     let report = panic::take_hook();
     panic::set_hook(Box::new(move |info| {
         report(info);
+        log::in_background(&printable(info.to_string()));
         device::hang_up();
         process::abort();
     }));
 
-    let levels = Targets::new().with_default(Level::INFO).with_target("fuser", Level::ERROR);
-    let log = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal());
-    tracing_subscriber::registry().with(log.log_internal_errors(false)).with(levels).init();
+    log::start();
     Ok(stop_signals)
 }
 
@@ -157,6 +170,7 @@ fn mount(
         MountOption::CUSTOM("subtype=reelfs".into()),
         if args.read_only { MountOption::RO } else { MountOption::RW },
     ];
+    config.mount_options.extend(args.kernel_options.iter().cloned());
     if args.allow_other {
         // The kernel then checks each caller against the origin's modes and ACLs. A private
         // mount leaves that to the origin, whose owners may mean nothing on this machine.

@@ -37,12 +37,13 @@ impl Opener {
         if self.writes_directly(flags) { FopenFlags::FOPEN_DIRECT_IO } else { mode(opened) }
     }
 
-    pub fn open(self, inode: Inode, flags: i32, reply: ReplyOpen) {
+    pub fn open(self, inode: Inode, (caller, flags): (Caller, i32), reply: ReplyOpen) {
         self.engine.clone().open(inode, move |opened| {
             let opened = match opened {
                 Ok(opened) => opened,
                 Err(error) => return reply.error(errno(error)),
             };
+            self.engine.introduce(opened.handle, caller);
             self.growth.opened(inode, &opened);
             let mut mode = mode(&opened) | FopenFlags::FOPEN_NOFLUSH;
             let Some(passthrough) = self.passthrough else {

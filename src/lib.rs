@@ -55,12 +55,12 @@ pub use engine::{
     StartErrorKind, UpkeepError, Write,
 };
 pub use error::Error;
-pub use origin::{Attributes, Caller, Capacity, New, Question, Settings, When};
+pub use origin::{Attributes, Caller, Capacity, New, Question, Settings, When, check_io_uring};
 pub use recorder::Recording;
 pub use ssd::{Backing, SsdConfig, WriteBudget};
 pub use status::{
-    BudgetStatus, FileStatus, OriginStatus, PartitionStatus, RamStatus, SsdStatus, Status,
-    TraceStatus,
+    BudgetStatus, Coverage, FileStatus, OriginStatus, PartitionStatus, RamStatus, SsdStatus,
+    Status, TraceStatus, Viewer,
 };
 pub use text::printable;
 pub use units::{Bytes, SizeError};

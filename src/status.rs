@@ -33,6 +33,65 @@ pub struct Status {
     pub inodes: u64,
     /// The open files, by path.
     pub files: Vec<FileStatus>,
+    /// The handles that have read something, by path.
+    pub viewers: Vec<Viewer>,
+    /// What is cached of the file or folder that was asked about. The engine leaves it empty.
+    pub coverage: Option<Coverage>,
+    /// Where the status page is, if there is one. The engine leaves it empty.
+    pub http: Option<String>,
+}
+
+/// One handle that reads.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Viewer {
+    /// Its file, as in [`FileStatus::path`].
+    pub path: String,
+    /// That file's length.
+    pub size_bytes: u64,
+    /// The name or number of the user who opened it, if that is known.
+    pub user: String,
+    /// The name of the program, if that is known.
+    pub program: String,
+    /// Where its last read ended.
+    pub offset: u64,
+    /// Over the last few seconds.
+    pub bytes_a_second: u64,
+    /// Where most of its last bytes came from: `ram`, `ssd` or `origin`. `passthrough` if the
+    /// kernel reads the SSD for it, which leaves its offset and its rate unknown.
+    pub source: String,
+}
+
+/// How much of a file, or of all that is in a folder, is cached.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Coverage {
+    /// As in [`FileStatus::path`].
+    pub path: String,
+    /// The regular files that were counted.
+    pub files: u64,
+    /// Their length.
+    pub size_bytes: u64,
+    /// What either tier holds.
+    pub cached_bytes: u64,
+    /// What RAM holds.
+    pub ram_bytes: u64,
+    /// What the SSD holds.
+    pub ssd_bytes: u64,
+    /// What pins cover.
+    pub pinned_bytes: u64,
+    /// Of a single file, the start and the end of each run in RAM. Past 256 runs, the smallest
+    /// gaps are left out.
+    pub ram_ranges: Vec<[u64; 2]>,
+    /// The same for the SSD.
+    pub ssd_ranges: Vec<[u64; 2]>,
+    /// What the SSD lacks, by cause: those of [`SsdStatus::rejected_bytes`], `not_read`, `evicted`,
+    /// `not_kept`, `changed`, `being_written` and `no_ssd`.
+    pub missing_bytes: BTreeMap<String, u64>,
+    /// Why not every file was counted, if that is so.
+    pub incomplete: Option<String>,
 }
 
 /// The state of the RAM tier.

@@ -312,3 +312,17 @@ fn the_cache_outlasts_a_remount_that_changes_inode_numbers() {
         }
     }
 }
+
+#[test]
+fn a_change_that_the_origins_cache_hides_or_that_precedes_the_first_read_is_no_error() {
+    let sandbox = Sandbox::new();
+    sandbox.film("film", MIB);
+    let origin = sandbox.slow_origin("--ttl 1h");
+    let mount = origin.mount("");
+    assert!(mount.path("film").exists());
+    sandbox.film("film", MIB / 2).check_in(mount.point());
+
+    sandbox.film("subtitles", 9);
+    let handle = File::open(mount.path("subtitles")).unwrap();
+    sandbox.film("subtitles", 9).play(&handle, 0..9, 9);
+}

@@ -4,25 +4,10 @@
 use std::fs::{self, File};
 use std::thread;
 
-use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
-
-use crate::namespace::on_own_thread;
+use crate::namespace::{block_io_uring, on_own_thread};
 use crate::support::{KIB, MIB, Mount, Sandbox, TestOrigin, errno, eventually, open_direct};
 
 const PAGE: u64 = 256 * KIB;
-
-/// For this thread and the processes that it starts.
-fn block_io_uring() {
-    let calls = [(libc::SYS_io_uring_setup, vec![])].into();
-    let refuse = SeccompAction::Errno(libc::EPERM as u32);
-    let filter = SeccompFilter::new(
-        calls,
-        SeccompAction::Allow,
-        refuse,
-        std::env::consts::ARCH.try_into().unwrap(),
-    );
-    seccompiler::apply_filter(&BpfProgram::try_from(filter.unwrap()).unwrap()).unwrap();
-}
 
 macro_rules! on_both_engines {
     ($($test:ident),* $(,)?) => {

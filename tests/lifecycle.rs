@@ -12,17 +12,9 @@ use crate::namespace::{
     NOBODY, as_nobody, reelfs_as_nobody, set_up_fuse_for_users, with_private_mounts,
 };
 use crate::support::{
-    Daemon, Film, MIB, REELFS, Sandbox, errno, eventually, is_mounted, open_direct, refused, run,
+    Daemon, Film, MIB, REELFS, Sandbox, Unmounts, errno, eventually, is_mounted, open_direct,
+    refused, run,
 };
-
-/// Ends a daemon that is no child of ours, should the test fail.
-struct Unmounts(PathBuf);
-
-impl Drop for Unmounts {
-    fn drop(&mut self) {
-        let _ = umount2(&self.0, MntFlags::MNT_DETACH | MntFlags::MNT_FORCE);
-    }
-}
 
 fn reelfs(command: &str, path: &Path) -> Command {
     let mut reelfs = Command::new("timeout");

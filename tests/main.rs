@@ -1,5 +1,5 @@
-//! Tests through real mounts. They need root, /dev/fuse, io_uring, ffmpeg, mpv, fio, fsx
-//! and pjdfstest, and fail without them.
+//! Tests through real mounts. They need root, /dev/fuse, io_uring and the programs that
+//! `tools/setup.sh test` installs, and fail without them.
 
 mod browsing;
 mod changes;
@@ -13,6 +13,7 @@ mod permissions;
 mod reading;
 mod recording;
 mod refusals;
+mod shipping;
 mod size;
 mod sleeping;
 mod ssd;

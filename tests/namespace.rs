@@ -8,6 +8,7 @@ use std::{panic, thread};
 
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
+use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
 use crate::support::{REELFS, Sandbox, run};
 
@@ -65,4 +66,17 @@ pub fn reelfs_as_nobody(sandbox: &Sandbox) -> Command {
         run(Command::new("install").arg(REELFS).arg(&copy));
     }
     as_nobody(copy)
+}
+
+/// For this thread and the processes that it starts.
+pub fn block_io_uring() {
+    let calls = [(libc::SYS_io_uring_setup, vec![])].into();
+    let refuse = SeccompAction::Errno(libc::EPERM as u32);
+    let filter = SeccompFilter::new(
+        calls,
+        SeccompAction::Allow,
+        refuse,
+        std::env::consts::ARCH.try_into().unwrap(),
+    );
+    seccompiler::apply_filter(&BpfProgram::try_from(filter.unwrap()).unwrap()).unwrap();
 }

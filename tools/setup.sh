@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs what one make target needs and the machine lacks.
-# Usage: tools/setup.sh build|demo|test|lint|bench
+# Usage: tools/setup.sh build|deb|demo|test|lint|bench
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -9,25 +9,31 @@ declare -a needs=(cc:build-essential fusermount3:fuse3)
 declare -r purpose=${1:-}
 case $purpose in
 build) ;;
+deb) needs+=(dpkg-shlibdeps:dpkg-dev) ;;
 demo) needs+=(ffmpeg:ffmpeg) ;;
-test) needs+=(ffmpeg:ffmpeg mpv:mpv fio:fio setfacl:acl getfattr:attr mkfs.ext4:e2fsprogs fsfreeze:util-linux faketime:faketime script:bsdutils python3:python3) ;;
-lint) needs+=(shellcheck:shellcheck) ;;
+test)
+    needs+=(ffmpeg:ffmpeg mpv:mpv fio:fio setfacl:acl getfattr:attr mkfs.ext4:e2fsprogs)
+    needs+=(fsfreeze:util-linux faketime:faketime script:bsdutils python3:python3 ip:iproute2)
+    needs+=(dpkg-shlibdeps:dpkg-dev man:man-db systemd-analyze:systemd chromium:chromium)
+    ;;
+lint) needs+=(shellcheck:shellcheck npm:npm) ;;
 bench) needs+=(fio:fio mergerfs:mergerfs python3:python3) ;;
 *)
-    echo "usage: $0 build|demo|test|lint|bench" >&2
+    echo "usage: $0 build|deb|demo|test|lint|bench" >&2
     exit 2
     ;;
 esac
 
 has() { PATH=$PATH:/usr/sbin:/sbin command -v "$1" >/dev/null; }
 
+as_root() { if ((EUID == 0)); then "$@"; else sudo "$@"; fi; }
+
 install_packages() {
     if ! has apt-get; then
         echo "There is no apt-get here. Install these, or their equals, and try again: $*" >&2
         exit 1
     fi
-    local -a apt=(env DEBIAN_FRONTEND=noninteractive apt-get --quiet --yes)
-    ((EUID == 0)) || apt=(sudo "${apt[@]}")
+    local -ar apt=(as_root env DEBIAN_FRONTEND=noninteractive apt-get --quiet --yes)
     echo "Installing $*"
     "${apt[@]}" update
     "${apt[@]}" install --no-install-recommends "$@"
@@ -46,6 +52,19 @@ fi
 
 if [[ $purpose == lint ]] && ! { cargo clippy --version && cargo fmt --version; } >/dev/null 2>&1; then
     rustup component add clippy rustfmt
+fi
+
+if [[ $purpose == lint && ! -x target/peers/node_modules/.bin/tsc ]]; then
+    npm install --silent --no-save --prefix target/peers typescript@5.9.3 @biomejs/biome@2.2.4
+fi
+
+# Installing the package that has promtool would start a server, so it is only unpacked.
+if [[ $purpose == test && ! -x target/peers/bin/promtool ]]; then
+    mkdir -p target/peers/bin
+    download() { apt-get --quiet download promtool 2>/dev/null || apt-get --quiet download prometheus; }
+    (cd target/peers && { download || { as_root apt-get --quiet update && download; }; })
+    dpkg-deb --fsys-tarfile target/peers/prom*.deb | tar -x -C target/peers --strip-components=2 ./usr/bin/promtool
+    rm target/peers/prom*.deb
 fi
 
 # Debian has neither of these suites.

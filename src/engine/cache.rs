@@ -3,6 +3,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,10 +16,13 @@ use super::dispatch::{Flight, Job};
 use super::handle::OpenHandle;
 use super::source::{Phase, Source};
 use crate::error::{Error, Result};
+use crate::policy::ssd::Edition;
 use crate::policy::{Claim, Depth, Frame, Moment, Need, RamSettings, Reader, Tiers, Visit};
 use crate::ssd::Tier;
 use crate::text::printable;
 use crate::threads::Alarm;
+
+const MOST_PLAYED: usize = 16;
 
 slotmap::new_key_type! {
     pub(super) struct ReadId;
@@ -57,7 +61,8 @@ impl Failures {
     pub fn count(&mut self, source: &Source, error: Error) {
         let cause = self.outage.filter(|_| error == Error::TimedOut).unwrap_or(error);
         self.reads += 1;
-        self.last = Some(format!("{}: {cause}", printable(&source.location.path)));
+        let last = self.last.insert(format!("{}: {cause}", printable(&source.location.path)));
+        tracing::warn!("a read failed: {last}");
     }
 }
 
@@ -78,6 +83,8 @@ pub(super) struct Cache {
     /// Reads that are over, to be answered outside the lock.
     pub finished: Vec<(Parked, Result<()>)>,
     pub handles: FxHashMap<Handle, OpenHandle>,
+    /// The titles that were last played and closed, newest first.
+    pub played: VecDeque<(PathBuf, Edition)>,
     /// Reads that found every frame busy, oldest first.
     queued: VecDeque<ReadId>,
     pub waiters: FxHashMap<Frame, SmallVec<[ReadId; 2]>>,
@@ -101,6 +108,7 @@ impl Cache {
             parked: SlotMap::default(),
             finished: Vec::new(),
             handles: FxHashMap::default(),
+            played: VecDeque::new(),
             queued: VecDeque::new(),
             waiters: FxHashMap::default(),
             demanded: VecDeque::new(),
@@ -109,7 +117,13 @@ impl Cache {
 
     pub fn close(&mut self, now: Moment, handle: Handle) -> Option<Arc<Source>> {
         self.end_stream(now, handle);
-        Some(self.handles.remove(&handle)?.source)
+        let OpenHandle { source, meter, .. } = self.handles.remove(&handle)?;
+        if meter.is_more_than_a_probe(source.title.size.0) {
+            self.played.retain(|(path, _)| *path != source.location.path);
+            self.played.push_front((source.location.path.clone(), source.edition));
+            self.played.truncate(MOST_PLAYED);
+        }
+        Some(source)
     }
 
     /// The handle's next read, if there is one, starts afresh.
@@ -141,6 +155,20 @@ impl Cache {
 
     pub fn source(&self, handle: Handle) -> Option<&Arc<Source>> {
         self.handles.get(&handle).map(|open| &open.source)
+    }
+
+    /// Counts bytes that a handle has been given, and the parts that were hits in RAM and on the SSD.
+    pub fn count(&mut self, handle: Handle, bytes: &Range<u64>, [ram, ssd]: [u64; 2]) {
+        let traffic = &mut self.tiers.traffic;
+        traffic.requested_bytes += bytes.end - bytes.start;
+        traffic.ram_hit_bytes += ram;
+        traffic.ssd_hit_bytes += ssd;
+        self.handles.entry(handle).and_modify(|open| open.meter.count(bytes, [ram, ssd]));
+    }
+
+    pub fn count_delivered(&mut self, handle: Handle, visit: &Visit, claim: &Claim) {
+        let hits = self.tiers.count_delivered(visit, claim);
+        self.handles.entry(handle).and_modify(|open| open.meter.count(&visit.bytes, hits));
     }
 
     /// Whether reads are waiting for frames.
@@ -237,7 +265,7 @@ impl Cache {
     fn finish(&mut self, id: ReadId, result: Result<()>) {
         let Some(read) = self.parked.remove(id) else { return };
         match result {
-            Ok(()) => self.tiers.count_delivered(&read.visit, &read.claim),
+            Ok(()) => self.count_delivered(read.handle, &read.visit, &read.claim),
             // It is made again, past the cache.
             Err(_) if read.source.phase() == Phase::Written => {}
             Err(error) => self.failures.count(&read.source, error),

@@ -55,7 +55,8 @@ impl Shared {
         self.ask((source.inode, patience), read, move |shared, data| match data {
             Ok(data) => {
                 let mut cache = shared.cache.lock();
-                cache.tiers.traffic.requested_bytes += data.len() as u64;
+                cache.handles.entry(handle).and_modify(|open| open.meter.tick(shared.now()));
+                cache.count(handle, &(wanted.start..wanted.start + data.len() as u64), [0, 0]);
                 cache.tiers.traffic.origin_bytes += data.len() as u64;
                 drop(cache);
                 show(&source, wanted.start, &[&data], reply);

@@ -87,8 +87,7 @@ impl Shared {
     /// Whether the file has been written through the mount since then. Its stamp may not show it.
     fn is_written_since(&self, file: &Location, since: Instant) -> bool {
         let names = self.names.lock();
-        let inode = names.catalog.nodes.find(&file.attributes);
-        inode.is_some_and(|inode| names.files.written.contains_key(&inode))
+        names.is_written(&file.attributes)
             || names.catalog.nodes.changes.covers_alone(file.attributes.id, since)
     }
 

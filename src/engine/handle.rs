@@ -3,7 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::meter::Meter;
 use super::source::Source;
+use crate::origin::Caller;
 use crate::policy::{Appetite, Moment};
 
 pub(super) struct OpenHandle {
@@ -11,6 +13,8 @@ pub(super) struct OpenHandle {
     /// Whether its last read came from the SSD without a wait.
     pub reads_ssd_at_once: bool,
     pub appetite: Appetite,
+    pub meter: Meter,
+    pub opener: Option<Caller>,
     /// A read of these bytes wakes the origin, which will be needed where they end.
     pub wake_zone: Option<Range<u64>>,
     /// When a read of it last ran out of time.
@@ -28,8 +32,20 @@ impl OpenHandle {
     const MOST_UNSEEN: u8 = 15;
 
     pub fn new(source: Arc<Source>, wake_zone: Option<Range<u64>>) -> Self {
+        let (meter, opener) = Default::default();
         let (reads_ssd_at_once, appetite, timed_out, hops, unseen, last_end) = Default::default();
-        Self { source, reads_ssd_at_once, appetite, wake_zone, timed_out, hops, unseen, last_end }
+        Self {
+            source,
+            reads_ssd_at_once,
+            appetite,
+            meter,
+            opener,
+            wake_zone,
+            timed_out,
+            hops,
+            unseen,
+            last_end,
+        }
     }
 
     pub fn seen(&mut self, sequential: bool) {

@@ -163,7 +163,7 @@ impl Engine {
         }
         let check = |shared: &Arc<Shared>, call: &Call| {
             let (held, _) = shared.locate(call.inode)?;
-            let found = held.attributes()?;
+            let found = held.attributes_from_server()?;
             call.pulse();
             shared.confirm(call, found)?;
             let is_open = |source: &Arc<Source>| {

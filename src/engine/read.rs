@@ -80,7 +80,7 @@ impl Shared {
         };
         match cache.claim(self.now(), &visit) {
             Some(claim) if claim.pages.iter().all(|&(_, need)| need == Need::Nothing) => {
-                cache.tiers.count_delivered(&visit, &claim);
+                cache.count_delivered(handle, &visit, &claim);
                 MutexGuard::unlocked(&mut cache, || self.deliver(&source, &visit, &claim, reply));
                 self.offer(&mut cache, &source, &visit, offer);
                 cache.tiers.release(&claim);
@@ -117,6 +117,7 @@ impl Shared {
         let idle = now.since(cache.last_success);
         if let Some(open) = cache.handles.get_mut(&handle) {
             open.seen(visit.sequential);
+            open.meter.tick(now);
             open.appetite.read(now, visit.bytes.end - visit.bytes.start);
             self.anticipate(open, &visit, idle);
         }
@@ -145,8 +146,7 @@ impl Shared {
             let stored_in = self.ssd.as_ref().and_then(|tier| tier.find(&source.edition, bytes));
             return self.read_ssd_at_once(cache, handle, source, bytes, stored_in, reply);
         };
-        cache.tiers.traffic.requested_bytes += bytes.end - bytes.start;
-        cache.tiers.traffic.ram_hit_bytes += bytes.end - bytes.start;
+        cache.count(handle, bytes, [bytes.end - bytes.start, 0]);
         let part = self.geometry.within_page(bytes);
         MutexGuard::unlocked(cache, || {
             show(source, bytes.start, &[&self.arena.read(frame)[part]], reply)
@@ -178,8 +178,7 @@ impl Shared {
             });
         });
         if reply.is_none() {
-            cache.tiers.traffic.requested_bytes += bytes.end - bytes.start;
-            cache.tiers.traffic.ssd_hit_bytes += bytes.end - bytes.start;
+            cache.count(handle, bytes, [0, bytes.end - bytes.start]);
         }
         if let Some(open) = cache.handles.get_mut(&handle) {
             open.reads_ssd_at_once = reply.is_none();

@@ -1,11 +1,18 @@
 //! Gathers a [`Status`].
 
-use super::Engine;
 use super::dispatch::LONG;
-use crate::status::{FileStatus, OriginStatus, RamStatus, Status};
+use super::{Engine, Handle};
+use crate::origin::Caller;
+use crate::status::{FileStatus, OriginStatus, RamStatus, Status, Viewer};
 use crate::text::printable;
 
 impl Engine {
+    /// Says whose a handle is, for [`Status::viewers`].
+    pub fn introduce(&self, handle: Handle, opener: Caller) {
+        let opener = opener.process();
+        self.0.cache.lock().handles.entry(handle).and_modify(|open| open.opener = Some(opener));
+    }
+
     /// What the engine has done and is doing. It never asks the origin.
     pub fn status(&self) -> Status {
         let shared = &self.0;
@@ -69,7 +76,27 @@ impl Engine {
             files: files.collect(),
             ..Status::default()
         };
+        let reading = cache.handles.iter().filter_map(|(handle, open)| {
+            let (source, meter) = (&open.source, &open.meter);
+            let from = meter.source().or(source.is_lent.load().then_some("passthrough"))?;
+            let location = names.catalog.nodes.location(source.inode);
+            let viewer = Viewer {
+                path: printable(&location.as_ref().unwrap_or(&source.location).path),
+                size_bytes: source.attributes().size.max(meter.offset),
+                offset: meter.offset,
+                bytes_a_second: meter.rate(shared.now()),
+                source: from.into(),
+                ..Viewer::default()
+            };
+            Some((viewer, handle.0, open.opener.clone()))
+        });
+        let mut reading = Vec::from_iter(reading);
         drop((cache, names));
+        reading.sort_by(|a, b| (&a.0.path, a.1).cmp(&(&b.0.path, b.1)));
+        for (viewer, _, opener) in reading {
+            let (user, program) = opener.as_ref().map(Caller::names).unwrap_or_default();
+            status.viewers.push(Viewer { user, program, ..viewer });
+        }
         status.files.sort_by(|a, b| a.path.cmp(&b.path));
         status
     }

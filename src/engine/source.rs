@@ -219,10 +219,15 @@ impl Source {
         // A move accounts for one change of the ctime, and not for those after it.
         let moved = self.state.lock().place != place;
         if self.phase() != Phase::Written && Change::between(&old, &new, moved) == Change::Content {
-            let is_longer =
-                new.size > old.size && !old.is_succeeded_by(&new) && old.rights() == new.rights();
+            let is_same_file = !old.is_succeeded_by(&new) && old.rights() == new.rights();
             let samples = self.samples.lock().clone();
-            let has_grown = is_longer && !self.is_lent.load() && samples.are_in(file)?;
+            // A cloud mount sets the mtime some time after a write. Until something has been read,
+            // any version that is long enough is as good as the one that was opened.
+            let is_unread =
+                samples.is_empty() && shared.names.lock().files.in_use(self.inode).count() <= 1;
+            let is_long_enough = new.size > old.size || new.size == old.size && is_unread;
+            let has_grown =
+                is_same_file && is_long_enough && !self.is_lent.load() && samples.are_in(file)?;
             // With no samples nothing vouches for what is cached, and holes may have been filled.
             let had_holes = old.blocks > 0 && old.blocks.saturating_mul(512) < old.size / 8 * 7;
             if has_grown && (samples.is_empty() || had_holes) {

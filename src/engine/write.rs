@@ -46,6 +46,10 @@ impl Writing {
 }
 
 impl Names {
+    pub(super) fn is_written(&self, file: &Attributes) -> bool {
+        self.catalog.nodes.find(file).is_some_and(|inode| self.files.written.contains_key(&inode))
+    }
+
     pub(super) fn may_write(&self, inode: Inode) -> bool {
         self.writers.values().any(|writing| writing.inode == inode)
     }
@@ -173,7 +177,7 @@ impl Shared {
             Some(writer) => return writer?.1.truncate(size),
         }
         let (held, _) = self.locate(call.inode)?;
-        self.confirm(call, held.attributes()?)?;
+        self.confirm(call, held.attributes_from_server()?)?;
         super::browse::current(&self.names.lock().catalog, call.inode)?;
         let writer = held.open_to_write(caller, libc::O_WRONLY)?;
         call.is_wanted()?;
@@ -204,7 +208,7 @@ impl Engine {
         };
         let open = move |shared: &Arc<Shared>, call: &Call| {
             let (held, _) = shared.locate(inode)?;
-            shared.confirm(call, held.attributes()?)?;
+            shared.confirm(call, held.attributes_from_server()?)?;
             held.open_to_write(&caller, flags)
         };
         self.0.ask((inode, Patience::Full), open, move |shared, writer| {

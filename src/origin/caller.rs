@@ -2,6 +2,8 @@
 //! allowed and whose a new file is.
 
 use std::cell::Cell;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 
 use nix::sched::{CloneFlags, unshare};
 use rustix::fs::{Gid, Mode, Uid};
@@ -9,8 +11,9 @@ use rustix::process::{getegid, geteuid, getgroups, umask};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 
 use crate::error::{Error, Result, origin_error};
+use crate::text::printable;
 
-/// Who asks for a change.
+/// Who asks for a change, or opens a file.
 #[derive(Clone, Debug)]
 pub struct Caller {
     uid: u32,
@@ -25,23 +28,38 @@ impl Caller {
         Self { uid, gid, pid, groups: None }
     }
 
+    /// Its process, in place of its thread. A player may open a file on a thread that then ends.
+    pub(crate) fn process(self) -> Self {
+        Self { pid: self.status_numbers("Tgid:").first().copied().unwrap_or(0), ..self }
+    }
+
+    /// The names of its user and of its program. The latter is empty once that has ended.
+    pub(crate) fn names(&self) -> (String, String) {
+        let user = nix::unistd::User::from_uid(self.uid.into()).ok().flatten();
+        let program = std::fs::read(format!("/proc/{}/comm", self.pid)).unwrap_or_default();
+        let program = printable(OsStr::from_bytes(program.trim_ascii_end()));
+        (user.map_or_else(|| self.uid.to_string(), |user| printable(user.name)), program)
+    }
+
+    fn status_numbers(&self, label: &str) -> Vec<u32> {
+        let status = std::fs::read(format!("/proc/{}/status", self.pid)).unwrap_or_default();
+        let status = String::from_utf8_lossy(&status);
+        let numbers = |label: &str| -> Vec<u32> {
+            let line = status.lines().find_map(|line| line.strip_prefix(label));
+            line.unwrap_or("").split_whitespace().filter_map(|it| it.parse().ok()).collect()
+        };
+        // The id may have passed to another user's process.
+        if numbers("Uid:").get(3) == Some(&self.uid) { numbers(label) } else { Vec::new() }
+    }
+
     /// Reads the groups now, for calls that come when the process may have gone.
     pub(crate) fn remember_groups(&mut self) {
         self.groups = Some(self.groups());
     }
 
     fn groups(&self) -> Vec<Gid> {
-        self.groups.clone().unwrap_or_else(|| {
-            let status = std::fs::read(format!("/proc/{}/status", self.pid)).unwrap_or_default();
-            let status = String::from_utf8_lossy(&status);
-            let numbers = |label: &str| -> Vec<u32> {
-                let line = status.lines().find_map(|line| line.strip_prefix(label));
-                line.unwrap_or("").split_whitespace().filter_map(|it| it.parse().ok()).collect()
-            };
-            // The id may have passed to another user's process.
-            let is_the_caller = numbers("Uid:").get(3) == Some(&self.uid);
-            numbers("Groups:").into_iter().filter(|_| is_the_caller).map(Gid::from_raw).collect()
-        })
+        let read = || self.status_numbers("Groups:").into_iter().map(Gid::from_raw).collect();
+        self.groups.clone().unwrap_or_else(read)
     }
 
     /// Only root can act for another user.

@@ -21,4 +21,5 @@ pub(crate) use file::{OriginFile, Place};
 pub(crate) use root::{Held, Identity};
 pub use tree::Question;
 pub(crate) use tree::{Listed, Location, Look, Tree};
+pub use uring::check_io_uring;
 pub(crate) use watch::{Event, Watcher};

@@ -68,6 +68,11 @@ impl Drop for Ring {
     }
 }
 
+/// Whether an engine can fetch with io_uring here. If not, it uses a pool of threads.
+pub fn check_io_uring() -> io::Result<()> {
+    Ring::start().map(drop)
+}
+
 /// Makes a ring and tries each call that the driver needs, since a sandbox may block any.
 fn set_up() -> io::Result<IoUring> {
     let mut ring = IoUring::new(4 * MOST_IN_FLIGHT as u32)?;

@@ -46,6 +46,14 @@ impl PageTable {
         }
     }
 
+    /// In no order.
+    pub fn iter(&self) -> impl Iterator<Item = (PageIndex, Frame)> {
+        let slots = self.groups.iter().flat_map(|(group, frames)| (group * GROUP..).zip(frames));
+        slots
+            .filter(|(_, frame)| **frame != ABSENT)
+            .map(|(index, &frame)| (PageIndex(index), Frame(frame)))
+    }
+
     pub fn into_frames(self) -> impl Iterator<Item = Frame> {
         self.groups.into_values().flatten().filter(|&frame| frame != ABSENT).map(Frame)
     }

@@ -375,6 +375,12 @@ impl Ram {
         }
     }
 
+    /// The title's pages that are whole, in no order.
+    pub(crate) fn pages_of(&self, key: TitleKey) -> Vec<PageIndex> {
+        let pages = self.ids.get(&key).into_iter().flat_map(|&id| self.titles[id].pages.iter());
+        pages.filter(|&(_, frame)| !self.frames[frame].loading).map(|(index, _)| index).collect()
+    }
+
     fn cached_bytes(&self, state: &TitleState) -> u64 {
         let (size, page_bytes) = (state.title.size.0, self.geometry.page_bytes());
         let last = state.pages.get(self.geometry.page_at(size));

@@ -74,10 +74,13 @@ impl<S: SsdAccess> Tiers<S> {
         self.ssd.as_ref()?.find(edition, &self.page(edition, index))
     }
 
-    pub fn count_delivered(&mut self, visit: &Visit, claim: &Claim) {
+    /// Returns its hits in RAM and on the SSD.
+    pub fn count_delivered(&mut self, visit: &Visit, claim: &Claim) -> [u64; 2] {
+        let hits = [claim.hit_bytes, self.ram.ssd_bytes(claim)];
         self.traffic.requested_bytes += visit.bytes.end - visit.bytes.start;
-        self.traffic.ram_hit_bytes += claim.hit_bytes;
-        self.traffic.ssd_hit_bytes += self.ram.ssd_bytes(claim);
+        self.traffic.ram_hit_bytes += hits[0];
+        self.traffic.ssd_hit_bytes += hits[1];
+        hits
     }
 
     /// Lets go of a read's pages.

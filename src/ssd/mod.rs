@@ -43,7 +43,7 @@ pub(crate) use settings::MOST_DEFAULT_SIZE;
 pub use settings::{SsdConfig, WriteBudget};
 
 use crate::buffer::Arena;
-use crate::policy::ssd::{Edition, FileNumber, Layout, Refusal, Sponsor, Ssd};
+use crate::policy::ssd::{Edition, FileNumber, Layout, Name, Refusal, Sponsor, Ssd};
 use crate::policy::{Frame, Moment, SsdAccess};
 use crate::threads::{Timer, Workers};
 use crate::units::Bytes;
@@ -108,6 +108,8 @@ pub(crate) struct Tier {
     accounts: Mutex<accounts::Accounts>,
     index: Mutex<index::Index>,
     notes: notes::Notes,
+    /// Why some of each title was last left out or dropped. It is taken under `policy`.
+    fates: Mutex<LruCache<Name, &'static str>>,
     sums: Mutex<sums::SumTable>,
     regions: Mutex<LruCache<SegmentKey, Arc<region::Region>>>,
     staging: Arc<Arena>,
@@ -145,6 +147,7 @@ impl Tier {
         let mut policy = self.policy.lock();
         let result = decision(&mut policy, self.clock.now());
         for erasure in policy.take_erasures() {
+            self.fates.lock().put(erasure.name, "evicted");
             let _ = self.tasks.send(Task::Erase(erasure));
         }
         if policy.has_pressing_rows() {
@@ -196,7 +199,10 @@ impl Tier {
             Ok(Some((fill, frame)))
         });
         waited.inspect(|&frame| self.unstage(frame));
-        if let Some((fill, frame)) = admitted? {
+        let refused =
+            |why: &Refusal| _ = self.fates.lock().put(edition.name, Refusal::ALL[*why as usize].1);
+        if let Some((fill, frame)) = admitted.inspect_err(refused)? {
+            self.fates.lock().pop(&edition.name);
             self.staging.fill(frame)[..data.len()].copy_from_slice(data);
             let _ = self.tasks.send(Task::Fill(fill, frame));
         }

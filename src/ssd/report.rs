@@ -3,13 +3,25 @@
 use std::sync::atomic::Ordering;
 
 use super::Tier;
-use crate::policy::ssd::{Partition, Refusal};
+use crate::policy::ssd::{Edition, Partition, Refusal};
 use crate::status::{BudgetStatus, PartitionStatus, SsdStatus};
 use crate::text::printable;
 
 impl Tier {
     pub fn written_bytes(&self) -> u64 {
         self.written.load(Ordering::Relaxed)
+    }
+
+    /// Why it lacks some of the title: a key of [`Coverage::missing_bytes`](crate::Coverage).
+    pub fn why_missing(&self, edition: &Edition) -> &'static str {
+        let (last, stored) =
+            self.decide(|it, _| (it.last_version(edition.name), it.stored_bytes(edition)));
+        match (last, self.fates.lock().peek(&edition.name)) {
+            (Some((version, _)), _) if version != edition.version => "changed",
+            (_, Some(fate)) => fate,
+            (Some((_, true)), None) if stored == 0 => "not_kept",
+            _ => "not_read",
+        }
     }
 
     pub fn status(&self) -> SsdStatus {

@@ -30,6 +30,7 @@ use crate::units::MIB;
 const STAGING_BYTES: u64 = 24 * MIB;
 /// Each has a descriptor and a mapping.
 const MOST_REGIONS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+const MOST_FATES: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
 const READ_THREADS: usize = 8;
 
 impl Tier {
@@ -105,6 +106,7 @@ impl Tier {
             accounts: Mutex::new(Accounts { ledger, shape, serial, covered: None }),
             index: Mutex::new(index),
             notes: Notes { queue: Mutex::default(), file: Mutex::new(notes) },
+            fates: Mutex::new(LruCache::new(MOST_FATES)),
             sums: Mutex::default(),
             regions: Mutex::new(LruCache::new(MOST_REGIONS)),
             staging: Arena::new(frames, page as usize)?,

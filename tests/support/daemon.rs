@@ -84,6 +84,15 @@ impl Drop for Daemon {
     }
 }
 
+/// Ends a daemon that is no child of ours, should the test fail.
+pub struct Unmounts(pub PathBuf);
+
+impl Drop for Unmounts {
+    fn drop(&mut self) {
+        let _ = umount2(&self.0, MntFlags::MNT_DETACH | MntFlags::MNT_FORCE);
+    }
+}
+
 /// In the calling thread's namespace. `point` must need no escaping but for spaces.
 pub fn is_mounted(point: &Path) -> bool {
     let escaped = point

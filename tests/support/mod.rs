@@ -15,7 +15,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use content::{Film, drop_kernel_pages, names, open_direct};
-pub use daemon::{Daemon, is_mounted};
+pub use daemon::{Daemon, Unmounts, is_mounted};
 pub use disk::Disk;
 pub use mount::{Mount, REELFS, reelfs};
 pub use origin::TestOrigin;
@@ -80,6 +80,13 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(started.elapsed() < Duration::from_secs(30), "never happened: {what}");
         thread::sleep(Duration::from_millis(10));
     }
+}
+
+/// A program that `tools/setup.sh` keeps in the checkout, with a time limit.
+pub fn peer(name: &str) -> Command {
+    let mut command = Command::new("timeout");
+    command.arg("80").arg(format!("{}/target/peers/bin/{name}", env!("CARGO_MANIFEST_DIR")));
+    command
 }
 
 /// The output of a command that must succeed.

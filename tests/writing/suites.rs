@@ -3,13 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use crate::support::{Sandbox, run};
-
-fn suite(name: &str) -> Command {
-    let mut command = Command::new("timeout");
-    command.arg("80").arg(format!("{}/target/peers/bin/{name}", env!("CARGO_MANIFEST_DIR")));
-    command
-}
+use crate::support::{Sandbox, peer, run};
 
 #[test]
 fn pjdfstest_passes() {
@@ -26,7 +20,7 @@ fn pjdfstest_passes() {
     let sandbox = Sandbox::new();
     fs::write(sandbox.path("settings.toml"), SETTINGS).unwrap();
     let mount = sandbox.cached("--allow-other --ttl never");
-    let mut pjdfstest = suite("pjdfstest");
+    let mut pjdfstest = peer("pjdfstest");
     pjdfstest
         .arg("-c")
         .arg(sandbox.path("settings.toml"))
@@ -59,7 +53,7 @@ fn fsx_finds_no_wrong_byte() {
     let sandbox = Sandbox::new();
     fs::write(sandbox.path("settings.toml"), SETTINGS).unwrap();
     let mount = sandbox.cached("--ttl never --page-size 64KiB");
-    let mut fsx = suite("fsx");
+    let mut fsx = peer("fsx");
     fsx.args(["-N", "6000", "-S", "7", "-f"])
         .arg(sandbox.path("settings.toml"))
         .arg("-P")

@@ -27,9 +27,15 @@ pub enum Command {
     Paper(paper::Flags),
     /// Recommend a RAM size, a cache size and a budget for a trace
     Advise(advise::Flags),
+    #[command(flatten)]
+    Manual(crate::manual::Manual),
 }
 
 pub fn parse() -> Command {
+    Command::from_arg_matches(&command().get_matches()).unwrap_or_else(|error| error.exit())
+}
+
+pub fn command() -> clap::Command {
     let with_belady = |replay: clap::Command| {
         let names =
             |known: Vec<&'static str>| PossibleValuesParser::new([known, vec![BELADY]].concat());
@@ -39,12 +45,11 @@ pub fn parse() -> Command {
     };
     let size = |it: clap::Arg| it.help("The size of the SSD cache [default: 256GiB]");
     let folder = |it: clap::Arg| it.help("As for a mount; only its size counts here");
-    let command = Command::command()
+    Command::command()
         .mut_subcommand("replay", |it| {
             with_belady(it).mut_arg("cache_size", size).mut_arg("cache_dir", folder)
         })
-        .mut_subcommand("advise", |it| it.mut_arg("cache_dir", folder));
-    Command::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit())
+        .mut_subcommand("advise", |it| it.mut_arg("cache_dir", folder))
 }
 
 /// A trace, and the cache to play it through.

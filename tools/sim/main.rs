@@ -6,6 +6,8 @@ mod cache_flags;
 mod cli;
 mod fit;
 mod generate;
+#[path = "../../fuse/manual.rs"]
+mod manual;
 #[path = "../../fuse/output.rs"]
 mod output;
 mod paper;
@@ -25,6 +27,7 @@ fn main() -> ExitCode {
         Command::Generate(args) => generate::run(&args),
         Command::Fit(args) => fit::run(&args),
         Command::Paper(args) => paper::run(&args),
+        Command::Manual(page) => page.write(cli::command()),
         Command::Advise(args) => advise::run(&args),
     })
 }

@@ -195,8 +195,21 @@ impl Ssd {
 
     /// Where the run that is stored from the title's start ends.
     pub fn stored_head(&self, edition: &Edition) -> u64 {
-        let Some(title) = self.title(edition) else { return 0 };
-        self.gaps(edition.name, title.file).first().map_or(title.version.size.0, |gap| gap.start)
+        self.stored_runs(edition).first().filter(|run| run.start == 0).map_or(0, |run| run.end)
+    }
+
+    pub fn stored_runs(&self, edition: &Edition) -> Vec<Range<u64>> {
+        let Some(title) = self.title(edition) else { return Vec::new() };
+        let (size, mut start) = (title.version.size.0, 0);
+        let gaps =
+            self.gaps(edition.name, title.file).into_iter().chain(std::iter::once(size..size));
+        let runs = gaps.map(|gap| std::mem::replace(&mut start, gap.end)..gap.start);
+        runs.filter(|run| !run.is_empty()).collect()
+    }
+
+    /// The version of a path that was last viewed or stored, and whether it has been viewed.
+    pub fn last_version(&self, name: Name) -> Option<(Version, bool)> {
+        self.shelves.title(name).map(|title| (title.version, title.popularity.most_reach() > 0.0))
     }
 
     fn bytes_of(&self, title: &TitleRecord) -> u64 {

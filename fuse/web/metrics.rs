@@ -1,0 +1,129 @@
+//! A status in Prometheus's text format. No title is named, so the number of series is fixed.
+
+use reelfs::Status;
+
+const SOURCES: [&str; 4] = ["ram", "ssd", "origin", "passthrough"];
+
+#[derive(Default)]
+struct Metrics(String);
+
+impl Metrics {
+    /// Each sample has its labels, written out.
+    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, f64)>) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        self.0 += &format!("# HELP reelfs_{name} {help}\n# TYPE reelfs_{name} {kind}\n");
+        samples
+            .into_iter()
+            .for_each(|(labels, value)| self.0 += &format!("reelfs_{name}{labels} {value}\n"));
+    }
+
+    fn one(&mut self, name: &str, help: &str, value: u64) {
+        self.family(name, help, [(String::new(), value as f64)]);
+    }
+
+    fn by<'a>(
+        &mut self,
+        label: &str,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (&'a str, u64)>,
+    ) {
+        self.family(
+            name,
+            help,
+            samples.into_iter().map(|(text, value)| (labels(&[(label, text)]), value as f64)),
+        );
+    }
+}
+
+/// The values are printable, so they hold no line break.
+fn labels(pairs: &[(&str, &str)]) -> String {
+    let pair = |(name, text): &(&str, &str)| {
+        format!("{name}=\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
+    };
+    format!("{{{}}}", Vec::from_iter(pairs.iter().map(pair)).join(","))
+}
+
+pub fn of(status: &Status, mountpoint: &str) -> String {
+    let (mut out, Status { ram, origin, ram_hit_bytes, ssd_hit_bytes, .. }) =
+        (Metrics::default(), status);
+    let about = [
+        ("version", env!("CARGO_PKG_VERSION")),
+        ("origin", &origin.path),
+        ("mountpoint", mountpoint),
+        ("engine", &origin.engine),
+    ];
+    out.family("info", "The mount.", [(labels(&about), 1.0)]);
+    let missed = status.requested_bytes.saturating_sub(ram_hit_bytes + ssd_hit_bytes);
+    out.one("requested_bytes_total", "Bytes delivered to readers.", status.requested_bytes);
+    out.by(
+        "source",
+        "served_bytes_total",
+        "The same, by where they came from.",
+        SOURCES.into_iter().zip([*ram_hit_bytes, *ssd_hit_bytes, missed]),
+    );
+    let playing = |source| status.viewers.iter().filter(|it| it.source == source).count() as u64;
+    out.by(
+        "source",
+        "viewers",
+        "Handles that read, by where from.",
+        SOURCES.map(|it| (it, playing(it))),
+    );
+    out.one("open_files", "Files that are open.", status.files.len() as u64);
+    out.one("inodes", "Files and folders that the kernel holds.", status.inodes);
+
+    out.one("origin_up", "Whether the origin answers.", (origin.state == "ok").into());
+    out.one(
+        "origin_bytes_total",
+        "Bytes fetched from the origin, read-ahead included.",
+        status.origin_bytes,
+    );
+    out.one("origin_failed_reads_total", "Reads that ended in an error.", origin.failed_reads);
+    out.one("origin_fetches_in_flight", "Pages that are being fetched.", origin.in_flight);
+    out.family(
+        "origin_latency_seconds",
+        "The time for one page under a light load.",
+        [(String::new(), origin.latency_seconds)],
+    );
+    out.one("ram_size_bytes", "The size of the RAM tier.", ram.size_bytes);
+    out.one("ram_used_bytes", "How much of it holds pages.", ram.used_bytes);
+    out.one("waiting_reads", "Reads that wait for a fetch or a free page.", ram.waiting_reads);
+
+    if let Some(ssd) = &status.ssd {
+        out.one(
+            "ssd_up",
+            "Whether the SSD is in use, and not resting after a fault.",
+            ssd.healthy.into(),
+        );
+        out.one("ssd_size_bytes", "The most that the cache directory may take.", ssd.size_bytes);
+        out.one("ssd_used_bytes", "What its segments take.", ssd.used_bytes);
+        out.one("ssd_pinned_bytes", "What its pinned segments take.", ssd.pinned_bytes);
+        out.one(
+            "ssd_written_bytes_total",
+            "Bytes written to it, index included.",
+            status.ssd_written_bytes,
+        );
+        out.one("ssd_damaged_total", "Times that something stored was found damaged.", ssd.damaged);
+        let rejected = ssd.rejected_bytes.iter().map(|(cause, &bytes)| (&**cause, bytes));
+        out.by(
+            "cause",
+            "ssd_rejected_bytes_total",
+            "Bytes that were read and not stored.",
+            rejected,
+        );
+        ssd.budget.daily_bytes.inspect(|&it| {
+            out.one("budget_daily_bytes", "The most that is written in 24 hours.", it)
+        });
+        out.one(
+            "budget_spent_bytes",
+            "What was written in the last 24, but for the first fill.",
+            ssd.budget.spent_bytes,
+        );
+        out.one(
+            "budget_first_fill_bytes",
+            "What is left for the first fill.",
+            ssd.budget.first_fill_bytes,
+        );
+    }
+    out.0
+}

@@ -1,0 +1,149 @@
+//! How much of a file or a folder is cached, and why the rest is not.
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashSet;
+
+use super::query::Trust;
+use super::upkeep::Cause;
+use super::{Engine, Shared};
+use crate::catalog::title_of;
+use crate::policy::ssd::Edition;
+use crate::status::Coverage;
+use crate::text::printable;
+
+/// A folder's count ends here, whatever the origin does.
+const PATIENCE: Duration = Duration::from_secs(4);
+const MOST_RUNS: usize = 256;
+const MOST_TITLES: usize = 64;
+
+/// Sorts them, and joins those that are no further apart than `gap`.
+fn joined(mut runs: Vec<Range<u64>>, gap: u64) -> Vec<Range<u64>> {
+    runs.sort_unstable_by_key(|run| run.start);
+    runs.dedup_by(|next, run| {
+        let touches = next.start <= run.end + gap;
+        run.end = if touches { run.end.max(next.end) } else { run.end };
+        touches
+    });
+    runs
+}
+
+fn outline(runs: Vec<Range<u64>>, size: u64) -> Vec<[u64; 2]> {
+    let gap = if runs.len() > MOST_RUNS { size / MOST_RUNS as u64 } else { 0 };
+    joined(runs, gap).into_iter().map(|run| [run.start, run.end]).collect()
+}
+
+fn length(runs: &[Range<u64>]) -> u64 {
+    runs.iter().map(|run| run.end - run.start).sum()
+}
+
+impl Shared {
+    /// Adds one file.
+    fn cover(&self, sum: &mut Coverage, edition: &Edition, is_written: bool) {
+        let size = edition.version.size.0;
+        let pages = self.cache.lock().tiers.ram.pages_of(title_of(edition).key);
+        let in_ram =
+            joined(pages.into_iter().map(|page| self.geometry.clip(page, &(0..size))).collect(), 0);
+        let stored = self
+            .ssd
+            .as_ref()
+            .map(|tier| tier.decide(|it, _| (it.stored_runs(edition), it.pin_of(edition))));
+        let (on_ssd, pin) = stored.unwrap_or_default();
+        sum.files += 1;
+        sum.size_bytes += size;
+        sum.ram_bytes += length(&in_ram);
+        sum.ssd_bytes += length(&on_ssd);
+        sum.cached_bytes += length(&joined([&in_ram[..], &on_ssd].concat(), 0));
+        sum.pinned_bytes += pin.map_or(0, |pin| length(&pin.ranges(size)));
+        if let missing @ 1.. = size - length(&on_ssd) {
+            let why = self
+                .ssd
+                .as_ref()
+                .map(|tier| if is_written { "being_written" } else { tier.why_missing(edition) });
+            *sum.missing_bytes.entry(why.unwrap_or("no_ssd").into()).or_default() += missing;
+        }
+        let runs = [in_ram, on_ssd]
+            .map(|runs| if sum.files == 1 { outline(runs, size) } else { Vec::new() });
+        [sum.ram_ranges, sum.ssd_ranges] = runs;
+    }
+}
+
+impl Engine {
+    /// What is cached at or under a path of the library. It may list folders in the origin, and
+    /// blocks for four seconds at the most.
+    pub fn coverage(&self, path: &Path) -> Coverage {
+        let incomplete = Some("the rest was not listed in time; ask again".into());
+        let sum = Arc::new(Mutex::new(Coverage {
+            path: printable(path),
+            incomplete,
+            ..Coverage::default()
+        }));
+        let (deadline, (done, is_done)) =
+            (Instant::now() + PATIENCE, crossbeam::channel::bounded::<()>(0));
+        let (path, so_far) = (path.to_owned(), Arc::clone(&sum));
+        self.0.chore(move |shared| {
+            let mut linked = FxHashSet::default();
+            let walked = shared.walk(&path, Trust::Cache, &mut |path, file| {
+                if file.links <= 1 || linked.insert(file.id) {
+                    let (edition, is_written) = shared.with_names(|names| {
+                        (shared.edition(names, path, file), names.is_written(file))
+                    });
+                    shared.cover(&mut so_far.lock(), &edition, is_written);
+                }
+                (Instant::now() < deadline).then_some(()).ok_or(Cause::Cancelled)
+            });
+            if !matches!(walked, Err(Cause::Cancelled)) {
+                so_far.lock().incomplete = walked.err().map(|cause| cause.to_string());
+            }
+            drop(done);
+        });
+        let _ = is_done.recv_deadline(deadline);
+        sum.lock().clone()
+    }
+
+    /// What is cached of the files that are being read, and then of the last that were played.
+    /// It never asks the origin.
+    pub fn titles(&self) -> Vec<Coverage> {
+        let (names, cache) = (self.0.names.lock(), self.0.cache.lock());
+        let reading = cache
+            .handles
+            .values()
+            .filter(|it| it.meter.source().is_some() || it.source.is_lent.load());
+        let mut titles = Vec::from_iter(reading.map(|open| {
+            let location = names.catalog.nodes.location(open.source.inode);
+            (
+                location.map_or_else(|_| open.source.location.path.clone(), |it| it.path),
+                open.source.edition,
+            )
+        }));
+        titles.sort_by(|a, b| a.0.cmp(&b.0));
+        titles.extend(cache.played.iter().cloned());
+        drop((cache, names));
+        let mut seen = FxHashSet::default();
+        let titles =
+            titles.into_iter().filter(|(path, _)| seen.insert(path.clone())).take(MOST_TITLES);
+        titles
+            .map(|(path, edition)| {
+                let mut coverage = Coverage { path: printable(path), ..Coverage::default() };
+                self.0.cover(&mut coverage, &edition, false);
+                coverage
+            })
+            .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn runs_are_exact_until_there_are_too_many() {
+        assert_eq!(outline(vec![7..9, 0..4, 2..3, 4..5], 9), [[0, 5], [7, 9]]);
+        let scattered = (0..5000).map(|n| 2 * n..2 * n + 1).chain(std::iter::once(90_000..90_001));
+        assert_eq!(outline(scattered.collect(), 100_000), [[0, 9999], [90_000, 90_001]]);
+    }
+}
