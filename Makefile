@@ -1,13 +1,14 @@
 # Each target first installs what it needs and does not find.
 
-export PATH := $(CURDIR)/target/peers/bin:$(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
+export PATH := $(CURDIR)/target/peers/bin:$(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
 
 WEB_TOOLS := target/peers/node_modules/.bin
 
 # The tests and benchmarks mount as root and as other users. Only the finished programs
 # run under sudo, so nothing in target/ comes to belong to root.
 ifneq ($(shell id -u),0)
-AS_ROOT := --config 'target."cfg(unix)".runner = ["sudo", "env", "PATH=$(PATH)"]'
+RUST_HOMES := "CARGO_HOME=$(or $(CARGO_HOME),$(HOME)/.cargo)", "RUSTUP_HOME=$(or $(RUSTUP_HOME),$(HOME)/.rustup)"
+AS_ROOT := --config 'target."cfg(unix)".runner = ["sudo", "env", "PATH=$(PATH)", $(RUST_HOMES)]'
 endif
 
 .PHONY: build deb demo test test-installs lint bench

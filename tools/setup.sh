@@ -39,14 +39,23 @@ install_packages() {
     "${apt[@]}" install --no-install-recommends "$@"
 }
 
-has cargo || needs+=(curl:curl update-ca-certificates:ca-certificates)
+oldest_rust=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
+has_rust() {
+    has cargo && printf '%s\n' "$oldest_rust" "$(rustc --version | cut -d' ' -f2)" | sort -C -V
+}
+
+has_rust || needs+=(curl:curl update-ca-certificates:ca-certificates)
 declare -a missing=()
 for need in "${needs[@]}"; do
     has "${need%%:*}" || missing+=("${need##*:}")
 done
 ((${#missing[@]} == 0)) || install_packages "${missing[@]}"
 
-if ! has cargo; then
+if ! has_rust; then
+    if has rustup; then
+        echo "reelfs needs Rust $oldest_rust or later. Run: rustup update stable && rustup default stable" >&2
+        exit 1
+    fi
     curl --proto '=https' --silent --show-error --fail https://sh.rustup.rs | sh -s -- -y
 fi
 

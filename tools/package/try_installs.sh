@@ -7,7 +7,7 @@ cd "$(dirname "$0")/../.."
 declare -r checkout=$PWD
 work=$(mktemp -d)
 declare -r work
-trap 'fusermount3 -uz "$work/mnt" 2>/dev/null; rm -rf --one-file-system "$work"' EXIT
+trap 'fusermount3 -uz "$work/mnt" 2>/dev/null || true; rm -rf --one-file-system "$work"' EXIT
 # The installs share what they build of the dependencies.
 export CARGO_TARGET_DIR=$checkout/target/installs
 
