@@ -81,6 +81,9 @@ impl CacheFlags {
 /// Splits `DIR=SIZE`. An `=` that a `/` follows is part of the path.
 pub fn split_size(given: &OsStr) -> Result<(&Path, Option<Bytes>)> {
     let bytes = given.as_bytes();
+    if matches!(bytes.first(), None | Some(b'=')) && !bytes.contains(&b'/') {
+        anyhow::bail!("--cache-dir names no folder; give it one, like /var/cache/reelfs=100GiB");
+    }
     let Some(at) =
         bytes.iter().rposition(|byte| b"=/".contains(byte)).filter(|&at| bytes[at] == b'=')
     else {

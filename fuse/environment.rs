@@ -5,7 +5,7 @@ use std::env;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
-use anyhow::{Result, bail};
+use anyhow::{Error, Result, bail};
 use clap::error::ErrorKind;
 use clap::{Arg, CommandFactory};
 use reelfs::printable;
@@ -88,6 +88,13 @@ pub fn add_flags(mut words: Vec<OsString>) -> Result<Vec<OsString>> {
         match flags(&command).find(is_it) {
             Some((_, flag))
                 if given.iter().any(|other| excludes(flag, other) || excludes(other, flag)) => {}
+            // The flag wins over a size in the variable too.
+            Some((name @ "cache-dir", flag)) if is_given("cache-size") => {
+                let (folder, _) = crate::cache_flags::split_size(&value)?;
+                added.extend(
+                    word(name, flag, Some(folder.join("").as_os_str())).map_err(Error::msg)?,
+                );
+            }
             Some((name, flag)) => match word(name, flag, Some(&value)) {
                 Ok(word) => added.extend(word),
                 Err(cause) => bail!("cannot use {}: {cause}", printable(&variable)),

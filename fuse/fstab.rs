@@ -94,6 +94,7 @@ fn split(options: &OsStr) -> Vec<OsString> {
 pub fn run(words: &[OsString]) -> Result<()> {
     let (call, command) = (Call::parse_from(words), environment::mount_command());
     let (mut flags, mut kernel_options) = (Vec::new(), Vec::new());
+    let mut turned_off = Vec::<OsString>::new();
     let (mut is_read_only, mut is_remount) = (false, false);
     for option in call.options.iter().flat_map(|options| split(options)) {
         let mut parts = option.as_bytes().splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
@@ -102,12 +103,19 @@ pub fn run(words: &[OsString]) -> Result<()> {
             &*name,
             environment::flags(&command).find(|(flag, _)| *flag == name.replace('_', "-")),
         ) {
-            (_, Some((flag, arg))) => {
-                let word = environment::word(flag, arg, value);
-                flags.extend(
-                    word.map_err(|cause| anyhow!("cannot use the option {name}: {cause}"))?,
-                );
-            }
+            (_, Some(("http-token", _))) => bail!(
+                "every user can read the option {name}; put the token in a file, and name that \
+                 in http-token-file"
+            ),
+            (_, Some((flag, arg))) => match environment::word(flag, arg, value)
+                .map_err(|cause| anyhow!("cannot use the option {name}: {cause}"))?
+            {
+                Some(word) => {
+                    turned_off.retain(|off| *off != word);
+                    flags.push(word);
+                }
+                None => turned_off.push(format!("--{flag}").into()),
+            },
             ("ro" | "rw", _) => is_read_only = name == "ro",
             ("remount", _) => is_remount = true,
             ("noexec", _) => kernel_options.push(MountOption::NoExec),
@@ -128,8 +136,9 @@ pub fn run(words: &[OsString]) -> Result<()> {
         flags,
         vec!["--".into(), call.origin, call.mountpoint.into()],
     ];
-    let Command::Mount(mut args) = Cli::parse_from(environment::add_flags(words.concat())?).command
-    else {
+    let mut words = environment::add_flags(words.concat())?;
+    words.retain(|word| !turned_off.contains(word));
+    let Command::Mount(mut args) = Cli::parse_from(words).command else {
         unreachable!("the second word is mount");
     };
     args.kernel_options = kernel_options;

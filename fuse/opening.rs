@@ -68,15 +68,18 @@ impl Opener {
             if !is_free {
                 return reply.error(Errno::ETXTBSY);
             }
-            self.engine.clone().open_to_write(inode, caller, flags, move |opened| match opened {
-                Ok(opened) if self.admit_writer(inode, &opened) => {
-                    reply.opened(FileHandle(opened.handle.0), self.writing_mode(&opened, flags))
+            self.engine.clone().open_to_write(inode, caller.clone(), flags, move |opened| {
+                match opened {
+                    Ok(opened) if self.admit_writer(inode, &opened) => {
+                        self.engine.introduce(opened.handle, caller);
+                        reply.opened(FileHandle(opened.handle.0), self.writing_mode(&opened, flags))
+                    }
+                    Ok(opened) => {
+                        self.release(opened.handle);
+                        reply.error(Errno::ETXTBSY);
+                    }
+                    Err(error) => reply.error(errno_of_change(error)),
                 }
-                Ok(opened) => {
-                    self.release(opened.handle);
-                    reply.error(Errno::ETXTBSY);
-                }
-                Err(error) => reply.error(errno_of_change(error)),
             });
         });
     }

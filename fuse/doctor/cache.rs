@@ -17,6 +17,7 @@ const ELSEWHERE: &str = "give --cache-dir a folder on a local SSD with ext4, XFS
 /// A quarter of this is the default cache, and holds about one film.
 const ROOMY: Bytes = Bytes(16 << 30);
 const LEAST: Bytes = Bytes(16 << 20);
+const SMALLEST: Bytes = Bytes(4 << 20);
 /// ZFS frees whole records, of 128 KiB by default.
 const HOLE_BYTES: u64 = 256 << 10;
 
@@ -94,6 +95,9 @@ pub fn check(chosen: Option<&OsStr>) -> Result<Vec<Finding>> {
     findings.push(match size {
         _ if room < LEAST => {
             unusable(format!("only {free} is free"), "free some space, or give another --cache-dir")
+        }
+        Some(size) if size < SMALLEST => {
+            unusable(format!("a cache of {size} is too small"), "give it 4MiB or more")
         }
         Some(size) if room < size => Finding::warning(
             format!("{free} is free, too little for a cache of {size}"),

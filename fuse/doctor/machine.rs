@@ -104,7 +104,7 @@ pub fn passthrough() -> Finding {
                 "it cannot be tried, since a trial mount failed: {}",
                 printable(error.to_string().trim())
             ),
-            "see to the findings above; a container also needs `--cap-add SYS_ADMIN --security-opt apparmor=unconfined`",
+            "see to the findings above, and that TMPDIR is a folder; a container also needs `--cap-add SYS_ADMIN --security-opt apparmor=unconfined`",
         ),
         Ok(flags) if !flags.contains(InitFlags::FUSE_PASSTHROUGH) => Finding::warning(
             format!("this kernel has none, so {LOSS}"),

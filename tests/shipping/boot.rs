@@ -37,6 +37,8 @@ fn mount_8_takes_flags_as_options_with_our_helper_or_with_fuses() {
             refused(&mut mount("rams=1G"), &["no option rams", "--help"]);
             refused(&mut mount("ram=lots"), &["option ram", "512MiB"]);
             refused(&mut mount("ttl"), &["ttl=VALUE"]);
+            refused(&mut mount("http-token=12345678"), &["every user", "http-token-file"]);
+            refused(&mut mount("cache-dir==1GiB"), &["names no folder", "/var/cache"]);
             // fuse3's helper splits at every comma.
             let cache = if helper == "bin/reelfs" { sandbox.path("a") } else { cache.clone() };
             let options = format!(
@@ -172,4 +174,20 @@ fn a_daemon_logs_to_syslog_and_a_flood_of_errors_is_cut_short() {
         });
         assert!(receive(&syslog).ends_with("mnt is unmounted"));
     });
+}
+
+#[test]
+fn an_option_wins_over_a_variable_when_it_turns_a_switch_off_or_sets_the_size() {
+    let sandbox = Sandbox::new();
+    let point = Unmounts(sandbox.folder("mnt"));
+    let cache = sandbox.path("cache");
+    run(within_a_minute(REELFS)
+        .args([&sandbox.origin, &point.0])
+        .args(["-o", "allow-other=0,cache-size=16MiB"])
+        .env("REELFS_ALLOW_OTHER", "1")
+        .env("REELFS_CACHE_DIR", format!("{}=64MiB", cache.display())));
+    let ssd = status_of(&point.0).ssd.unwrap();
+    assert_eq!((Path::new(&ssd.directory), ssd.size_bytes), (&*cache, 16 * MIB));
+    let shown = run(Command::new("findmnt").args(["-no", "OPTIONS"]).arg(&point.0));
+    assert!(!shown.contains("allow_other"), "{shown}");
 }
