@@ -88,9 +88,13 @@ impl Cursor {
         if bytes.start >= self.span.end {
             self.owed = (self.owed + bytes.start - self.span.end).min(SLACK);
             self.span.end = bytes.end;
-        } else if len <= self.owed || bytes.start < self.span.start {
-            self.owed = self.owed.saturating_sub(len);
-            self.span = self.span.start.min(bytes.start)..self.span.end.max(bytes.end);
+        } else if bytes.start < self.span.start {
+            // A later read overtook the run's first, and those between may be late too.
+            self.owed = (self.owed + self.span.start.saturating_sub(bytes.end)).min(SLACK);
+            self.span = bytes.start..self.span.end.max(bytes.end);
+        } else if len <= self.owed {
+            self.owed -= len;
+            self.span.end = self.span.end.max(bytes.end);
         } else {
             rewound = self.span.end - bytes.start;
             self.span.end = bytes.end;

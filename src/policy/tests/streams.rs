@@ -1,6 +1,7 @@
 //! Stream tracking and read-ahead, against the ways that real players read.
 
 use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
@@ -44,6 +45,19 @@ fn reads_out_of_order_are_one_run() {
         waits += usize::from(rig.read(1, 0, offset..offset + READ) && block > 8);
     }
     assert_eq!((waits, rig.report(0).delta, rig.hit), (0, 0.0, 0));
+}
+
+#[test]
+fn no_order_of_the_kernels_first_requests_is_a_loop() {
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(2);
+    for _ in 0..200 {
+        let (mut rig, mut pages) = (rig(), Vec::from_iter(0..24));
+        pages.chunks_mut(rng.random_range(2..=4)).for_each(|window| window.shuffle(&mut rng));
+        for &page in &pages {
+            rig.read_page(1, 0, page);
+        }
+        assert_eq!((rig.report(0).delta, rig.report(0).streams), (0.0, 1), "{pages:?}");
+    }
 }
 
 #[test]
