@@ -6,42 +6,48 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use nix::unistd::{Uid, User};
-use reelfs::{Config, Engine, Hint, StartErrorKind};
+use reelfs::{Engine, Hint, StartErrorKind};
 use twox_hash::XxHash3_64;
 
+use crate::cache_flags::CacheDir;
 use crate::checks;
 use crate::cli::MountArgs;
 
 /// Mounts of one origin that can each have a default directory at once.
 const MOST_DEFAULTS: u32 = 4;
 
-/// The directories to try, in order.
-pub struct Candidates {
-    paths: Vec<PathBuf>,
-    is_chosen: bool,
+pub enum Candidates {
+    Chosen(Vec<CacheDir>),
+    /// To try in order.
+    Defaults(Vec<CacheDir>),
 }
 
 impl Candidates {
     /// The user's choice, or else a folder for this origin in the user's cache directory.
     pub fn of(args: &MountArgs, origin: &Path, mountpoint: &Path) -> Result<Self> {
-        let (paths, is_chosen) = match args.cache.cache_dir()? {
-            _ if args.cache.no_ssd => (Vec::new(), true),
-            Some(chosen) => (vec![std::path::absolute(chosen)?], true),
-            None => {
-                let name = default_name(origin);
-                let names = (1..=MOST_DEFAULTS)
-                    .map(|n| if n == 1 { name.clone() } else { format!("{name}-{n}") });
-                (
-                    names
-                        .filter_map(|name| Some(user_cache()?.join("reelfs").join(name)))
-                        .collect(),
-                    false,
-                )
-            }
+        let check = |it: &CacheDir| {
+            checks::outside(
+                &it.path,
+                ("cache directory", "--cache-dir a folder"),
+                origin,
+                mountpoint,
+            )
         };
-        let named = ("cache directory", "--cache-dir a folder");
-        paths.first().map(|path| checks::outside(path, named, origin, mountpoint)).transpose()?;
-        Ok(Self { paths, is_chosen })
+        let mut chosen = args.cache.cache_dirs()?;
+        if args.cache.no_ssd || !chosen.is_empty() {
+            for directory in &mut chosen {
+                directory.path = std::path::absolute(&directory.path)?;
+                check(directory)?;
+            }
+            return Ok(Self::Chosen(chosen));
+        }
+        let name = default_name(origin);
+        let names =
+            (1..=MOST_DEFAULTS).map(|n| if n == 1 { name.clone() } else { format!("{name}-{n}") });
+        let paths = names.filter_map(|name| Some(user_cache()?.join("reelfs").join(name)));
+        let defaults = Vec::from_iter(paths.map(CacheDir::at));
+        defaults.first().map(check).transpose()?;
+        Ok(Self::Defaults(defaults))
     }
 
     /// A default directory that cannot be had is no reason not to mount.
@@ -51,13 +57,18 @@ impl Candidates {
         origin: &Path,
         hints: impl Fn(Hint) + Clone + Send + Sync + 'static,
     ) -> Result<Engine> {
-        let start = |config: Config| Engine::new(origin, &config, hints.clone());
-        let mut cause = (!self.is_chosen)
-            .then(|| "this user has no cache directory; give --cache-dir".to_owned());
-        for path in &self.paths {
-            match start(args.config(Some(path))) {
-                Err(error) if !self.is_chosen && error.kind() != StartErrorKind::Refused => {
-                    cause = Some(error.to_string());
+        let start = |directories: &[CacheDir]| {
+            Engine::new(origin, &args.config(directories), hints.clone())
+        };
+        let defaults = match self {
+            Self::Chosen(directories) => return Ok(start(directories)?),
+            Self::Defaults(defaults) => defaults,
+        };
+        let mut cause = "this user has no cache directory; give --cache-dir".to_owned();
+        for directory in defaults.chunks(1) {
+            match start(directory) {
+                Err(error) if error.kind() != StartErrorKind::Refused => {
+                    cause = error.to_string();
                     if error.kind() != StartErrorKind::CacheBusy {
                         break;
                     }
@@ -65,8 +76,8 @@ impl Candidates {
                 started => return Ok(started?),
             }
         }
-        let engine = start(args.config(None))?;
-        cause.inspect(|cause| crate::say(format_args!("caching in RAM alone: {cause}")));
+        let engine = start(&[])?;
+        crate::say(format_args!("caching in RAM alone: {cause}"));
         Ok(engine)
     }
 }

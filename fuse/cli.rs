@@ -1,13 +1,13 @@
 //! The command line.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 use reelfs::{Bytes, Config, Recording};
 
-use crate::cache_flags::{CacheFlags, duration};
+use crate::cache_flags::{CacheDir, CacheFlags, duration};
 
 /// Serves a media library on slow storage through a cache made for video.
 #[derive(Parser)]
@@ -109,21 +109,28 @@ pub struct MountArgs {
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = duration)]
     origin_timeout: Duration,
     /// Add every read to this trace, for reelfs-sim
-    #[arg(long, value_name = "FILE", conflicts_with = "passthrough", value_parser = PathBufValueParser::new().try_map(std::path::absolute))]
+    #[arg(long, value_name = "FILE", conflicts_with = "passthrough", value_parser = absolute())]
     pub record_trace: Option<PathBuf>,
     /// Stop recording when the trace has this size
     #[arg(long, value_name = "SIZE", allow_hyphen_values = true, requires = "record_trace", default_value_t = Recording::new(PathBuf::new()).limit)]
     trace_size: Bytes,
     #[command(flatten)]
     pub web: crate::web::Flags,
+    /// How often what is stored is placed anew [default: 5m among disks, 6h in a cluster]
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    placement_epoch: Option<Duration>,
+    #[command(flatten)]
+    cluster: crate::cluster_flags::ClusterFlags,
     /// Those of an fstab line that are the kernel's.
     #[arg(skip)]
     pub kernel_options: Vec<fuser::MountOption>,
 }
 
 impl MountArgs {
-    pub fn config(&self, cache_dir: Option<&Path>) -> Config {
-        let mut config = self.cache.config(cache_dir);
+    pub fn config(&self, cache_dirs: &[CacheDir]) -> Config {
+        let mut config = self.cache.config(cache_dirs);
+        config.placement_epoch = self.placement_epoch;
+        config.cluster = self.cluster.config();
         config.ttl = self.ttl.0;
         config.fetches_next_episode = !self.no_next_episode;
         config.origin_timeout = self.origin_timeout;
@@ -134,6 +141,11 @@ impl MountArgs {
         });
         config
     }
+}
+
+/// The daemon leaves the caller's folder.
+pub fn absolute() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().try_map(std::path::absolute)
 }
 
 fn head(text: &str) -> Result<Bytes, String> {
@@ -166,6 +178,9 @@ mod tests {
         };
         let mut defaults = Config::default();
         defaults.ssd = Some(SsdConfig::new("c".into()));
-        assert_eq!(format!("{:?}", args.config(Some("c".as_ref()))), format!("{defaults:?}"));
+        assert_eq!(
+            format!("{:?}", args.config(&[CacheDir::at("c".into())])),
+            format!("{defaults:?}")
+        );
     }
 }

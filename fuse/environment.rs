@@ -10,6 +10,7 @@ use clap::error::ErrorKind;
 use clap::{Arg, CommandFactory};
 use reelfs::printable;
 
+use crate::cache_flags::{CacheDir, split_options};
 use crate::cli::Cli;
 
 const PREFIX: &str = "REELFS_";
@@ -90,10 +91,9 @@ pub fn add_flags(mut words: Vec<OsString>) -> Result<Vec<OsString>> {
                 if given.iter().any(|other| excludes(flag, other) || excludes(other, flag)) => {}
             // The flag wins over a size in the variable too.
             Some((name @ "cache-dir", flag)) if is_given("cache-size") => {
-                let (folder, _) = crate::cache_flags::split_size(&value)?;
-                added.extend(
-                    word(name, flag, Some(folder.join("").as_os_str())).map_err(Error::msg)?,
-                );
+                let mut folder = CacheDir::parse(&value)?.path.join("").into_os_string();
+                folder.push(split_options(&value).1);
+                added.extend(word(name, flag, Some(&folder)).map_err(Error::msg)?);
             }
             Some((name, flag)) => match word(name, flag, Some(&value)) {
                 Ok(word) => added.extend(word),

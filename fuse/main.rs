@@ -5,6 +5,7 @@ mod cache_flags;
 mod capabilities;
 mod checks;
 mod cli;
+mod cluster_flags;
 mod control;
 mod daemon;
 mod device;

@@ -4,6 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
+use crate::cluster::ClusterConfig;
 use crate::policy::{self, Geometry, RamSettings};
 use crate::recorder::Recording;
 use crate::ssd::SsdConfig;
@@ -40,6 +41,13 @@ pub struct Config {
     pub origin_timeout: Duration,
     /// The SSD tier. The default is none.
     pub ssd: Option<SsdConfig>,
+    /// Its further directories, each on a disk of its own. All have one segment size.
+    pub more_ssds: Vec<SsdConfig>,
+    /// How often what is stored is placed anew: a second or more. `None` is five minutes among
+    /// disks, and six hours among the machines of a cluster.
+    pub placement_epoch: Option<Duration>,
+    /// The machines to share the cache with. The default is none.
+    pub cluster: Option<ClusterConfig>,
     /// Whether the head of the next episode is stored while one plays. The default is yes.
     pub fetches_next_episode: bool,
     /// A trace to add every read to. The default is none.
@@ -56,6 +64,9 @@ impl Default for Config {
             ttl: Some(Duration::from_secs(10)),
             origin_timeout: Duration::from_secs(30),
             ssd: None,
+            more_ssds: Vec::new(),
+            placement_epoch: None,
+            cluster: None,
             fetches_next_episode: true,
             recording: None,
         }
@@ -80,12 +91,18 @@ pub(crate) enum ConfigError {
     Policy(String),
     #[error("an origin timeout of zero would fail every read; raise --origin-timeout")]
     ZeroTimeout,
+    #[error("placement cannot keep up with an epoch under a second; raise --placement-epoch")]
+    ShortEpoch,
 }
 
 impl Config {
     /// The names that [`Config::ram_policy`] takes.
     pub fn ram_policies() -> impl Iterator<Item = &'static str> {
         policy::REPLACEMENTS.iter().map(|(name, _)| *name)
+    }
+
+    pub(crate) fn ssds(&self) -> Vec<&SsdConfig> {
+        self.ssd.iter().chain(&self.more_ssds).collect()
     }
 
     /// Checks every limit and sizes the RAM tier.
@@ -108,6 +125,9 @@ impl Config {
         }
         if self.origin_timeout.is_zero() {
             return Err(ConfigError::ZeroTimeout);
+        }
+        if self.placement_epoch.is_some_and(|epoch| epoch.as_secs() == 0) {
+            return Err(ConfigError::ShortEpoch);
         }
         let with_tables = (ram.0 + FREE_BOOKKEEPING) / (page.0 + BOOKKEEPING_PER_PAGE);
         Ok(RamSettings {

@@ -29,6 +29,7 @@
 
 mod buffer;
 mod catalog;
+mod cluster;
 mod config;
 mod engine;
 mod error;
@@ -49,6 +50,7 @@ mod threads;
 mod units;
 
 pub use catalog::Inode;
+pub use cluster::ClusterConfig;
 pub use config::Config;
 pub use engine::{
     Caching, Engine, Entry, Folder, Handle, Hint, Lookup, Opened, Progress, StartError,
@@ -59,8 +61,8 @@ pub use origin::{Attributes, Caller, Capacity, New, Question, Settings, When, ch
 pub use recorder::Recording;
 pub use ssd::{Backing, SsdConfig, WriteBudget};
 pub use status::{
-    BudgetStatus, Coverage, FileStatus, OriginStatus, PartitionStatus, RamStatus, SsdStatus,
-    Status, TraceStatus, Viewer,
+    BudgetStatus, ClusterStatus, Coverage, FileStatus, OriginStatus, PartitionStatus, PeerStatus,
+    RamStatus, SsdStatus, Status, TraceStatus, Viewer,
 };
 pub use text::printable;
 pub use units::{Bytes, SizeError};

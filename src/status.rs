@@ -15,7 +15,9 @@ pub struct Status {
     pub ram_hit_bytes: u64,
     /// The part of them that the SSD held.
     pub ssd_hit_bytes: u64,
-    /// Bytes fetched from peers.
+    /// The part of them that a peer held.
+    pub peer_hit_bytes: u64,
+    /// Bytes fetched from peers, read-ahead included.
     pub peer_bytes: u64,
     /// Bytes fetched from the origin, read-ahead included.
     pub origin_bytes: u64,
@@ -23,8 +25,12 @@ pub struct Status {
     pub ssd_written_bytes: u64,
     /// The RAM tier.
     pub ram: RamStatus,
-    /// The SSD tier, if there is one.
+    /// The SSD tier, if there is one: all of its disks, under the first one's directory.
     pub ssd: Option<SsdStatus>,
+    /// Each of its cache directories. One that could not be started has a size of zero.
+    pub disks: Vec<SsdStatus>,
+    /// The cluster, if this is a node of one.
+    pub cluster: Option<ClusterStatus>,
     /// The origin.
     pub origin: OriginStatus,
     /// The trace, if one is being recorded.
@@ -58,7 +64,7 @@ pub struct Viewer {
     pub offset: u64,
     /// Over the last few seconds.
     pub bytes_a_second: u64,
-    /// Where most of its last bytes came from: `ram`, `ssd` or `origin`. `passthrough` if the
+    /// Where most of its last bytes came from: `ram`, `ssd`, `peer` or `origin`. `passthrough` if the
     /// kernel reads the SSD for it, which leaves its offset and its rate unknown.
     pub source: String,
 }
@@ -152,6 +158,12 @@ pub struct SsdStatus {
     pub rejected_bytes: BTreeMap<String, u64>,
     /// How fast interest in a title fades, as `predictive` has learnt it.
     pub half_life_seconds: f64,
+    /// The bytes that it can read in a second, if that was given or has been measured.
+    pub bandwidth: Option<u64>,
+    /// What has been read from it. This is counted only where there are several disks.
+    pub read_bytes: u64,
+    /// What it has taken over from the other disks, to share their load.
+    pub copied_bytes: u64,
     /// False while the disk is left alone after a fault.
     pub healthy: bool,
     /// How often something stored was found damaged, and dropped.
@@ -184,6 +196,50 @@ pub struct BudgetStatus {
     pub remaining_bytes: Option<u64>,
     /// What is left of the one-time allowance for the first fill, which is spent first.
     pub first_fill_bytes: u64,
+}
+
+/// This node's view of its cluster.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct ClusterStatus {
+    /// Where peers find this node.
+    pub address: String,
+    /// `ok`, `joining`, or `no_etcd` while it goes on with the peers that it last knew.
+    pub state: String,
+    /// What is wrong with etcd.
+    pub error: Option<String>,
+    /// The coordinator's address.
+    pub coordinator: Option<String>,
+    /// Bytes served to peers.
+    pub sent_bytes: u64,
+    /// Bytes stored on the coordinator's orders.
+    pub placed_bytes: u64,
+    /// Requests that a peer was too slow with, so that another or the origin was asked.
+    pub hedged_pages: u64,
+    /// The other nodes, by address.
+    pub peers: Vec<PeerStatus>,
+}
+
+/// Another node.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct PeerStatus {
+    /// Where it serves.
+    pub address: String,
+    /// `ok`, `joining`, `slow`, `failing`, or `refused` if it has another secret.
+    pub state: String,
+    /// Why it is failing or refused.
+    pub error: Option<String>,
+    /// How many titles it lists.
+    pub titles: u64,
+    /// How much of them it has.
+    pub held_bytes: u64,
+    /// What it has sent here.
+    pub received_bytes: u64,
+    /// What each page takes of its link, once one has come.
+    pub latency_seconds: Option<f64>,
 }
 
 /// The state of the origin.

@@ -4,6 +4,7 @@
 mod browsing;
 mod changes;
 mod clients;
+mod cluster;
 mod engines;
 mod following;
 mod lifecycle;

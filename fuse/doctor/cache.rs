@@ -43,8 +43,8 @@ fn spins(device: u64) -> bool {
 }
 
 pub fn check(chosen: Option<&OsStr>) -> Result<Vec<Finding>> {
-    let (path, size) = match chosen.map(cache_flags::split_size).transpose()? {
-        Some((path, size)) => (std::path::absolute(path)?, size),
+    let (path, size) = match chosen.map(cache_flags::CacheDir::parse).transpose()? {
+        Some(cache_flags::CacheDir { path, size, .. }) => (std::path::absolute(path)?, size),
         None => match cache_dir::user_cache() {
             Some(user_cache) => (user_cache.join("reelfs"), None),
             None => {

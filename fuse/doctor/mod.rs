@@ -15,9 +15,9 @@ use clap::Args;
 pub struct Flags {
     /// A library to time; some of one file is read
     origin: Option<PathBuf>,
-    /// The cache directory to check [default: REELFS_CACHE_DIR, or the user's own]
+    /// A cache directory to check [default: REELFS_CACHE_DIR, or the user's own]
     #[arg(long, value_name = "DIR[=SIZE]")]
-    cache_dir: Option<OsString>,
+    cache_dir: Vec<OsString>,
     /// Print the origin's findings alone, as JSON
     #[arg(long, hide = true)]
     time_origin: bool,
@@ -77,11 +77,15 @@ pub fn run(flags: &Flags) -> Result<()> {
     tell("user_allow_other", &[machine::allow_other()])?;
     tell("io_uring", &[machine::io_uring()])?;
     tell("passthrough", &[machine::passthrough()])?;
+    let variable = std::env::var_os("REELFS_CACHE_DIR").filter(|it| !it.is_empty());
     let chosen = flags
         .cache_dir
-        .clone()
-        .or(std::env::var_os("REELFS_CACHE_DIR").filter(|it| !it.is_empty()));
-    tell("cache directory", &cache::check(chosen.as_deref())?)?;
+        .iter()
+        .map(Some)
+        .chain(flags.cache_dir.is_empty().then_some(variable.as_ref()));
+    for directory in chosen {
+        tell("cache directory", &cache::check(directory.map(|it| &**it))?)?;
+    }
     flags.origin.iter().try_for_each(|origin| tell("origin", &origin::time_apart(origin)))?;
     ensure!(faults == 0, "{faults} of these would stop a mount; each has its remedy above");
     Ok(())

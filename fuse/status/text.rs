@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use reelfs::{Bytes, Coverage, FileStatus, SsdStatus, Status, Viewer, printable};
+use reelfs::{Bytes, ClusterStatus, Coverage, FileStatus, SsdStatus, Status, Viewer, printable};
 
 const GAUGE_CELLS: u64 = 16;
 const MAP_CELLS: u64 = 64;
@@ -68,7 +68,8 @@ pub fn of(status: &Status, point: &Path) -> String {
             ram.policy
         ),
     );
-    status.ssd.iter().for_each(|ssd| add_ssd(&mut lines, ssd, status.ssd_written_bytes));
+    status.ssd.iter().for_each(|ssd| add_ssd(&mut lines, ssd, status));
+    status.cluster.iter().for_each(|cluster| add_cluster(&mut lines, cluster, status.peer_bytes));
     if let Some(trace) = &status.trace {
         let state = trace.stopped.as_ref().map_or(String::new(), |why| format!(", stopped: {why}"));
         lines.add(
@@ -83,12 +84,16 @@ pub fn of(status: &Status, point: &Path) -> String {
 
 fn add_sources(lines: &mut Lines, status: &Status) {
     let (origin, all) = (&status.origin, status.requested_bytes);
-    let missed = all.saturating_sub(status.ram_hit_bytes + status.ssd_hit_bytes);
-    let [ram, ssd, rest] =
-        [status.ram_hit_bytes, status.ssd_hit_bytes, missed].map(|it| share(it, all));
+    let hits = [status.ram_hit_bytes, status.ssd_hit_bytes, status.peer_hit_bytes];
+    let ([ram, ssd, peers], rest) =
+        (hits.map(|it| share(it, all)), share(all.saturating_sub(hits.iter().sum()), all));
+    let peers = status.cluster.as_ref().map_or(String::new(), |_| format!(" {peers} from peers,"));
     lines.add(
         "served",
-        format!("{}: {ram} from RAM, {ssd} from the SSD, {rest} from the origin", Bytes(all)),
+        format!(
+            "{}: {ram} from RAM, {ssd} from the SSD,{peers} {rest} from the origin",
+            Bytes(all)
+        ),
     );
     lines.add(
         "origin",
@@ -109,20 +114,69 @@ fn add_sources(lines: &mut Lines, status: &Status) {
     }
 }
 
-fn add_ssd(lines: &mut Lines, ssd: &SsdStatus, written: u64) {
+fn add_cluster(lines: &mut Lines, cluster: &ClusterStatus, fetched: u64) {
+    let state =
+        cluster.error.as_ref().map_or(cluster.state.clone(), |error| format!("WITHOUT {error}"));
+    lines.add("cluster", state);
+    let role = |address: &String| {
+        if cluster.coordinator.as_ref() == Some(address) { " (coordinator)" } else { "" }
+    };
+    let (address, fetched, sent) = (&cluster.address, Bytes(fetched), Bytes(cluster.sent_bytes));
+    lines.add(
+        "",
+        format!("this is {address}{}; {fetched} fetched from peers, {sent} sent", role(address)),
+    );
+    for peer in &cluster.peers {
+        let (address, held, received) =
+            (&peer.address, Bytes(peer.held_bytes), Bytes(peer.received_bytes));
+        let state = match (&peer.error, peer.latency_seconds) {
+            (Some(error), _) => format!("{}: {error}", peer.state.to_uppercase()),
+            (None, Some(seconds)) => format!("{}, {:.1} ms a page", peer.state, seconds * 1e3),
+            (None, None) => peer.state.clone(),
+        };
+        let titles =
+            if peer.titles == 1 { "1 title".into() } else { format!("{} titles", peer.titles) };
+        lines.add(
+            "peer",
+            format!(
+                "{address}{} {state}; has {held} of {titles}, and sent {received}",
+                role(address)
+            ),
+        );
+    }
+}
+
+fn add_disk(lines: &mut Lines, disk: &SsdStatus) {
+    let fill = format!("{} in {}", gauge(disk.used_bytes, disk.size_bytes), disk.directory);
+    lines.add(
+        "disk",
+        match &disk.last_error {
+            Some(error) if disk.size_bytes == 0 => format!("LEFT OUT: {}: {error}", disk.directory),
+            Some(error) if !disk.healthy => format!("{fill}, RESTING after: {error}"),
+            _ => {
+                let rate = disk.bandwidth.map_or(String::new(), |it| format!(", {}/s", Bytes(it)));
+                let left = disk
+                    .budget
+                    .remaining_bytes
+                    .map_or(String::new(), |it| format!(", {} of budget left", Bytes(it)));
+                format!("{fill}{rate}, {} read{left}", Bytes(disk.read_bytes))
+            }
+        },
+    );
+}
+
+fn add_ssd(lines: &mut Lines, ssd: &SsdStatus, Status { disks, ssd_written_bytes, .. }: &Status) {
+    let (written, is_one) = (*ssd_written_bytes, disks.len() <= 1);
+    let place = if is_one { ssd.directory.clone() } else { format!("{} directories", disks.len()) };
     lines.add(
         "SSD",
-        format!(
-            "{} in {}, policy {}",
-            gauge(ssd.used_bytes, ssd.size_bytes),
-            ssd.directory,
-            ssd.policy
-        ),
+        format!("{} in {place}, policy {}", gauge(ssd.used_bytes, ssd.size_bytes), ssd.policy),
     );
     let [primary, secondary] = [&ssd.primary, &ssd.secondary]
         .map(|it| format!("{} of {}", Bytes(it.used_bytes), Bytes(it.size_bytes)));
     lines.add("", format!("primary {primary}, secondary {secondary}, {} written", Bytes(written)));
-    if let Some(error) = &ssd.last_error {
+    disks.iter().filter(|_| !is_one).for_each(|disk| add_disk(lines, disk));
+    if let Some(error) = ssd.last_error.as_ref().filter(|_| is_one) {
         lines.add(
             "",
             format!("{}, after: {error}", if ssd.healthy { "working now" } else { "RESTING" }),

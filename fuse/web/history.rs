@@ -19,6 +19,7 @@ pub struct Sample {
     requested_bytes: u64,
     ram_hit_bytes: u64,
     ssd_hit_bytes: u64,
+    peer_hit_bytes: u64,
 }
 
 /// Adds one, and returns the interval to the next.
@@ -42,12 +43,17 @@ impl History {
         let history = Self(Arc::clone(&samples));
         thread::Builder::new().name("history".into()).spawn(move || {
             loop {
-                let reelfs::Status { requested_bytes, ram_hit_bytes, ssd_hit_bytes, .. } =
-                    engine.status();
+                let reelfs::Status {
+                    requested_bytes,
+                    ram_hit_bytes,
+                    ssd_hit_bytes,
+                    peer_hit_bytes,
+                    ..
+                } = engine.status();
                 let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
                 interval = add(
                     &mut samples.lock(),
-                    Sample { time, requested_bytes, ram_hit_bytes, ssd_hit_bytes },
+                    Sample { time, requested_bytes, ram_hit_bytes, ssd_hit_bytes, peer_hit_bytes },
                     interval,
                 );
                 thread::sleep(interval);

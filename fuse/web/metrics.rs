@@ -1,8 +1,8 @@
-//! A status in Prometheus's text format. No title is named, so the number of series is fixed.
+//! A status in Prometheus's text format. No title is named, so series grow only with disks and peers.
 
-use reelfs::Status;
+use reelfs::{SsdStatus, Status};
 
-const SOURCES: [&str; 4] = ["ram", "ssd", "origin", "passthrough"];
+const SOURCES: [&str; 5] = ["ram", "ssd", "peer", "origin", "passthrough"];
 
 #[derive(Default)]
 struct Metrics(String);
@@ -45,7 +45,7 @@ fn labels(pairs: &[(&str, &str)]) -> String {
 }
 
 pub fn of(status: &Status, mountpoint: &str) -> String {
-    let (mut out, Status { ram, origin, ram_hit_bytes, ssd_hit_bytes, .. }) =
+    let (mut out, Status { ram, origin, ram_hit_bytes, ssd_hit_bytes, peer_hit_bytes, .. }) =
         (Metrics::default(), status);
     let about = [
         ("version", env!("CARGO_PKG_VERSION")),
@@ -54,13 +54,14 @@ pub fn of(status: &Status, mountpoint: &str) -> String {
         ("engine", &origin.engine),
     ];
     out.family("info", "The mount.", [(labels(&about), 1.0)]);
-    let missed = status.requested_bytes.saturating_sub(ram_hit_bytes + ssd_hit_bytes);
+    let missed =
+        status.requested_bytes.saturating_sub(ram_hit_bytes + ssd_hit_bytes + peer_hit_bytes);
     out.one("requested_bytes_total", "Bytes delivered to readers.", status.requested_bytes);
     out.by(
         "source",
         "served_bytes_total",
         "The same, by where they came from.",
-        SOURCES.into_iter().zip([*ram_hit_bytes, *ssd_hit_bytes, missed]),
+        SOURCES.into_iter().zip([*ram_hit_bytes, *ssd_hit_bytes, *peer_hit_bytes, missed]),
     );
     let playing = |source| status.viewers.iter().filter(|it| it.source == source).count() as u64;
     out.by(
@@ -124,6 +125,42 @@ pub fn of(status: &Status, mountpoint: &str) -> String {
             "What is left for the first fill.",
             ssd.budget.first_fill_bytes,
         );
+    }
+    if !status.disks.is_empty() {
+        let each = |figure: fn(&SsdStatus) -> u64| {
+            status.disks.iter().map(move |it| (&*it.directory, figure(it)))
+        };
+        out.by(
+            "directory",
+            "disk_up",
+            "Whether one cache directory is in use.",
+            each(|it| it.healthy.into()),
+        );
+        out.by("directory", "disk_used_bytes", "What its segments take.", each(|it| it.used_bytes));
+        out.by(
+            "directory",
+            "disk_budget_spent_bytes",
+            "What it wrote in 24 hours.",
+            each(|it| it.budget.spent_bytes),
+        );
+    }
+    if let Some(cluster) = &status.cluster {
+        out.one("cluster_up", "Whether etcd answers.", (cluster.state == "ok").into());
+        let is_coordinator = cluster.coordinator.as_ref() == Some(&cluster.address);
+        out.one(
+            "cluster_coordinator",
+            "Whether this node is the coordinator.",
+            is_coordinator.into(),
+        );
+        out.one("cluster_received_bytes_total", "Bytes fetched from peers.", status.peer_bytes);
+        out.one("cluster_sent_bytes_total", "Bytes served to peers.", cluster.sent_bytes);
+        out.one(
+            "cluster_hedged_pages_total",
+            "Requests that a peer was too slow with.",
+            cluster.hedged_pages,
+        );
+        let peers = cluster.peers.iter().map(|it| (&*it.address, (it.state == "ok").into()));
+        out.by("peer", "peer_up", "Whether a peer can be asked.", peers);
     }
     out.0
 }

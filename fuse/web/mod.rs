@@ -112,9 +112,13 @@ impl Site {
 /// A mount whose origin is away still serves, and a restart would not help it.
 fn health(status: &Status) -> String {
     let ssd = status.ssd.as_ref().map(|ssd| if ssd.healthy { "ok" } else { "resting" });
-    let is_well = status.origin.state == "ok" && ssd.is_none_or(|state| state == "ok");
+    let cluster = status.cluster.as_ref().map(|cluster| &*cluster.state);
+    let is_well =
+        [Some(&*status.origin.state), ssd, cluster].into_iter().flatten().all(|it| it == "ok");
     let state = if is_well { "ok" } else { "degraded" };
-    json!({ "status": state, "origin": status.origin.state, "ssd": ssd }).to_string() + "\n"
+    let mut health = json!({ "status": state, "origin": status.origin.state, "ssd": ssd });
+    cluster.inspect(|&state| health["cluster"] = state.into());
+    health.to_string() + "\n"
 }
 
 fn page() -> Response {

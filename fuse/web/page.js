@@ -2,17 +2,24 @@
 
 /**
  * @typedef {[number, number]} Run
- * @typedef {{requested_bytes: number, ram_hit_bytes: number, ssd_hit_bytes: number}} Served
+ * @typedef {{requested_bytes: number, ram_hit_bytes: number, ssd_hit_bytes: number,
+ *   peer_hit_bytes: number}} Served
  * @typedef {Served & {time: number}} Sample
  * @typedef {{size_bytes: number, used_bytes: number, policy: string}} Tier
  * @typedef {{daily_bytes: number | null, spent_bytes: number, first_fill_bytes: number}} Budget
- * @typedef {Tier & {pinned_bytes: number, healthy: boolean, budget: Budget}} Ssd
+ * @typedef {Tier & {directory: string, pinned_bytes: number, healthy: boolean, budget: Budget,
+ *   last_error: string | null}} Ssd
+ * @typedef {{address: string, state: string, error: string | null, titles: number,
+ *   held_bytes: number, received_bytes: number, latency_seconds: number | null}} Peer
+ * @typedef {{address: string, error: string | null, coordinator: string | null, sent_bytes: number,
+ *   peers: Peer[]}} Cluster
  * @typedef {{path: string, state: string, away_cause: string | null, latency_seconds: number}} Origin
  * @typedef {{path: string, size_bytes: number, user: string, program: string, offset: number,
  *   bytes_a_second: number, source: string}} Viewer
  * @typedef {{path: string, size_bytes: number, cached_bytes: number, ram_ranges: Run[],
  *   ssd_ranges: Run[]}} Title
- * @typedef {Served & {ram: Tier, ssd: Ssd | null, origin: Origin, viewers: Viewer[]}} Status
+ * @typedef {Served & {ram: Tier, ssd: Ssd | null, disks: Ssd[], cluster: Cluster | null,
+ *   origin: Origin, viewers: Viewer[]}} Status
  * @typedef {{mountpoint: string, status: Status, titles: Title[], history: Sample[]}} Snapshot
  */
 
@@ -122,6 +129,38 @@ const titleRow = ({ path, size_bytes: size, cached_bytes, ram_ranges, ssd_ranges
   );
 };
 
+/** @type {(name: string, state: string, isBad: boolean, note: string) => HTMLElement} */
+const member = (name, state, isBad, note) =>
+  box("member", box("", name), box(isBad ? "bad" : "", state), box("faint", note));
+
+/** @type {(disk: Ssd) => HTMLElement} */
+const diskRow = ({ directory, healthy, last_error, used_bytes, size_bytes, budget }) => {
+  const note = `${bytes(used_bytes)} of ${bytes(size_bytes)}, ${bytes(budget.spent_bytes)} spent`;
+  return member(directory, healthy ? "ok" : (last_error ?? "resting"), !healthy, note);
+};
+
+/** @type {(cluster: Cluster) => HTMLElement[]} */
+const clusterRows = ({ address, error, coordinator, sent_bytes, peers }) => {
+  /** @type {(node: string) => string} */
+  const name = (node) => (node === coordinator ? `${node} (coordinator)` : node);
+  const rows = peers.map((peer) => {
+    const seconds = peer.latency_seconds;
+    const pace = seconds === null ? "" : `, ${(1000 * seconds).toFixed(1)} ms a page`;
+    const held = `has ${bytes(peer.held_bytes)} of ${peer.titles} title${peer.titles === 1 ? "" : "s"}`;
+    const note = `${held}, sent ${bytes(peer.received_bytes)} here`;
+    return member(name(peer.address), peer.error ?? peer.state + pace, peer.error !== null, note);
+  });
+  const own = `sent ${bytes(sent_bytes)} to peers`;
+  return [member(name(address), error ?? "this node", error !== null, own), ...rows];
+};
+
+/** A section with no rows is hidden.
+ * @type {(id: string, rows: HTMLElement[]) => void} */
+const showIfAny = (id, rows) => {
+  show(id, rows);
+  document.getElementById(id)?.parentElement?.toggleAttribute("hidden", rows.length === 0);
+};
+
 /** @type {(sample: Sample) => string} */
 const clock = ({ time }) => new Date(1000 * time).toLocaleTimeString();
 
@@ -131,7 +170,9 @@ const column = (before, after) => {
   const all = after.requested_bytes - before.requested_bytes;
   const ram = after.ram_hit_bytes - before.ram_hit_bytes;
   const ssd = after.ssd_hit_bytes - before.ssd_hit_bytes;
-  const parts = Object.entries({ ram, ssd, origin: all - ram - ssd }).map(([kind, part]) => {
+  const peer = after.peer_hit_bytes - before.peer_hit_bytes;
+  const origin = all - ram - ssd - peer;
+  const parts = Object.entries({ ram, ssd, peer, origin }).map(([kind, part]) => {
     const element = box(kind);
     element.style.height = `${share(part, all)}%`;
     return element;
@@ -170,6 +211,9 @@ const draw = ({ mountpoint, status, titles, history }) => {
   show("viewers", rows, "Nobody is playing anything.");
   const bars = titles.map((title) => titleRow(title, viewers));
   show("titles", bars, "Titles appear here as they are played.");
+  showIfAny("disks", status.disks.length > 1 ? status.disks.map(diskRow) : []);
+  showIfAny("peers", status.cluster === null ? [] : clusterRows(status.cluster));
+  document.getElementById("peer-key")?.toggleAttribute("hidden", status.cluster === null);
   show("history", chart(history), "Nothing has been read lately.");
 };
 

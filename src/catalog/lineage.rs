@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::version::{edition_of, name_of};
 use crate::origin::{Attributes, FileId, Stamp};
+use crate::policy::network::Tag;
 use crate::policy::ssd::{Edition, Name, Version};
 use crate::recent::Recent;
 
@@ -31,6 +32,10 @@ pub(crate) struct Alias {
 }
 
 impl Alias {
+    pub fn tag(&self) -> Tag {
+        Tag { name: self.name, stamp: self.version.stamp }
+    }
+
     fn takes(&self) -> Option<(Name, Version)> {
         (self.cached_as.name != self.name).then_some((self.cached_as.name, self.cached_as.version))
     }
@@ -151,6 +156,18 @@ impl Lineage {
         self.aliases.insert(alias.name, alias);
         self.taken.extend(alias.takes());
         self.unsaved.push((alias.name, Some(alias)));
+    }
+
+    pub fn alias(&self, name: Name) -> Option<Alias> {
+        self.aliases.get(&name).copied()
+    }
+
+    /// The paths whose bytes are cached under a name that `is_one`.
+    pub fn aliases_of(&self, is_one: impl Fn(Name) -> bool) -> impl Iterator<Item = Name> {
+        self.aliases
+            .values()
+            .filter(move |alias| is_one(alias.cached_as.name))
+            .map(|alias| alias.name)
     }
 
     /// The edition of a version that has ended, if it was opened lately.

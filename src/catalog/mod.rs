@@ -20,7 +20,7 @@ pub(crate) use listing::Listing;
 pub(crate) use node::Node;
 pub(crate) use nodes::Nodes;
 pub use numbering::Inode;
-pub(crate) use version::{Change, stamp_of, title_of};
+pub(crate) use version::{Change, stamp_of, tag_of, title_of};
 
 use crate::error::Result;
 use crate::origin::{Attributes, Capacity, FileId, Question, Stamp};

@@ -7,6 +7,7 @@ use std::time::SystemTime;
 use twox_hash::{XxHash3_64, XxHash3_128};
 
 use crate::origin::Attributes;
+use crate::policy::network::Tag;
 use crate::policy::ssd::{Edition, Name, Version};
 use crate::policy::{Title, TitleKey};
 use crate::units::Bytes;
@@ -27,6 +28,11 @@ pub(crate) fn edition_of(path: &Path, attributes: &Attributes) -> Edition {
         size: Bytes(attributes.size),
     };
     Edition { name: name_of(path), folder: name_of(path.parent().unwrap_or(path)), version }
+}
+
+/// What peers know the file by.
+pub(crate) fn tag_of(path: &Path, attributes: &Attributes) -> Tag {
+    Tag::of(&edition_of(path, attributes))
 }
 
 pub(super) fn name_of(path: &Path) -> Name {

@@ -13,13 +13,13 @@ use parking_lot::Mutex;
 
 use super::Shared;
 use super::ask::wait;
-use super::fill::Target;
 use super::handle::OpenHandle;
 use super::query::{Entries, Trust};
 use super::source::{Obstacle, Source};
+use super::targets::Target;
 use crate::origin::Location;
-use crate::policy::Visit;
 use crate::policy::ssd::{Holder, Name, Pin};
+use crate::policy::{PageIndex, Visit};
 use crate::ssd::Hold;
 use crate::units::MIB;
 
@@ -84,10 +84,7 @@ impl Heads {
 /// See [`OpenHandle::wake_zone`].
 pub(super) fn wake_zone(shared: &Shared, source: &Source) -> Option<Range<u64>> {
     let edition = &source.edition;
-    let (end, pin) = shared
-        .ssd
-        .as_ref()?
-        .decide(|policy, _| (policy.stored_head(edition), policy.pin_of(edition)));
+    let (end, pin) = (shared.ssd.stored_head(edition), shared.ssd.pin_of(edition));
     let start = if pin.is_some() { 0 } else { end.saturating_sub(WAKE_AHEAD).max(PROBE_BYTES) };
     (start < end && end < source.title.size.0).then_some(start..end)
 }
@@ -113,7 +110,7 @@ impl Shared {
                     read.map_or(0, |it| it.len() as u64);
             });
         }
-        if visit.sequential && self.config.fetches_next_episode && self.ssd.is_some() {
+        if visit.sequential && self.config.fetches_next_episode && !self.ssd.is_empty() {
             let (size, len) = (source.title.size.0, visit.bytes.end - visit.bytes.start);
             let played = source.played.fetch_add(len, Relaxed) + len;
             if (PLAYED_BYTES.min(size / 4)..DONE).contains(&played) && visit.bytes.end > size / 2 {
@@ -129,7 +126,7 @@ impl Shared {
     }
 
     fn store_next_head(self: &Arc<Self>, playing: &Path) -> Option<()> {
-        let (tier, path) = (self.ssd.as_ref()?, playing.parent()?);
+        let path = playing.parent()?;
         let folder = self.find(path, Trust::Cache).ok()?;
         let listing =
             wait(|done| self.consult((folder.inode, Trust::Cache), Entries, |_, it| done(it)))
@@ -138,7 +135,7 @@ impl Shared {
         let files = listing.entries.iter().filter(|listed| listed.attributes.is_file());
         let name = successor(playing.file_name()?, files.map(|listed| &*listed.name))?;
         let location = Location { path: path.join(name), attributes: listing.find(name)?.known()? };
-        let head = HEAD_BYTES.min(tier.size() / 32);
+        let head = HEAD_BYTES.min(self.ssd.iter().map(|tier| tier.size()).min()? / 32);
         let size = location.attributes.size;
         // An index at the end is small beside so long a head.
         let part = match Pin::ends(head, size, self.geometry) {
@@ -146,6 +143,10 @@ impl Shared {
             ends => Pin { tail_start: Pin::ends(head / 4, size, self.geometry).tail_start, ..ends },
         };
         let target = Target::new(self, location, part);
+        let first_page = self.geometry.clip(PageIndex(0), &(0..size));
+        let holder = self.ssd.find(&target.edition, &first_page).map(|it| &self.ssd[it.disk]);
+        let tier =
+            holder.or_else(|| self.ssd.home(&target.edition, &first_page)).filter(|_| size > 0)?;
         let is_affordable = tier.decide(|policy, now| {
             let needs = policy.needs(&target.edition, &target.ranges());
             needs.missing > 0 && needs.written <= policy.budget.remaining_for_data(now) / 2

@@ -14,11 +14,11 @@ use smallvec::SmallVec;
 use super::Handle;
 use super::dispatch::{Flight, Job};
 use super::handle::OpenHandle;
+use super::sharing::{Known, Sharing};
 use super::source::{Phase, Source};
 use crate::error::{Error, Result};
-use crate::policy::ssd::Edition;
-use crate::policy::{Claim, Depth, Frame, Moment, Need, RamSettings, Reader, Tiers, Visit};
-use crate::ssd::Tier;
+use crate::policy::{Claim, Depth, Frame, Hits, Moment, Need, RamSettings, Reader, Tiers, Visit};
+use crate::ssd::{Array, Tier};
 use crate::text::printable;
 use crate::threads::Alarm;
 
@@ -68,6 +68,7 @@ impl Failures {
 
 pub(super) struct Cache {
     pub tiers: Tiers<Arc<Tier>>,
+    pub sharing: Option<Arc<Sharing>>,
     pub depth: Depth,
     pub failures: Failures,
     /// The fetches that the origin has.
@@ -75,6 +76,7 @@ pub(super) struct Cache {
     /// Whether a demanded page may have become able to start.
     pub is_demand_changed: bool,
     pub ssd_in_flight: usize,
+    pub peer_in_flight: usize,
     /// Set as the engine ends. No read waits from then on.
     pub stopped: bool,
     pub last_success: Moment,
@@ -84,21 +86,24 @@ pub(super) struct Cache {
     pub finished: Vec<(Parked, Result<()>)>,
     pub handles: FxHashMap<Handle, OpenHandle>,
     /// The titles that were last played and closed, newest first.
-    pub played: VecDeque<(PathBuf, Edition)>,
+    pub played: VecDeque<(PathBuf, Known)>,
     /// Reads that found every frame busy, oldest first.
     queued: VecDeque<ReadId>,
     pub waiters: FxHashMap<Frame, SmallVec<[ReadId; 2]>>,
     /// Pages that a reader waits for and that the origin has no room for yet.
     pub demanded: VecDeque<Job>,
-    pub demanded_of_ssd: VecDeque<Job>,
+    /// Those that the SSD or a peer has, which start at once.
+    pub demanded_nearby: VecDeque<Job>,
 }
 
 impl Cache {
-    pub fn new(settings: RamSettings, ssd: Option<Arc<Tier>>) -> Self {
+    pub fn new(settings: RamSettings, ssd: Array, sharing: Option<Arc<Sharing>>) -> Self {
         Self {
             tiers: Tiers::new(settings, ssd),
+            sharing,
             ssd_in_flight: 0,
-            demanded_of_ssd: VecDeque::new(),
+            peer_in_flight: 0,
+            demanded_nearby: VecDeque::new(),
             depth: Depth::default(),
             failures: Failures::default(),
             flights: Vec::new(),
@@ -120,8 +125,9 @@ impl Cache {
         let OpenHandle { source, meter, .. } = self.handles.remove(&handle)?;
         if meter.is_more_than_a_probe(source.title.size.0) {
             self.played.retain(|(path, _)| *path != source.location.path);
-            self.played.push_front((source.location.path.clone(), source.edition));
+            self.played.push_front((source.location.path.clone(), (source.tag, source.edition)));
             self.played.truncate(MOST_PLAYED);
+            self.sharing.iter().for_each(|it| it.node.hurry());
         }
         Some(source)
     }
@@ -157,13 +163,10 @@ impl Cache {
         self.handles.get(&handle).map(|open| &open.source)
     }
 
-    /// Counts bytes that a handle has been given, and the parts that were hits in RAM and on the SSD.
-    pub fn count(&mut self, handle: Handle, bytes: &Range<u64>, [ram, ssd]: [u64; 2]) {
-        let traffic = &mut self.tiers.traffic;
-        traffic.requested_bytes += bytes.end - bytes.start;
-        traffic.ram_hit_bytes += ram;
-        traffic.ssd_hit_bytes += ssd;
-        self.handles.entry(handle).and_modify(|open| open.meter.count(bytes, [ram, ssd]));
+    /// Counts bytes that a handle has been given.
+    pub fn count(&mut self, handle: Handle, bytes: &Range<u64>, hits: Hits) {
+        self.tiers.traffic.count(bytes, hits);
+        self.handles.entry(handle).and_modify(|open| open.meter.count(bytes, hits));
     }
 
     pub fn count_delivered(&mut self, handle: Handle, visit: &Visit, claim: &Claim) {

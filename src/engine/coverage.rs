@@ -12,6 +12,7 @@ use super::query::Trust;
 use super::upkeep::Cause;
 use super::{Engine, Shared};
 use crate::catalog::title_of;
+use crate::policy::disks::{joined, length};
 use crate::policy::ssd::Edition;
 use crate::status::Coverage;
 use crate::text::printable;
@@ -21,24 +22,9 @@ const PATIENCE: Duration = Duration::from_secs(4);
 const MOST_RUNS: usize = 256;
 const MOST_TITLES: usize = 64;
 
-/// Sorts them, and joins those that are no further apart than `gap`.
-fn joined(mut runs: Vec<Range<u64>>, gap: u64) -> Vec<Range<u64>> {
-    runs.sort_unstable_by_key(|run| run.start);
-    runs.dedup_by(|next, run| {
-        let touches = next.start <= run.end + gap;
-        run.end = if touches { run.end.max(next.end) } else { run.end };
-        touches
-    });
-    runs
-}
-
 fn outline(runs: Vec<Range<u64>>, size: u64) -> Vec<[u64; 2]> {
     let gap = if runs.len() > MOST_RUNS { size / MOST_RUNS as u64 } else { 0 };
     joined(runs, gap).into_iter().map(|run| [run.start, run.end]).collect()
-}
-
-fn length(runs: &[Range<u64>]) -> u64 {
-    runs.iter().map(|run| run.end - run.start).sum()
 }
 
 impl Shared {
@@ -48,11 +34,7 @@ impl Shared {
         let pages = self.cache.lock().tiers.ram.pages_of(title_of(edition).key);
         let in_ram =
             joined(pages.into_iter().map(|page| self.geometry.clip(page, &(0..size))).collect(), 0);
-        let stored = self
-            .ssd
-            .as_ref()
-            .map(|tier| tier.decide(|it, _| (it.stored_runs(edition), it.pin_of(edition))));
-        let (on_ssd, pin) = stored.unwrap_or_default();
+        let (on_ssd, pin) = (self.ssd.stored_runs(edition), self.ssd.pin_of(edition));
         sum.files += 1;
         sum.size_bytes += size;
         sum.ram_bytes += length(&in_ram);
@@ -60,11 +42,9 @@ impl Shared {
         sum.cached_bytes += length(&joined([&in_ram[..], &on_ssd].concat(), 0));
         sum.pinned_bytes += pin.map_or(0, |pin| length(&pin.ranges(size)));
         if let missing @ 1.. = size - length(&on_ssd) {
-            let why = self
-                .ssd
-                .as_ref()
-                .map(|tier| if is_written { "being_written" } else { tier.why_missing(edition) });
-            *sum.missing_bytes.entry(why.unwrap_or("no_ssd").into()).or_default() += missing;
+            let is_in_the_way = is_written && !self.ssd.is_empty();
+            let why = if is_in_the_way { "being_written" } else { self.ssd.why_missing(edition) };
+            *sum.missing_bytes.entry(why.into()).or_default() += missing;
         }
         let runs = [in_ram, on_ssd]
             .map(|runs| if sum.files == 1 { outline(runs, size) } else { Vec::new() });
@@ -121,7 +101,7 @@ impl Engine {
             )
         }));
         titles.sort_by(|a, b| a.0.cmp(&b.0));
-        titles.extend(cache.played.iter().cloned());
+        titles.extend(cache.played.iter().map(|(path, (_, edition))| (path.clone(), *edition)));
         drop((cache, names));
         let mut seen = FxHashSet::default();
         let titles =

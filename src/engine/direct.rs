@@ -56,7 +56,7 @@ impl Shared {
             Ok(data) => {
                 let mut cache = shared.cache.lock();
                 cache.handles.entry(handle).and_modify(|open| open.meter.tick(shared.now()));
-                cache.count(handle, &(wanted.start..wanted.start + data.len() as u64), [0, 0]);
+                cache.count(handle, &(wanted.start..wanted.start + data.len() as u64), [0; 3]);
                 cache.tiers.traffic.origin_bytes += data.len() as u64;
                 drop(cache);
                 show(&source, wanted.start, &[&data], reply);

@@ -1,20 +1,19 @@
-//! Which fetch starts next. A page that the SSD holds is read from there. The origin gets
-//! first what a viewer would soonest run dry of, and only a viewer who is waiting may deepen its
-//! queue beyond what fills the link.
+//! Which fetch starts next. A page that the SSD holds is read from there, and else one that a
+//! peer holds. The origin gets first what a viewer would soonest run dry of, and only a viewer who
+//! is waiting may deepen its queue beyond what fills the link.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::Handle;
 use super::cache::Cache;
-use super::source::Source;
+use super::source::{Phase, Source};
 use crate::error::Result;
 use crate::origin::MOST_IN_FLIGHT;
-use crate::policy::ssd::FileNumber;
-use crate::policy::{Frame, Moment, PageIndex, Urgency};
+use crate::policy::{Frame, Moment, PageIndex, Provenance, Stored, Urgency};
 
-/// Read-ahead pauses while this many pages are being read from the SSD.
-const SSD_DEPTH: usize = 16;
+/// Read-ahead pauses while this many pages are being read from the SSD, or from peers.
+const NEARBY_DEPTH: usize = 16;
 /// A fetch this old is stuck, and no longer stands for a queue. A page that has been waited for
 /// this long goes before read-ahead, whoever it is for.
 pub(super) const LONG: Duration = Duration::from_secs(2);
@@ -34,7 +33,8 @@ pub(super) struct Job {
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Route {
-    Ssd(FileNumber),
+    Ssd(Stored),
+    Peer,
     /// Behind so many other fetches.
     Origin(usize),
 }
@@ -42,23 +42,38 @@ pub(super) enum Route {
 impl Cache {
     fn route(&self, source: &Source, index: PageIndex) -> Route {
         let stored = self.tiers.stored_in(&source.edition, index);
-        stored.map_or(Route::Origin(self.flights.len()), Route::Ssd)
+        stored.map_or_else(|| self.far_route(source, index), Route::Ssd)
+    }
+
+    fn far_route(&self, source: &Source, index: PageIndex) -> Route {
+        let page = self.tiers.page(&source.edition, index);
+        let is_shared = self.sharing.as_ref().is_some_and(|it| it.has_holder(source.tag, &page));
+        if is_shared && source.phase() == Phase::Steady {
+            Route::Peer
+        } else {
+            Route::Origin(self.flights.len())
+        }
     }
 
     /// A reader waits for this frame.
     pub fn demand(&mut self, frame: Frame, source: Arc<Source>) {
         let index = self.tiers.ram.page_in(frame);
-        let job = Job { frame, index, route: self.route(&source, index), source };
+        self.enqueue(Job { frame, index, route: self.route(&source, index), source });
+    }
+
+    fn enqueue(&mut self, job: Job) {
+        self.is_demand_changed = true;
         match job.route {
-            Route::Ssd(_) => self.demanded_of_ssd.push_back(job),
+            Route::Ssd(_) | Route::Peer => self.demanded_nearby.push_back(job),
             Route::Origin(_) => self.demanded.push_back(job),
         }
     }
 
     pub fn next_job(&mut self, now: Moment) -> Option<Job> {
-        let job = self.demanded_of_ssd.pop_front().or_else(|| self.most_urgent(now))?;
+        let job = self.demanded_nearby.pop_front().or_else(|| self.most_urgent(now))?;
         match job.route {
             Route::Ssd(_) => self.ssd_in_flight += 1,
+            Route::Peer => self.peer_in_flight += 1,
             Route::Origin(_) => self.flights.push(Flight { frame: job.frame, since: now }),
         }
         Some(job)
@@ -79,7 +94,10 @@ impl Cache {
         let demanded = ranks.min().filter(|&(urgency, _)| has_room || urgency == Urgency::NOW);
         // Read-ahead passes what is stuck only while the origin is seen to answer.
         let is_flowing = flying < limit || has_room && now.since(self.last_success) < LONG;
-        if is_flowing && self.ssd_in_flight < SSD_DEPTH && !self.has_queue() {
+        if is_flowing
+            && self.ssd_in_flight.max(self.peer_in_flight) < NEARBY_DEPTH
+            && !self.has_queue()
+        {
             let rival = demanded.map_or(Urgency::Bulk, |(urgency, _)| urgency);
             let is_favoured = self.tiers.ram.favour(rival, |reader, ahead| {
                 self.handles[&Handle(reader.0)].appetite.urgency(reader.0, Some(ahead))
@@ -125,16 +143,34 @@ impl Cache {
         })
     }
 
-    /// A read of the SSD has ended. If it failed, the page is the origin's to give.
+    /// A read of the SSD has ended. If it failed, the page is a peer's or the origin's to give.
     pub fn read_from_ssd(&mut self, job: Job, is_read: bool) {
         self.ssd_in_flight -= 1;
         if is_read {
-            self.tiers.ram.mark_from_ssd(job.frame);
+            self.tiers.ram.mark(job.frame, Provenance::Ssd);
             self.arrived(job.frame, Ok(()));
         } else {
-            self.demanded.push_back(job);
-            self.is_demand_changed = true;
+            self.enqueue(Job { route: self.far_route(&job.source, job.index), ..job });
         }
+    }
+
+    /// A peer has given so many bytes, or else the page is the origin's to give.
+    pub fn read_from_peer(&mut self, job: Job, bytes: Option<usize>) {
+        self.peer_in_flight -= 1;
+        let Some(bytes) = bytes else {
+            return self.enqueue(Job { route: Route::Origin(0), ..job });
+        };
+        self.tiers.traffic.peer_bytes += bytes as u64;
+        self.tiers.ram.mark(job.frame, Provenance::Peer);
+        self.arrived(job.frame, Ok(()));
+    }
+
+    /// Takes a page that the origin is failing to give, if a peer has it now. Else returns it.
+    pub fn divert(&mut self, job: Job) -> Option<Job> {
+        let route @ Route::Peer = self.far_route(&job.source, job.index) else { return Some(job) };
+        self.flights.retain(|flight| flight.frame != job.frame);
+        self.enqueue(Job { route, ..job });
+        None
     }
 
     /// The share has been mounted anew, so fetches that are stuck on the old one may never end.

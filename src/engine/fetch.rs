@@ -1,4 +1,4 @@
-//! Takes one page into its frame, from the SSD or from the origin. The origin's is accepted
+//! Takes one page into its frame, from the SSD, a peer or the origin. The origin's is accepted
 //! only if the file is still the version that its readers opened. While the origin is away, a page
 //! is tried for again as long as somebody waits for it.
 
@@ -10,6 +10,7 @@ use super::dispatch::{Job, Route};
 use super::source::{Obstacle, Phase};
 use crate::error::{Error, Result};
 use crate::origin::Fetch;
+use crate::policy::Stored;
 
 /// Enough to open the file, give up direct I/O and see it renamed twice.
 const MOST_REPAIRS: u8 = 4;
@@ -17,22 +18,49 @@ const RETRY: Duration = Duration::from_millis(200);
 
 impl Shared {
     pub(super) fn start(self: &Arc<Self>, job: Job) {
-        let (Route::Ssd(file), Some(tier)) = (job.route, &self.ssd) else {
-            return self.attempt(job, 0);
-        };
+        match job.route {
+            Route::Ssd(stored) => self.fetch_from_ssd(job, stored),
+            Route::Peer => self.fetch_from_peer(job),
+            Route::Origin(_) => self.attempt(job, 0),
+        }
+    }
+
+    fn fetch_from_ssd(self: &Arc<Self>, job: Job, Stored { disk, file }: Stored) {
         let bytes = self.geometry.clip(job.index, &(0..job.source.title.size.0));
-        let shared = Arc::clone(self);
-        tier.read_page(
-            job.source.edition,
-            file,
-            bytes,
-            self.arena.fill(job.frame),
-            move |is_read| {
-                let mut cache = shared.cache.lock();
-                cache.read_from_ssd(job, is_read);
-                shared.settle(cache);
-            },
-        );
+        let (shared, edition, page) =
+            (Arc::clone(self), job.source.edition, self.arena.fill(job.frame));
+        self.ssd[disk].count_read(&edition, &bytes);
+        self.ssd[disk].read_page(edition, file, bytes, page, move |page| {
+            let is_read = page.map(drop).is_some();
+            let mut cache = shared.cache.lock();
+            cache.read_from_ssd(job, is_read);
+            shared.settle(cache);
+        });
+    }
+
+    fn fetch_from_peer(self: &Arc<Self>, job: Job) {
+        let bytes = self.geometry.clip(job.index, &(0..job.source.title.size.0));
+        let (shared, offset) = (Arc::clone(self), bytes.start);
+        let is_origin_out =
+            self.presence.lock().away.is_some() || self.cache.lock().failures.outage.is_some();
+        let node = &self.sharing.as_ref().expect("a route to a peer").node;
+        node.fetch((job.source.tag, bytes), is_origin_out, move |data| {
+            let data = data.filter(|_| job.source.phase() == Phase::Steady).inspect(|data| {
+                shared.arena.fill(job.frame)[..data.len()].copy_from_slice(data);
+                job.source.samples.lock().take(offset, &[data]);
+            });
+            let mut cache = shared.cache.lock();
+            cache.read_from_peer(job, data.map(|data| data.len()));
+            shared.settle(cache);
+        });
+    }
+
+    fn retry(self: &Arc<Self>, job: Job, cause: Error) {
+        let mut cache = self.cache.lock();
+        match cache.divert(job) {
+            Some(job) => self.repair(job, 0, Obstacle::Outage(cause)),
+            None => self.settle(cache),
+        }
     }
 
     fn attempt(self: &Arc<Self>, job: Job, repairs: u8) {
@@ -109,9 +137,7 @@ impl Shared {
         cache.tiers.traffic.origin_bytes += bytes as u64;
         cache.failures.outage = outage.or(cache.failures.outage);
         match outage.filter(|_| cache.waiters.contains_key(&job.frame)) {
-            Some(cause) => {
-                self.later(RETRY, move |shared| shared.repair(job, 0, Obstacle::Outage(cause)))
-            }
+            Some(cause) => self.later(RETRY, move |shared| shared.retry(job, cause)),
             None => {
                 cache.fetched(self.now(), &job, result);
                 self.settle(cache);

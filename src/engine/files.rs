@@ -153,12 +153,12 @@ impl Holdings for Cached<'_> {
     fn holds(&self, edition: &Edition) -> bool {
         let mut open = self.inode.into_iter().flat_map(|inode| self.files.sources(inode));
         open.any(|source| source.edition == *edition && source.phase() == Phase::Steady)
-            || self.stored(edition.name) == Some(edition.version)
+            || self.shared.ssd.holds(edition)
             || self.shared.cache.lock().tiers.ram.report(title_of(edition).key).cached_bytes > 0
     }
 
     fn stored(&self, name: Name) -> Option<Version> {
-        self.shared.ssd.as_ref()?.decide(|policy, _| policy.stored_version(name))
+        self.shared.ssd.stored_versions(name).next()
     }
 }
 
@@ -179,14 +179,9 @@ impl Shared {
 
     /// Drops an edition from both tiers.
     pub(super) fn purge(&self, edition: &Edition) {
+        self.sharing.iter().for_each(|it| it.doubt(edition.version.stamp));
         self.cache.lock().tiers.ram.retire(title_of(edition).key);
-        self.ssd.iter().for_each(|tier| {
-            tier.decide(|policy, _| {
-                if policy.stored_version(edition.name) == Some(edition.version) {
-                    policy.evict(edition.name);
-                }
-            });
-        });
+        self.ssd.tell(|policy, _| policy.evict_version(edition));
     }
 
     /// The source for one more handle on this version. Follow with [`Shared::let_go`].

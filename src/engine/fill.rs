@@ -1,5 +1,5 @@
-//! Stores parts of a file on the SSD on purpose. It blocks, and goes to the origin directly, so it
-//! neither disturbs the RAM tier nor counts as a viewer. It yields to all who read.
+//! Stores parts of a file on the SSD on purpose. It blocks, and goes to peers and the origin
+//! directly, so it neither disturbs the RAM tier nor counts as a viewer. It yields to all who read.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -10,13 +10,16 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::bounded;
 
 use super::Shared;
+use super::cache::Cache;
 use super::dispatch::LONG;
 use super::query::Trust;
+use super::targets::Target;
 use super::upkeep::Cause;
 use crate::buffer::Arena;
+use crate::catalog::tag_of;
 use crate::error::Error;
 use crate::origin::{Fetch, Location, OriginFile};
-use crate::policy::ssd::{Edition, Pin, Refusal, Sponsor};
+use crate::policy::ssd::{Refusal, Sponsor};
 use crate::policy::{Depth, Frame};
 use crate::ssd::Tier;
 use crate::units::MIB;
@@ -26,24 +29,6 @@ const WINDOW_BYTES: u64 = 4 * MIB;
 const MOST_FETCHES: u64 = 32;
 /// While readers use the origin, a page waits this long for them to pause.
 const DEFERENCE: Duration = Duration::from_millis(250);
-
-pub(super) struct Target {
-    pub location: Location,
-    pub edition: Edition,
-    pub part: Pin,
-}
-
-impl Target {
-    pub fn new(shared: &Shared, location: Location, part: Pin) -> Self {
-        let edition =
-            shared.with_names(|names| shared.edition(names, &location.path, &location.attributes));
-        Self { location, edition, part }
-    }
-
-    pub fn ranges(&self) -> [Range<u64>; 2] {
-        self.part.ranges(self.edition.version.size.0)
-    }
-}
 
 /// Is told of each page, and may stop the fill.
 type Reporter<'a> = &'a mut dyn FnMut(Result<u64, Refusal>) -> Result<(), Cause>;
@@ -68,20 +53,24 @@ impl Shared {
         filled
     }
 
-    /// How many pages may be in flight. It waits if that is to be one.
-    fn allowance(&self, depth: &Depth) -> usize {
+    /// Waits a while for readers to pause. Returns whether they have not.
+    fn defer(&self, is_busy: impl Fn(&Cache) -> bool) -> bool {
         let started = Instant::now();
-        loop {
-            let (cache, now) = (self.cache.lock(), self.now());
-            let is_busy = cache.flights.len() > cache.stuck(now).count();
-            let was_busy =
-                cache.last_success > Default::default() && now.since(cache.last_success) < LONG;
-            drop(cache);
-            if !is_busy || started.elapsed() >= DEFERENCE {
-                return if is_busy || was_busy { 1 } else { depth.limit() };
+        while is_busy(&self.cache.lock()) {
+            if started.elapsed() >= DEFERENCE {
+                return true;
             }
             std::thread::sleep(DEFERENCE / 50);
         }
+        false
+    }
+
+    /// How many pages may be in flight at the origin. It waits if that is to be one.
+    fn allowance(&self, depth: &Depth) -> usize {
+        let is_busy = self.defer(|cache| cache.flights.len() > cache.stuck(self.now()).count());
+        let last = self.cache.lock().last_success;
+        let was_busy = last > Default::default() && self.now().since(last) < LONG;
+        if is_busy || was_busy { 1 } else { depth.limit() }
     }
 
     /// Whether the file has been written through the mount since then. Its stamp may not show it.
@@ -89,6 +78,26 @@ impl Shared {
         let names = self.names.lock();
         names.is_written(&file.attributes)
             || names.catalog.nodes.changes.covers_alone(file.attributes.id, since)
+    }
+
+    /// The page from another disk or from a peer, once readers have had their turn.
+    fn copy_of(
+        &self,
+        Target { edition, location, .. }: &Target,
+        page: &Range<u64>,
+    ) -> Option<Vec<u8>> {
+        let tag = tag_of(&location.path, &location.attributes);
+        let sharing = self.sharing.as_ref().filter(|it| it.has_holder(tag, page));
+        if sharing.is_some() || self.ssd.find(edition, page).is_some() {
+            self.defer(|cache| cache.ssd_in_flight + cache.peer_in_flight > 0);
+        }
+        self.ssd.read_page(edition, page).map(|(_, data)| data).or_else(|| {
+            let (answer, answered) = bounded(1);
+            sharing?.node.fetch((tag, page.clone()), false, move |data| _ = answer.send(data));
+            let data = answered.recv().ok()??;
+            self.cache.lock().tiers.traffic.peer_bytes += data.len() as u64;
+            Some(data)
+        })
     }
 
     fn try_to_fill(
@@ -101,9 +110,11 @@ impl Shared {
         let (failed, stamp) =
             (|error| Cause::Origin(location.path.clone(), error), location.attributes.stamp());
         let (whole, ranges) = (0..location.attributes.size, target.ranges());
-        let pages =
-            ranges.iter().filter(|it| !it.is_empty()).flat_map(|it| self.geometry.pages(it));
-        let pages = pages.map(|page| self.geometry.clip(page, &whole));
+        let pages = || {
+            let pages =
+                ranges.iter().filter(|it| !it.is_empty()).flat_map(|it| self.geometry.pages(it));
+            pages.map(|page| self.geometry.clip(page, &whole))
+        };
         if tier.decide(|policy, _| policy.needs(edition, &ranges).missing) == 0 {
             return Ok(());
         }
@@ -116,9 +127,19 @@ impl Shared {
         };
         let mut file = Arc::new(self.call(open).map_err(failed)?);
         // This evicts any other version, so it waits for the origin's word.
-        tier.decide(|policy, _| policy.opened(edition));
-        let mut missing =
-            pages.filter(|page| tier.decide(|policy, _| policy.lacks(edition, page))).peekable();
+        self.ssd.tell(|policy, _| policy.opened(edition));
+        let lacks = |page: &Range<u64>| tier.decide(|policy, _| policy.lacks(edition, page));
+        let mut store = |offset: u64, data: &[u8]| {
+            let offered = tier.offer(edition, offset, data, Sponsor::Warm);
+            if self.is_written_since(location, started) {
+                return Err(failed(Error::Stale));
+            }
+            stored(offered.map(|()| data.len() as u64))
+        };
+        for page in pages().filter(lacks) {
+            self.copy_of(target, &page).map_or(Ok(()), |data| store(page.start, &data))?;
+        }
+        let mut missing = pages().filter(lacks).peekable();
         let page_bytes = self.geometry.page_bytes();
         let frames = (WINDOW_BYTES.min(whole.end) / page_bytes).clamp(1, MOST_FETCHES) as u32;
         let arena = Arena::new(frames, page_bytes as usize)
@@ -169,11 +190,7 @@ impl Shared {
                 Ok(_) => self.cache.lock().tiers.traffic.origin_bytes += len as u64,
             }
             depth.record(behind, took);
-            let offered = tier.offer(edition, page.start, &arena.read(frame)[..len], Sponsor::Warm);
-            if self.is_written_since(location, started) {
-                return Err(failed(Error::Stale));
-            }
-            stored(offered.map(|()| len as u64))?;
+            store(page.start, &arena.read(frame)[..len])?;
             free.push(frame);
         }
         match self.call(move |_| file.stamp_from_server()) {

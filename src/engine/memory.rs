@@ -14,7 +14,7 @@ use crate::catalog::stored::{ALIASES, About, Fact, OriginNote};
 use crate::catalog::{Alias, Inode, Seen, stamp_of};
 use crate::origin::{Attributes, Capacity, Identity};
 use crate::policy::ssd::Name;
-use crate::ssd::{Note, Tier};
+use crate::ssd::{Array, Note, Tier};
 use crate::threads::{Prize, Workers};
 
 /// How long a caller waits for a note that may spare the origin, and for one that cannot.
@@ -45,7 +45,12 @@ pub(super) struct Remembered {
 }
 
 impl Memory {
-    pub fn open(tier: Arc<Tier>, origin: &Path, is_lasting: bool) -> (Self, Remembered) {
+    pub fn open(
+        tier: Arc<Tier>,
+        ssd: &Array,
+        origin: &Path,
+        is_lasting: bool,
+    ) -> (Self, Remembered) {
         let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as i64;
         let memory = Self {
             tier,
@@ -75,7 +80,7 @@ impl Memory {
         }
         remembered.moves = memory.read(About::Moves).unzip().0.unwrap_or_default();
         for alias in tier.notes_of(ALIASES).iter().filter_map(|note| Alias::decode(&note.value)) {
-            if tier.decide(|policy, _| policy.stored_bytes(&alias.cached_as)) > 0 {
+            if ssd.holds(&alias.cached_as) {
                 remembered.aliases.push(alias);
             } else {
                 memory.keep_alias(alias.name, None);

@@ -3,15 +3,15 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::policy::Moment;
+use crate::policy::{Hits, Moment};
 use crate::units::MIB;
 
-const SOURCES: [&str; 3] = ["ram", "ssd", "origin"];
+const SOURCES: [&str; 4] = ["ram", "ssd", "peer", "origin"];
 /// Figures cover one to two of these. Players read in bursts.
 const SPAN: Duration = Duration::from_secs(3);
 
 /// Bytes, by [`SOURCES`].
-type Counts = [u64; 3];
+type Counts = [u64; SOURCES.len()];
 
 #[derive(Default)]
 pub(super) struct Meter {
@@ -32,8 +32,8 @@ impl Meter {
         });
     }
 
-    pub fn count(&mut self, bytes: &Range<u64>, [ram, ssd]: [u64; 2]) {
-        let parts = [ram, ssd, (bytes.end - bytes.start).saturating_sub(ram + ssd)];
+    pub fn count(&mut self, bytes: &Range<u64>, [ram, ssd, peer]: Hits) {
+        let parts = [ram, ssd, peer, (bytes.end - bytes.start).saturating_sub(ram + ssd + peer)];
         self.counts.iter_mut().zip(parts).for_each(|(count, part)| *count += part);
         self.offset = bytes.end;
     }
@@ -75,8 +75,10 @@ mod tests {
         assert_eq!(meter.source(), None);
         for second in 0..60 {
             meter.tick(at(second));
-            meter
-                .count(&(second * MIB..(second + 1) * MIB), [0, if second < 50 { 0 } else { MIB }]);
+            meter.count(
+                &(second * MIB..(second + 1) * MIB),
+                [0, if second < 50 { 0 } else { MIB }, 0],
+            );
         }
         assert_eq!(
             (meter.source(), meter.rate(at(60)), meter.offset),

@@ -23,13 +23,16 @@ mod memory;
 mod meter;
 mod open;
 mod pins;
+mod placed;
 mod presence;
 mod query;
 mod read;
 mod report;
 mod samples;
+mod sharing;
 mod source;
 mod start;
+mod targets;
 mod upkeep;
 mod waiting;
 mod walk;
@@ -53,12 +56,13 @@ pub use upkeep::{Progress, UpkeepError};
 pub use write::Write;
 
 use crate::buffer::Arena;
-use crate::catalog::{Catalog, Inode, title_of};
+use crate::catalog::{Catalog, Inode, stamp_of, title_of};
 use crate::config::Config;
 use crate::origin::{Fetcher, Tree};
 use crate::policy::{Geometry, Moment};
 use crate::recorder::Recorder;
-use crate::ssd::Tier;
+use crate::ssd::Array;
+use crate::status::SsdStatus;
 use crate::threads::{Timer, Workers};
 use crate::units::Bytes;
 
@@ -97,7 +101,10 @@ struct Shared {
     hints: Box<dyn Fn(Hint) + Send + Sync>,
     tree: Tree,
     arena: Arc<Arena>,
-    ssd: Option<Arc<Tier>>,
+    ssd: Array,
+    /// The cache directories that could not be started.
+    left_out: Vec<SsdStatus>,
+    sharing: Option<Arc<sharing::Sharing>>,
     memory: Option<memory::Memory>,
     recorder: Option<Recorder>,
     fetcher: Fetcher,
@@ -136,8 +143,9 @@ impl Engine {
     /// before the process ends.
     pub fn stop(&self) {
         self.0.stop_reads();
+        self.0.sharing.iter().for_each(|it| it.node.stop());
         self.0.recorder.iter().for_each(Recorder::close);
-        self.0.ssd.iter().for_each(|tier| tier.close());
+        self.0.ssd.close();
     }
 
     /// The most that one [`Engine::read`] may ask for: 1 MiB, or a quarter of a tiny arena.
@@ -148,7 +156,8 @@ impl Engine {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.ssd.iter().for_each(|tier| tier.close());
+        self.sharing.iter().for_each(|it| it.node.stop());
+        self.ssd.close();
     }
 }
 
@@ -167,6 +176,7 @@ impl Shared {
         let result = work(&mut names);
         let Names { catalog, files, .. } = &mut *names;
         while let Some(old) = catalog.nodes.obsolete.pop() {
+            self.sharing.iter().for_each(|it| it.doubt(stamp_of(&old)));
             if let Some(key) = catalog.lineage.end(&old).map(|edition| title_of(&edition).key)
                 && files.release_version(catalog.nodes.find(&old), key)
             {
@@ -174,6 +184,7 @@ impl Shared {
             }
         }
         for (name, alias) in catalog.lineage.unsaved.drain(..) {
+            self.sharing.iter().for_each(|it| it.renamed(name));
             self.memory.iter().for_each(|memory| memory.keep_alias(name, alias));
         }
         for (folder, name) in catalog.nodes.surplus() {

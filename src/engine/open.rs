@@ -131,12 +131,8 @@ impl Shared {
         let Ok(location) = names.catalog.nodes.location(file.inode) else { return false };
         let (edition, size) =
             (self.edition(names, &location.path, &file.attributes), file.attributes.size);
-        let is_stored = self.ssd.as_ref().is_some_and(|tier| {
-            tier.decide(|policy, _| {
-                policy.stored_bytes(&edition) == size
-                    || policy.pin_of(&edition).is_some() && policy.stored_head(&edition) > 0
-            })
-        });
+        let head = self.ssd.stored_head(&edition);
+        let is_stored = head > 0 && (head == size || self.ssd.pin_of(&edition).is_some());
         is_stored || self.cache.lock().tiers.ram.report(title_of(&edition).key).cached_bytes == size
     }
 }
@@ -186,11 +182,14 @@ impl Engine {
         let source = self.0.cache.lock().source(handle).cloned();
         let source = source
             .filter(|it| it.phase() == Phase::Steady && !self.0.names.lock().may_write(it.inode));
-        match self.0.ssd.as_ref().zip(source) {
-            Some((tier, source)) => tier.backing(source.edition, move |backing| {
-                source.is_lent.fetch_or(backing.is_some());
-                done(backing);
-            }),
+        let whole = |it: &Source| self.0.ssd.find(&it.edition, &(0..it.title.size.0));
+        match source.as_deref().and_then(whole).zip(source) {
+            Some((stored, source)) => {
+                self.0.ssd[stored.disk].backing(source.edition, move |backing| {
+                    source.is_lent.fetch_or(backing.is_some());
+                    done(backing);
+                })
+            }
             None => done(None),
         }
     }

@@ -8,15 +8,15 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::anticipate::is_video;
-use super::fill::Target;
 use super::query::Trust;
 use super::source::Source;
-use super::upkeep::{Cause, Progress, Report, Targets, UpkeepError, Verb};
+use super::targets::{Target, Targets};
+use super::upkeep::{Cause, Progress, Report, UpkeepError, Verb};
 use super::{Engine, Shared};
 use crate::error::Error;
 use crate::origin::Location;
 use crate::policy::ssd::Pin;
-use crate::ssd::{PinnedPath, Tier};
+use crate::ssd::{Array, PinnedPath};
 use crate::status::SsdStatus;
 use crate::text::printable;
 use crate::units::Bytes;
@@ -57,9 +57,9 @@ impl PinnedPath {
 }
 
 impl Pins {
-    pub fn load(tier: Option<&Tier>) -> Self {
-        let state = match tier.map(Tier::load_pins).transpose() {
-            Ok(list) => State { list: list.unwrap_or_default(), ..State::default() },
+    pub fn load(ssd: &Array) -> Self {
+        let state = match ssd.load_pins() {
+            Ok(list) => State { list, ..State::default() },
             Err(error) => State {
                 is_lost: true,
                 error: Some(format!("{error}; pin again")),
@@ -86,12 +86,12 @@ impl Pins {
         SsdStatus { pins: pins.collect(), pin_error: state.error.clone(), ..status }
     }
 
-    fn edit(&self, tier: &Tier, edit: impl FnOnce(&mut Vec<PinnedPath>)) -> Result<(), Cause> {
+    fn edit(&self, ssd: &Array, edit: impl FnOnce(&mut Vec<PinnedPath>)) -> Result<(), Cause> {
         let _one_at_a_time = self.saving.lock();
         let (before, mut list) = (self.list(), self.list());
         edit(&mut list);
         if list != before {
-            tier.save_pins(&list).map_err(Cause::Unsaved)?;
+            ssd.save_pins(&list).map_err(Cause::Unsaved)?;
             let mut state = self.state.lock();
             (state.list, state.is_lost) = (list, false);
         }
@@ -103,7 +103,6 @@ impl Shared {
     /// Adds the files that these pins cover.
     fn gather(
         self: &Arc<Self>,
-        tier: &Tier,
         pins: &[PinnedPath],
         trust: Trust,
         targets: &mut Targets,
@@ -112,7 +111,7 @@ impl Shared {
             let walked = self.walk(&pin.path, trust, &mut |path, &attributes| {
                 let Some(part) = pin.part_of(self, path, attributes.size) else { return Ok(()) };
                 targets.add(
-                    tier,
+                    &self.ssd,
                     Verb::Pin,
                     Target::new(self, Location { path: path.into(), attributes }, part),
                 )
@@ -128,14 +127,16 @@ impl Shared {
     }
 
     /// Makes these the policy's pins, and no others.
-    fn apply_pins(tier: &Tier, targets: &Targets) {
-        tier.decide(|policy, _| {
-            let dropped =
-                Vec::from_iter(policy.pinned_names().filter(|name| !targets.0.contains_key(name)));
-            dropped.into_iter().for_each(|name| policy.set_pin(name, None));
-        });
-        for Target { edition, part, .. } in targets.0.values() {
+    fn apply_pins(&self, targets: &Targets) {
+        for (disk, tier) in self.ssd.iter().enumerate() {
+            let goes = |name: &_| targets.0.get(name).is_none_or(|it| it.disk != disk);
             tier.decide(|policy, _| {
+                let dropped = Vec::from_iter(policy.pinned_names().filter(goes));
+                dropped.into_iter().for_each(|name| policy.set_pin(name, None));
+            });
+        }
+        for Target { edition, part, disk, .. } in targets.0.values() {
+            self.ssd[*disk].decide(|policy, _| {
                 // The listing may be older than what is stored. A fill finds out.
                 if policy.stored_version(edition.name).is_none_or(|it| it == edition.version) {
                     policy.pin(edition, *part);
@@ -145,26 +146,26 @@ impl Shared {
     }
 
     /// Pins what the list covers as far as that fits, and stores it if `fills`.
-    fn tend_pins(self: &Arc<Self>, tier: &Arc<Tier>, fills: bool) -> Result<(), Cause> {
+    fn tend_pins(self: &Arc<Self>, fills: bool) -> Result<(), Cause> {
         let mut targets = Targets::default();
-        self.gather(tier, &self.pins.list(), Trust::Cache, &mut targets)?;
-        let fits = targets.check(tier, Verb::Pin, 0);
-        if let Err(Cause::Space { .. } | Cause::Segments { .. }) = fits {
+        self.gather(&self.pins.list(), Trust::Cache, &mut targets)?;
+        let fits = targets.place(&self.ssd, Verb::Pin);
+        if fits.as_ref().is_err_and(Cause::is_lack_of_room) {
             // What has been added to pinned folders does not displace what was there.
-            targets.0.retain(|_, it| tier.decide(|policy, _| policy.pin_of(&it.edition)).is_some());
+            targets.0.retain(|_, it| self.ssd.pin_of(&it.edition).is_some());
         }
-        Self::apply_pins(tier, &targets);
-        if fills { self.fill_pins(tier, targets).and(fits) } else { fits }
+        self.apply_pins(&targets);
+        if fills { self.fill_pins(targets).and(fits) } else { fits }
     }
 
     /// One file that fails, or that the budget cannot take today, does not hold up the others.
-    fn fill_pins(self: &Arc<Self>, tier: &Arc<Tier>, targets: Targets) -> Result<(), Cause> {
+    fn fill_pins(self: &Arc<Self>, targets: Targets) -> Result<(), Cause> {
         let mut outcome = Ok(());
         for (name, target) in targets.0 {
-            let (edition, part) = (target.edition, target.part);
+            let (edition, part, tier) = (target.edition, target.part, &self.ssd[target.disk]);
             let is_young = target.location.attributes.is_younger_than(YOUNG);
             let one = Targets([(name, target)].into());
-            if one.needs(tier).missing == 0 {
+            if one.missing(&self.ssd) == 0 {
                 continue;
             } else if is_young {
                 self.tend_pins_after(YOUNG / 2);
@@ -172,8 +173,8 @@ impl Shared {
             }
             let report = &mut |_: &Progress| !self.cache.lock().stopped;
             match one
-                .check(tier, Verb::Pin, 0)
-                .and_then(|()| self.store(tier, (&one, Verb::Pin), report))
+                .check(&self.ssd, Verb::Pin)
+                .and_then(|()| self.store((&one, Verb::Pin), report))
             {
                 Ok(_) => tier.decide(|policy, _| policy.pin(&edition, part)),
                 Err(Cause::Origin(path, error)) if error.is_outage() => {
@@ -187,7 +188,7 @@ impl Shared {
 
     fn tend_pins_after(self: &Arc<Self>, delay: Duration) {
         let (mut state, due) = (self.pins.state.lock(), Instant::now() + delay);
-        if self.ssd.is_none() || state.is_lost || state.due.is_some_and(|sooner| sooner <= due) {
+        if self.ssd.is_empty() || state.is_lost || state.due.is_some_and(|sooner| sooner <= due) {
             return;
         }
         state.due = Some(due);
@@ -197,9 +198,10 @@ impl Shared {
                     return;
                 }
                 let _one_at_a_time = shared.warming.lock();
-                let is_due = shared.pins.state.lock().due.take_if(|it| *it == due).is_some();
-                let Some(tier) = shared.ssd.as_ref().filter(|_| is_due) else { return };
-                let error = shared.tend_pins(tier, true).err().map(|error| error.to_string());
+                if shared.pins.state.lock().due.take_if(|it| *it == due).is_none() {
+                    return;
+                }
+                let error = shared.tend_pins(true).err().map(|error| error.to_string());
                 error
                     .as_ref()
                     .inspect(|error| tracing::warn!("not all that is pinned is stored: {error}"));
@@ -218,9 +220,8 @@ impl Shared {
 
     /// Tends the pins, if there are any.
     pub(super) fn resume_pins(self: &Arc<Self>) {
-        let has_pinned =
-            |tier: &Arc<Tier>| tier.decide(|policy, _| policy.pinned_names().next().is_some());
-        if !self.pins.list().is_empty() || self.ssd.as_ref().is_some_and(has_pinned) {
+        let mut pinned = self.ssd.ask(|policy, _| policy.pinned_names().next()).flatten();
+        if !self.pins.list().is_empty() || pinned.next().is_some() {
             self.tend_pins_soon();
         }
     }
@@ -233,20 +234,17 @@ impl Shared {
         };
         let is_due = state.error.is_none() && state.list.iter().any(is_wanted);
         drop(state);
-        let lacks_pin =
-            |tier: &Arc<Tier>| tier.decide(|policy, _| policy.pin_of(&source.edition).is_none());
-        if is_due && self.ssd.as_ref().is_some_and(lacks_pin) {
+        if is_due && self.ssd.pin_of(&source.edition).is_none() {
             self.tend_pins_soon();
         }
     }
 
     /// Pins follow a rename through the mount.
     pub(super) fn move_pins(self: &Arc<Self>, [from, to]: &[PathBuf; 2], is_exchange: bool) {
-        let Some(tier) = &self.ssd else { return };
         let moved = |path: &Path, from: &Path, to: &Path| {
             Some(to.iter().chain(path.strip_prefix(from).ok()?).collect())
         };
-        let saved = self.pins.edit(tier, |list| {
+        let saved = self.pins.edit(&self.ssd, |list| {
             for PinnedPath { path, .. } in list {
                 let new =
                     moved(path, from, to).or_else(|| moved(path, to, from).filter(|_| is_exchange));
@@ -257,25 +255,24 @@ impl Shared {
     }
 
     fn pin(self: &Arc<Self>, new: &[PinnedPath], report: Report) -> Result<Progress, Cause> {
-        let tier = self.ssd.as_ref().ok_or(Cause::NoSsd)?;
+        let ssd = self.needed_ssd()?;
         let _one_at_a_time = self.warming.lock();
         let is_kept = |old: &PinnedPath| new.iter().all(|pin| pin.path != old.path);
         let mut targets = Targets::default();
-        self.gather(tier, new, Trust::Server, &mut targets)?;
+        self.gather(new, Trust::Server, &mut targets)?;
         let files = targets.0.len() as u64;
         self.gather(
-            tier,
             &Vec::from_iter(self.pins.list().into_iter().filter(is_kept)),
             Trust::Cache,
             &mut targets,
         )?;
-        targets.check(tier, Verb::Pin, 0)?;
-        Self::apply_pins(tier, &targets);
-        let stored = self.store(tier, (&targets, Verb::Pin), report).and_then(|progress| {
-            self.pins.edit(tier, |list| {
+        targets.place(ssd, Verb::Pin)?;
+        self.apply_pins(&targets);
+        let stored = self.store((&targets, Verb::Pin), report).and_then(|progress| {
+            self.pins.edit(&self.ssd, |list| {
                 *list = list.drain(..).filter(is_kept).chain(new.iter().cloned()).collect()
             })?;
-            Self::apply_pins(tier, &targets);
+            self.apply_pins(&targets);
             self.pins.state.lock().error = None;
             Ok(Progress { files, files_done: files, ..progress })
         });
@@ -309,7 +306,7 @@ impl Engine {
     /// [`Progress::files`]. Their bytes stay until they are displaced.
     pub fn unpin(&self, paths: &[PathBuf]) -> Result<Progress, UpkeepError> {
         let (shared, paths) = (&self.0, Vec::from_iter(paths.iter().map(|path| normal(path))));
-        let tier = shared.ssd.as_ref().ok_or(Cause::NoSsd)?;
+        let ssd = shared.needed_ssd()?;
         let _one_at_a_time = shared.warming.lock();
         let goes = |pin: &PinnedPath| paths.iter().any(|path| pin.path.starts_with(path));
         let (gone, kept): (Vec<_>, Vec<_>) = shared.pins.list().into_iter().partition(goes);
@@ -318,10 +315,10 @@ impl Engine {
                 return Err(Cause::PinnedAbove(path.clone(), above.path.clone()).into());
             }
         }
-        shared.pins.edit(tier, |list| list.retain(|pin| !goes(pin)))?;
-        let error = shared.tend_pins(tier, false).err();
+        shared.pins.edit(ssd, |list| list.retain(|pin| !goes(pin)))?;
+        let error = shared.tend_pins(false).err();
         shared.pins.state.lock().error = error.map(|error| error.to_string());
-        tier.flush();
+        ssd.iter().for_each(|tier| _ = tier.flush());
         Ok(Progress {
             files: gone.len() as u64,
             files_done: gone.len() as u64,

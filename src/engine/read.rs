@@ -12,8 +12,8 @@ use super::cache::Cache;
 use super::source::{Phase, Source};
 use super::{Engine, Handle, Hint, Shared};
 use crate::error::{Error, Result};
-use crate::policy::ssd::{FileNumber, Sponsor, Verdict};
-use crate::policy::{Claim, Need, Reader, Visit};
+use crate::policy::ssd::Sponsor;
+use crate::policy::{Claim, Need, Reader, Stored, Visit};
 
 impl Engine {
     /// Reads `len` bytes at `offset`, or up to the end of the file and never fewer.
@@ -69,8 +69,7 @@ impl Shared {
             drop(cache);
             return self.read(handle, offset, len, reply);
         }
-        let (visit, Verdict { stored_in, offer }) =
-            self.observe(&mut cache, handle, &source, bytes);
+        let (visit, stored_in, offer) = self.observe(&mut cache, handle, &source, bytes);
         let stored_in = stored_in.filter(|_| !cache.tiers.ram.has_frames_for(&visit));
         let Some(reply) =
             self.read_ssd_at_once(&mut cache, handle, &source, &visit.bytes, stored_in, reply)
@@ -108,9 +107,10 @@ impl Shared {
         handle: Handle,
         source: &Arc<Source>,
         bytes: Range<u64>,
-    ) -> (Visit, Verdict) {
+    ) -> (Visit, Option<Stored>, Option<Range<u64>>) {
         let (names, now) = ((source.title, &source.edition), self.now());
-        let (mut visit, verdict) = cache.tiers.observe(now, Reader(handle.0), names, bytes);
+        let (mut visit, stored_in, offer) =
+            cache.tiers.observe(now, Reader(handle.0), names, bytes);
         if let Some(trail) = visit.trail.take() {
             (self.hints)(Hint::DropBehind(source.inode, trail));
         }
@@ -121,7 +121,7 @@ impl Shared {
             open.appetite.read(now, visit.bytes.end - visit.bytes.start);
             self.anticipate(open, &visit, idle);
         }
-        (visit, verdict)
+        (visit, stored_in, offer)
     }
 
     /// Answers a hit within one page without telling the policies, if the reader hops about.
@@ -143,10 +143,10 @@ impl Shared {
             return Some(reply);
         }
         let Some(frame) = cache.tiers.ram.pin(source.title.key, index) else {
-            let stored_in = self.ssd.as_ref().and_then(|tier| tier.find(&source.edition, bytes));
+            let stored_in = self.ssd.find(&source.edition, bytes);
             return self.read_ssd_at_once(cache, handle, source, bytes, stored_in, reply);
         };
-        cache.count(handle, bytes, [bytes.end - bytes.start, 0]);
+        cache.count(handle, bytes, [bytes.end - bytes.start, 0, 0]);
         let part = self.geometry.within_page(bytes);
         MutexGuard::unlocked(cache, || {
             show(source, bytes.start, &[&self.arena.read(frame)[part]], reply)
@@ -162,15 +162,15 @@ impl Shared {
         handle: Handle,
         source: &Source,
         bytes: &Range<u64>,
-        stored_in: Option<FileNumber>,
+        stored_in: Option<Stored>,
         reply: F,
     ) -> Option<F> {
-        let Some((tier, file)) = self.ssd.as_ref().zip(stored_in) else {
+        let Some(Stored { disk, file }) = stored_in else {
             return Some(reply);
         };
         let mut reply = Some(reply);
         MutexGuard::unlocked(cache, || {
-            tier.read_at_once(&source.edition, file, bytes, |data| {
+            self.ssd[disk].read_at_once(&source.edition, file, bytes, |data| {
                 reply
                     .take()
                     .into_iter()
@@ -178,7 +178,7 @@ impl Shared {
             });
         });
         if reply.is_none() {
-            cache.count(handle, bytes, [0, bytes.end - bytes.start]);
+            cache.count(handle, bytes, [0, bytes.end - bytes.start, 0]);
         }
         if let Some(open) = cache.handles.get_mut(&handle) {
             open.reads_ssd_at_once = reply.is_none();
@@ -194,15 +194,16 @@ impl Shared {
         visit: &Visit,
         bytes: Option<Range<u64>>,
     ) {
-        let (Some(tier), Some(mut bytes)) = (&self.ssd, bytes) else { return };
+        let Some(mut bytes) = bytes else { return };
         while source.phase() == Phase::Steady
             && let Some((frame, page)) = cache.tiers.next_offer(source.title, &mut bytes)
         {
             MutexGuard::unlocked(cache, || {
                 let data = &self.arena.read(frame)[..(page.end - page.start) as usize];
                 // A refusal is counted, and the reader has its bytes either way.
-                let _ =
-                    tier.offer(&source.edition, page.start, data, Sponsor::Stream(visit.stream));
+                let _ = self.ssd.home(&source.edition, &page).map(|tier| {
+                    tier.offer(&source.edition, page.start, data, Sponsor::Stream(visit.stream))
+                });
                 // A write that began meanwhile may leave the file's stamp as it was.
                 if source.phase() == Phase::Written {
                     self.purge(&source.edition);

@@ -3,7 +3,9 @@
 use super::dispatch::LONG;
 use super::{Engine, Handle};
 use crate::origin::Caller;
-use crate::status::{FileStatus, OriginStatus, RamStatus, Status, Viewer};
+use crate::status::{
+    ClusterStatus, FileStatus, OriginStatus, RamStatus, SsdStatus, Status, Viewer,
+};
 use crate::text::printable;
 
 impl Engine {
@@ -17,7 +19,16 @@ impl Engine {
     pub fn status(&self) -> Status {
         let shared = &self.0;
         let away = shared.presence.lock().away;
-        let ssd = shared.ssd.as_ref().map(|tier| shared.pins.report(tier.status()));
+        let disks = shared.ssd.iter().map(|tier| tier.status()).chain(shared.left_out.clone());
+        let disks = Vec::from_iter(disks);
+        let ssd = disks
+            .split_first()
+            .map(|(first, rest)| rest.iter().fold(first.clone(), SsdStatus::and));
+        let ssd = ssd.map(|sum| shared.pins.report(sum));
+        let cluster = shared.sharing.as_ref().map(|it| ClusterStatus {
+            placed_bytes: it.placed_bytes.load(std::sync::atomic::Ordering::Relaxed),
+            ..it.node.status()
+        });
         let names = shared.names.lock();
         let mut cache = shared.cache.lock();
         cache.tiers.ram.expire(shared.now());
@@ -28,9 +39,7 @@ impl Engine {
                 path: printable(&location.as_ref().unwrap_or(&source.location).path),
                 size_bytes: source.title.size.0,
                 ram_bytes: report.cached_bytes,
-                ssd_bytes: shared.ssd.as_ref().map_or(0, |tier| {
-                    tier.decide(|policy, _| policy.stored_bytes(&source.edition))
-                }),
+                ssd_bytes: shared.ssd.stored_bytes(&source.edition),
                 policy: report.manager.into(),
                 delta: report.delta,
                 streams: report.streams,
@@ -49,8 +58,12 @@ impl Engine {
             requested_bytes: cache.tiers.traffic.requested_bytes,
             ram_hit_bytes: cache.tiers.traffic.ram_hit_bytes,
             ssd_hit_bytes: cache.tiers.traffic.ssd_hit_bytes,
-            ssd_written_bytes: shared.ssd.as_ref().map_or(0, |tier| tier.written_bytes()),
+            ssd_written_bytes: shared.ssd.iter().map(|tier| tier.written_bytes()).sum(),
+            peer_hit_bytes: cache.tiers.traffic.peer_hit_bytes,
+            peer_bytes: cache.tiers.traffic.peer_bytes,
             ssd,
+            disks,
+            cluster,
             origin_bytes: cache.tiers.traffic.origin_bytes,
             ram: RamStatus {
                 policy: shared.config.ram_policy.clone(),

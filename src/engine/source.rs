@@ -12,10 +12,11 @@ use super::browse::Entry;
 use super::inquiry::Inquiry;
 use super::samples::Samples;
 use super::{Hint, Shared};
-use crate::catalog::{Change, Inode, Seen, title_of};
+use crate::catalog::{Change, Inode, Seen, tag_of, title_of};
 use crate::error::{Error, Result};
 use crate::origin::{Attributes, Location, OriginFile, Place, Stamp};
 use crate::policy::Title;
+use crate::policy::network::Tag;
 use crate::policy::ssd::Edition;
 
 /// An append moves the mtime before the size, and so looks like an overwrite for a moment.
@@ -38,6 +39,7 @@ pub(super) struct Source {
     pub generation: u64,
     pub title: Title,
     pub edition: Edition,
+    pub tag: Tag,
     /// Where it was when it was opened.
     pub location: Location,
     pub samples: Mutex<Samples>,
@@ -80,6 +82,7 @@ impl Source {
             generation: file.generation,
             title: title_of(&edition),
             edition,
+            tag: tag_of(&location.path, &file.attributes),
             location,
             samples: Mutex::default(),
             is_lent: AtomicCell::new(false),

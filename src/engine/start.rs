@@ -12,14 +12,17 @@ use rustix::fs::FileType;
 use super::cache::Cache;
 use super::memory::{Memory, Remembered};
 use super::pins::Pins;
+use super::sharing::Sharing;
 use super::{Engine, Hint, Names, Shared};
 use crate::buffer::Arena;
 use crate::catalog::{Catalog, Lineage, Seen, is_lasting};
+use crate::cluster::Node;
 use crate::config::Config;
 use crate::error::Error;
 use crate::origin::{Attributes, Fetcher, FileId, Identity, Tree, Watcher};
 use crate::recorder::Recorder;
-use crate::ssd::{CacheError, SsdConfig, Tier};
+use crate::ssd::{Array, CacheError, Tier};
+use crate::status::SsdStatus;
 use crate::text::printable;
 use crate::threads::{Timer, Workers};
 use crate::units::MIB;
@@ -29,6 +32,8 @@ const CALL_THREADS: usize = 128;
 const CHORE_THREADS: usize = 8;
 /// How long a first start waits for the origin before it goes ahead.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// A round of Guo et al. (section V-C).
+const DISK_EPOCH: Duration = Duration::from_secs(300);
 
 /// Why an engine could not start. The message names the cause and the remedy.
 #[derive(Debug, thiserror::Error)]
@@ -119,7 +124,7 @@ impl Engine {
         let settings = config.validate().map_err(|error| StartError::refused(error.to_string()))?;
         let origin = &std::path::absolute(origin).unwrap_or_else(|_| origin.to_owned());
         // A mistyped origin must not leave a new cache directory behind.
-        let may_remember = config.ssd.as_ref().is_some_and(|ssd| Tier::has_notes(&ssd.directory));
+        let may_remember = config.ssds().iter().any(|ssd| Tier::has_notes(&ssd.directory));
         let surveyed = (!may_remember).then(|| survey(origin, Identity::default())).transpose()?;
         let page_bytes = settings.geometry.page_bytes();
         let arena = Arena::new(settings.frames, page_bytes as usize).map_err(|error| {
@@ -133,15 +138,17 @@ impl Engine {
                 "cannot start a thread: {error}; raise the limit on processes"
             ))
         })?;
-        let start_ssd = |ssd: &SsdConfig| {
-            Tier::start(ssd, settings.geometry)
-                .map_err(|error| StartError::of_cache(&ssd.directory, &error))
-        };
-        let ssd = config.ssd.as_ref().map(start_ssd).transpose()?;
-        let give_up = |_: &StartError| ssd.iter().for_each(|tier| tier.close());
+        let node = config.cluster.as_ref().map(|it| Node::new(it, config.placement_epoch));
+        let node = node.transpose().map_err(|error| StartError::refused(error.to_string()))?;
+        let (ssd, left_out) = Array::start(&config.ssds(), settings.geometry)
+            .map_err(|(directory, error)| StartError::of_cache(&directory, &error))?;
+        let give_up = |_: &StartError| ssd.close();
 
-        let open = |tier| Memory::open(tier, origin, is_lasting(config.ttl));
-        let (memory, remembered) = ssd.clone().map(open).unzip();
+        let notary = ssd.choose_notary();
+        let (memory, remembered) = notary
+            .clone()
+            .map(|tier| Memory::open(tier, &ssd, origin, is_lasting(config.ttl)))
+            .unzip();
         let Remembered { identity, root, aliases, moves } = remembered.unwrap_or_default();
         let is_remembered = root.is_some();
         let (identity, root, away) = match (surveyed, root) {
@@ -154,9 +161,10 @@ impl Engine {
         let recorder = recorder.transpose().map_err(StartError::refused).inspect_err(give_up)?;
 
         // Any notes are of another origin.
-        ssd.iter().filter(|_| !is_remembered).for_each(|tier| tier.forget_notes());
+        notary.iter().filter(|_| !is_remembered).for_each(|tier| tier.forget_notes());
         let mut catalog = Catalog::new(root, config.ttl, Lineage::new(aliases, moves));
         catalog.is_barren = !identity.has_entries;
+        let sharing = node.map(|node| Arc::new(Sharing::new(node, &ssd)));
         let shared = Arc::new_cyclic(|shared| Shared {
             origin: origin.to_owned(),
             config: config.clone(),
@@ -181,8 +189,10 @@ impl Engine {
                 is_settling: false,
                 identity,
             }),
-            cache: Mutex::new(Cache::new(settings, ssd.clone())),
-            pins: Pins::load(ssd.as_deref()),
+            cache: Mutex::new(Cache::new(settings, ssd.clone(), sharing.clone())),
+            sharing,
+            pins: Pins::load(&ssd),
+            left_out: left_out.iter().map(SsdStatus::left_out).collect(),
             ssd,
             memory,
             recorder,
@@ -199,8 +209,29 @@ impl Engine {
             None if !is_lasting(config.ttl) => shared.probe(),
             None => {}
         }
+        if let Some(sharing) = &shared.sharing {
+            let started = sharing.node.start(Arc::new(Arc::downgrade(&shared)));
+            started.map_err(|error| StartError::refused(error.to_string()))?;
+        }
         shared.resume_pins();
+        if shared.ssd.len() > 1 {
+            shared.rebalance_later(Instant::now());
+        }
         Ok(Self(shared))
+    }
+}
+
+impl Shared {
+    /// For the reads `since` then.
+    fn rebalance_later(self: &Arc<Self>, since: Instant) {
+        let epoch = self.config.placement_epoch.unwrap_or(DISK_EPOCH);
+        self.later(epoch, move |shared| {
+            shared.chore(move |shared| {
+                let now = Instant::now();
+                shared.ssd.rebalance(now - since, shared.geometry);
+                shared.rebalance_later(now);
+            });
+        });
     }
 }
 

@@ -4,16 +4,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
-use indexmap::IndexMap;
-
-use super::fill::Target;
 use super::query::{Space, Trust};
+use super::targets::{Target, Targets};
 use super::{Engine, Hint, Shared};
 use crate::catalog::{Inode, title_of};
 use crate::error::Error;
 use crate::origin::Location;
-use crate::policy::ssd::{Holder, Name, Needs, Pin, Refusal};
-use crate::ssd::Tier;
+use crate::policy::ssd::{Holder, Pin, Refusal};
+use crate::ssd::Array;
 use crate::text::printable;
 use crate::units::Bytes;
 
@@ -53,6 +51,8 @@ pub(super) enum Cause {
          {verb} less, wait a day, or raise --write-budget"
     )]
     Budget { verb: Verb, needed: Bytes, left: Bytes },
+    #[error("each file goes to one cache directory, and in {path} {1}", path = printable(.0))]
+    OnDisk(PathBuf, Box<Cause>),
     #[error("{} is pinned with /{}; unpin that, and pin what is to stay", printable(.0), printable(.1))]
     PinnedAbove(PathBuf, PathBuf),
     #[error("cannot save the list of pins: {0}")]
@@ -87,50 +87,11 @@ impl std::fmt::Display for Verb {
 /// Is told of each step, and returns false to cancel.
 pub(super) type Report<'a> = &'a mut dyn FnMut(&Progress) -> bool;
 
-/// Files to store, each once.
-#[derive(Default)]
-pub(super) struct Targets(pub IndexMap<Name, Target>);
-
-impl Targets {
-    /// Where a file comes twice, all that either asks for is stored.
-    pub fn add(&mut self, tier: &Tier, verb: Verb, target: Target) -> Result<(), Cause> {
-        let part = target.part;
-        let known = self.0.entry(target.edition.name).or_insert(target);
-        known.part = known.part.with(part);
-        // This bounds the memory that a walk of a huge library takes. Empty files take no segment.
-        let (needed, room) = (self.0.len() as u64, tier.decide(|policy, _| policy.room().segments));
-        if needed > 2 * room {
-            Err(Cause::Segments { verb, needed: needed / 2, room })
-        } else {
-            Ok(())
-        }
-    }
-
-    pub fn needs(&self, tier: &Tier) -> Needs {
-        let needs = self
-            .0
-            .values()
-            .map(|it| tier.decide(|policy, _| policy.needs(&it.edition, &it.ranges())));
-        needs.fold(Needs::default(), std::ops::Add::add)
-    }
-
-    /// Refuses what the cache or the budget cannot take, beside so much that has to stay.
-    pub fn check(&self, tier: &Tier, verb: Verb, stays: u64) -> Result<(), Cause> {
-        let (room, left) =
-            tier.decide(|policy, now| (policy.room(), policy.budget.remaining_for_data(now)));
-        let Needs { space, segments, written, .. } = self.needs(tier);
-        if space.saturating_add(stays) > room.space {
-            Err(Cause::Space {
-                verb,
-                needed: Bytes(space.saturating_add(stays)),
-                room: Bytes(room.space),
-            })
-        } else if segments > room.segments {
-            Err(Cause::Segments { verb, needed: segments, room: room.segments })
-        } else if written > left {
-            Err(Cause::Budget { verb, needed: Bytes(written), left: Bytes(left) })
-        } else {
-            Ok(())
+impl Cause {
+    pub fn is_lack_of_room(&self) -> bool {
+        match self {
+            Self::OnDisk(_, cause) => cause.is_lack_of_room(),
+            _ => matches!(self, Self::Space { .. } | Self::Segments { .. }),
         }
     }
 }
@@ -147,32 +108,39 @@ fn stopped(progress: &Progress, why: Refusal) -> Cause {
 }
 
 impl Shared {
+    pub(super) fn needed_ssd(&self) -> Result<&Array, Cause> {
+        Some(&self.ssd).filter(|ssd| !ssd.is_empty()).ok_or(Cause::NoSsd)
+    }
+
     /// Stores them, and returns once they are durable.
     pub(super) fn store(
         self: &Arc<Self>,
-        tier: &Arc<Tier>,
         (targets, verb): (&Targets, Verb),
         report: Report,
     ) -> Result<Progress, Cause> {
-        let (files, bytes) = (targets.0.len() as u64, targets.needs(tier).missing);
+        let ssd = &self.ssd;
+        let (files, bytes) = (targets.0.len() as u64, targets.missing(ssd));
         let mut progress = Progress { files, bytes, ..Progress::default() };
         self.heads.release(|_| true);
-        let _holds =
-            Vec::from_iter(targets.0.values().map(|it| tier.hold(it.edition, Holder::Warm)));
+        let _holds = Vec::from_iter(
+            targets.0.values().map(|it| ssd[it.disk].hold(it.edition, Holder::Warm)),
+        );
         for target in targets.0.values() {
             if let Verb::Warm = verb {
-                tier.decide(|policy, now| {
+                ssd.tell(|policy, now| {
                     policy.opened(&target.edition);
                     policy.warmed(now, &target.edition);
                 });
             }
-            self.fill(tier, target, &mut |stored| {
+            self.fill(&ssd[target.disk], target, &mut |stored| {
                 progress.bytes_done += stored.map_err(|why| stopped(&progress, why))?;
                 report(&progress).then_some(()).ok_or(Cause::Cancelled)
             })?;
             progress.files_done += 1;
         }
-        let (is_durable, missing) = (tier.flush(), targets.needs(tier).missing);
+        self.sharing.iter().for_each(|it| it.node.hurry());
+        let mut used = (0..ssd.len()).filter(|&disk| targets.0.values().any(|it| it.disk == disk));
+        let (is_durable, missing) = (used.all(|disk| ssd[disk].flush()), targets.missing(ssd));
         if !is_durable || missing > 0 {
             progress.bytes_done = progress.bytes.saturating_sub(missing);
             return Err(stopped(&progress, Refusal::DiskError));
@@ -225,20 +193,18 @@ impl Engine {
         mut report: impl FnMut(&Progress) -> bool,
     ) -> Result<Progress, UpkeepError> {
         let shared = &self.0;
-        let tier = shared.ssd.as_ref().ok_or(Cause::NoSsd)?;
+        let ssd = shared.needed_ssd()?;
         let _one_at_a_time = shared.warming.lock();
         let mut targets = Targets::default();
         for path in paths {
             shared.walk(path, Trust::Server, &mut |path, &attributes| {
                 let target =
                     Target::new(shared, Location { path: path.into(), attributes }, Pin::WHOLE);
-                targets.add(tier, Verb::Warm, target)
+                targets.add(ssd, Verb::Warm, target)
             })?;
         }
-        let others =
-            tier.decide(|policy, _| policy.pinned_space(|name| !targets.0.contains_key(&name)));
-        targets.check(tier, Verb::Warm, others)?;
-        Ok(shared.store(tier, (&targets, Verb::Warm), &mut report)?)
+        targets.place(ssd, Verb::Warm)?;
+        Ok(shared.store((&targets, Verb::Warm), &mut report)?)
     }
 
     /// Drops the files at or under these paths of the library from RAM and from the SSD, but for
@@ -253,14 +219,13 @@ impl Engine {
             shared.walk(path, Trust::Cache, &mut |path, file| {
                 let edition = shared.with_names(|names| shared.edition(names, path, file));
                 shared.cache.lock().tiers.ram.retire(title_of(&edition).key);
-                let evict =
-                    |tier: &Arc<Tier>| tier.decide(|policy, _| policy.evict_loose(edition.name));
-                progress.bytes_done += shared.ssd.as_ref().map_or(0, evict);
+                progress.bytes_done +=
+                    shared.ssd.ask(|it, _| it.evict_loose(edition.name)).sum::<u64>();
                 (progress.files, progress.files_done) = (progress.files + 1, progress.files + 1);
                 report(&progress).then_some(()).ok_or(Cause::Cancelled)
             })?;
         }
-        if let Some(tier) = &shared.ssd {
+        for tier in shared.ssd.iter() {
             if paths.iter().any(|path| path == Path::new("")) {
                 progress.bytes_done += tier.decide(|policy, _| policy.evict_everything());
             }

@@ -31,12 +31,21 @@ enum Place {
     Discarded,
 }
 
+/// Where a page was fetched from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Provenance {
+    #[default]
+    Origin,
+    Ssd,
+    Peer,
+}
+
 #[derive(Clone, Debug, Default)]
 pub(super) struct Slot {
     pub title: TitleId,
     pub index: PageIndex,
     pub loading: bool,
-    pub from_ssd: bool,
+    pub provenance: Provenance,
     /// The stream whose read fetched the page, and the bytes that it has yet to take.
     /// Those bytes are no hits.
     pub fetched_for: (StreamId, u32),

@@ -7,11 +7,14 @@
 mod appetite;
 pub(crate) mod budget;
 mod depth;
+pub(crate) mod disks;
 mod frames;
 mod ids;
 mod list;
 mod looping;
+pub(crate) mod network;
 mod page_table;
+pub(crate) mod placement;
 mod ram;
 mod replace;
 pub(crate) mod ssd;
@@ -22,10 +25,12 @@ mod tiers;
 
 pub(crate) use appetite::{Appetite, Urgency};
 pub(crate) use depth::Depth;
+pub(crate) use disks::{Disks, SsdAccess, Stored};
+pub(crate) use frames::Provenance;
 pub use ids::{Frame, Geometry, Moment, PageIndex, Reader, Title, TitleKey};
 pub use looping::LOOP_THRESHOLD;
 #[cfg(feature = "dev-tools")]
 pub use ram::Ram;
 pub use ram::{Claim, Need, RamSettings, Visit};
 pub use replace::{REPLACEMENTS, replacement};
-pub(crate) use tiers::{SsdAccess, Tiers};
+pub(crate) use tiers::{Hits, Tiers};

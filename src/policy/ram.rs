@@ -52,6 +52,15 @@ pub struct Visit {
     repeat_end: u64,
 }
 
+impl Visit {
+    /// For a site that has no RAM tier. The stream reads on from the title's start.
+    pub(crate) fn without_ram(stream: u32, title: Title, bytes: Range<u64>) -> Self {
+        let stream = slotmap::KeyData::from_ffi(stream.into()).into();
+        let (new_pages, sequential, id) = (bytes.clone(), bytes.start > 0, TitleId::default());
+        Self { title, bytes, trail: None, new_pages, stream, sequential, id, repeat_end: 0 }
+    }
+}
+
 /// What a pinned page still needs before it can be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
@@ -300,15 +309,17 @@ impl Ram {
         self.frames.unpin(frame);
     }
 
-    pub(crate) fn mark_from_ssd(&mut self, frame: Frame) {
-        self.frames[frame].from_ssd = true;
+    pub(crate) fn mark(&mut self, frame: Frame, from: super::Provenance) {
+        self.frames[frame].provenance = from;
     }
 
-    /// The bytes of a loaded claim that were fetched for it from the SSD.
-    pub(crate) fn ssd_bytes(&self, claim: &Claim) -> u64 {
-        let from_ssd =
-            claim.pages.iter().zip(&claim.fetched).filter(|(page, _)| self.frames[page.0].from_ssd);
-        from_ssd.map(|(_, &bytes)| u64::from(bytes)).sum()
+    /// The bytes of a loaded claim that were fetched for it from there.
+    pub(crate) fn bytes_from(&self, claim: &Claim, from: super::Provenance) -> u64 {
+        let pages = claim.pages.iter().zip(&claim.fetched);
+        pages
+            .filter(|(page, _)| self.frames[page.0].provenance == from)
+            .map(|it| u64::from(*it.1))
+            .sum()
     }
 
     /// Pins a page if it is there and whole, without counting as a read.

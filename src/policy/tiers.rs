@@ -8,16 +8,14 @@
 
 use std::ops::Range;
 
+use super::disks::{Disks, SsdAccess, Stored};
+use super::frames::Provenance;
 use super::ids::{Frame, Geometry, Moment, PageIndex, Reader, Title};
 use super::ram::{Claim, Load, Ram, RamSettings, Visit};
-use super::ssd::{Edition, FileNumber, Ssd, Verdict};
+use super::ssd::Edition;
 
-/// The way to an SSD tier's policy, which has a clock of its own and may be behind a lock.
-pub(crate) trait SsdAccess {
-    fn decide<T>(&self, decision: impl FnOnce(&mut Ssd, Moment) -> T) -> T;
-    /// The file to read `bytes` from, if they are stored and can be read now.
-    fn find(&self, edition: &Edition, bytes: &Range<u64>) -> Option<FileNumber>;
-}
+/// The parts of a read that RAM held, that an SSD held, and that a peer held.
+pub(crate) type Hits = [u64; 3];
 
 /// Bytes, by where they came from.
 #[derive(Clone, Copy, Debug, Default)]
@@ -25,43 +23,54 @@ pub(crate) struct Traffic {
     pub requested_bytes: u64,
     pub ram_hit_bytes: u64,
     pub ssd_hit_bytes: u64,
+    pub peer_hit_bytes: u64,
+    pub peer_bytes: u64,
     pub origin_bytes: u64,
+}
+
+impl Traffic {
+    pub fn count(&mut self, bytes: &Range<u64>, [ram, ssd, peer]: Hits) {
+        self.requested_bytes += bytes.end - bytes.start;
+        self.ram_hit_bytes += ram;
+        self.ssd_hit_bytes += ssd;
+        self.peer_hit_bytes += peer;
+    }
 }
 
 pub(crate) struct Tiers<S> {
     pub ram: Ram,
-    pub ssd: Option<S>,
+    pub ssd: Disks<S>,
     pub geometry: Geometry,
     pub traffic: Traffic,
 }
 
 impl<S: SsdAccess> Tiers<S> {
-    pub fn new(settings: RamSettings, ssd: Option<S>) -> Self {
+    pub fn new(settings: RamSettings, ssd: Disks<S>) -> Self {
         let (geometry, traffic) = (settings.geometry, Traffic::default());
         Self { ram: Ram::new(settings), ssd, geometry, traffic }
     }
 
     pub fn open(&mut self, edition: &Edition) {
-        self.ssd.iter().for_each(|ssd| ssd.decide(|policy, _| policy.opened(edition)));
+        self.ssd.tell(|policy, _| policy.opened(edition));
     }
 
     pub fn close(&mut self, now: Moment, reader: Reader, edition: &Edition) {
-        if let (Some(stream), Some(ssd)) = (self.ram.close(now, reader), &self.ssd) {
-            ssd.decide(|policy, _| policy.closed(edition.name, stream));
+        if let Some(stream) = self.ram.close(now, reader) {
+            self.ssd.tell(|policy, _| policy.closed(edition.name, stream));
         }
     }
 
+    /// Returns the read, where on the SSD all of it is, and which bytes to offer it.
     pub fn observe(
         &mut self,
         now: Moment,
         reader: Reader,
         (title, edition): (Title, &Edition),
         bytes: Range<u64>,
-    ) -> (Visit, Verdict) {
+    ) -> (Visit, Option<Stored>, Option<Range<u64>>) {
         let visit = self.ram.visit(now, reader, title, bytes);
-        let decide = |ssd: &S| ssd.decide(|policy, now| policy.visit(now, edition, &visit));
-        let verdict = self.ssd.as_ref().map(decide).unwrap_or_default();
-        (visit, verdict)
+        let (stored, offer) = self.ssd.visit(edition, &visit);
+        (visit, stored, offer)
     }
 
     /// The bytes of a title that lie in one of its pages.
@@ -69,17 +78,16 @@ impl<S: SsdAccess> Tiers<S> {
         self.geometry.clip(index, &(0..edition.version.size.0))
     }
 
-    /// The SSD's file to fetch a page from. With none, it is the origin's to give.
-    pub fn stored_in(&self, edition: &Edition, index: PageIndex) -> Option<FileNumber> {
-        self.ssd.as_ref()?.find(edition, &self.page(edition, index))
+    /// Where on the SSD a page is.
+    pub fn stored_in(&self, edition: &Edition, index: PageIndex) -> Option<Stored> {
+        self.ssd.find(edition, &self.page(edition, index))
     }
 
-    /// Returns its hits in RAM and on the SSD.
-    pub fn count_delivered(&mut self, visit: &Visit, claim: &Claim) -> [u64; 2] {
-        let hits = [claim.hit_bytes, self.ram.ssd_bytes(claim)];
-        self.traffic.requested_bytes += visit.bytes.end - visit.bytes.start;
-        self.traffic.ram_hit_bytes += hits[0];
-        self.traffic.ssd_hit_bytes += hits[1];
+    pub fn count_delivered(&mut self, visit: &Visit, claim: &Claim) -> Hits {
+        let [ssd, peer] =
+            [Provenance::Ssd, Provenance::Peer].map(|it| self.ram.bytes_from(claim, it));
+        let hits = [claim.hit_bytes, ssd, peer];
+        self.traffic.count(&visit.bytes, hits);
         hits
     }
 
@@ -88,7 +96,7 @@ impl<S: SsdAccess> Tiers<S> {
         claim.pages.iter().for_each(|&(frame, _)| self.ram.unpin(frame));
     }
 
-    /// Takes the next page that is in RAM off a [`Verdict::offer`], and pins it.
+    /// Takes the next page that is in RAM off the bytes to offer, and pins it.
     pub fn next_offer(
         &mut self,
         title: Title,
@@ -114,7 +122,7 @@ impl<S: SsdAccess> Tiers<S> {
     ) -> Option<Load> {
         let Self { ram, ssd, geometry, .. } = self;
         ram.next_read_ahead(now, |reader, index| {
-            reads_ssd_directly(reader).zip(ssd.as_ref()).is_some_and(|(edition, ssd)| {
+            reads_ssd_directly(reader).is_some_and(|edition| {
                 ssd.find(edition, &geometry.clip(index, &(0..edition.version.size.0))).is_some()
             })
         })

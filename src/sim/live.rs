@@ -7,9 +7,10 @@ use twox_hash::XxHash3_64;
 
 use super::disk::Disk;
 use super::{Access, Outcome, SimError};
-use crate::policy::ssd::{Edition, Name, Version};
+use crate::policy::ssd::{Edition, Name, Sponsor, Version};
 use crate::policy::{
-    Depth, Frame, Moment, Need, PageIndex, RamSettings, Reader, Tiers, Title, TitleKey,
+    Depth, Disks, Frame, Moment, Need, PageIndex, Provenance, RamSettings, Reader, Tiers, Title,
+    TitleKey,
 };
 use crate::units::{Bytes, MIB};
 
@@ -24,7 +25,7 @@ pub(super) struct Live {
 }
 
 impl Live {
-    pub fn new(mut settings: RamSettings, disk: Option<Disk>) -> Self {
+    pub fn new(mut settings: RamSettings, disks: Disks<Disk>) -> Self {
         let page_bytes = settings.geometry.page_bytes();
         // A real origin is slow, so a fast reader stays close behind what is in flight. With
         // fetches that take no time, it would seem to have a whole window ready when it quits.
@@ -32,7 +33,7 @@ impl Live {
         settings.read_ahead = settings.read_ahead.min(Bytes(in_flight));
         let read_pages = 1 << (settings.frames / 4).ilog2();
         let read_bytes = (read_pages * page_bytes).min(MIB).max(page_bytes);
-        Self { tiers: Tiers::new(settings, disk), read_bytes }
+        Self { tiers: Tiers::new(settings, disks), read_bytes }
     }
 
     pub fn play(&mut self, now: Duration, access: &Access) -> Result<(), SimError> {
@@ -46,7 +47,7 @@ impl Live {
         let title = Title { key: TitleKey(u128::from(file) << 64 | u128::from(file_size)), size };
         let handle = [stream, file, file_size].map(u64::to_le_bytes);
         let reader = Reader(XxHash3_64::oneshot(handle.as_flattened()));
-        self.tiers.ssd.iter_mut().for_each(|disk| disk.advance(now));
+        self.tiers.ssd.iter().for_each(|disk| disk.advance(now));
         if access.bytes.is_empty() {
             self.tiers.close(now, reader, &edition);
             return Ok(());
@@ -75,7 +76,7 @@ impl Live {
 
     fn read(&mut self, now: Moment, reader: Reader, names: (Title, &Edition), bytes: Range<u64>) {
         let (title, edition) = names;
-        let (visit, verdict) = self.tiers.observe(now, reader, names, bytes);
+        let (visit, _, offer) = self.tiers.observe(now, reader, names, bytes);
         let claim = self.tiers.ram.claim(now, &visit).expect("no other read holds a frame");
         for &(frame, need) in &claim.pages {
             if need == Need::Fetch {
@@ -83,10 +84,10 @@ impl Live {
             }
         }
         self.tiers.count_delivered(&visit, &claim);
-        if let Some(mut offer) = verdict.offer {
+        if let Some(mut offer) = offer {
             while let Some((frame, page)) = self.tiers.next_offer(title, &mut offer) {
-                if let Some(disk) = &mut self.tiers.ssd {
-                    disk.offer(edition, page, &visit);
+                if let Some(disk) = self.tiers.ssd.home(edition, &page) {
+                    disk.offer(edition, page, Sponsor::Stream(visit.stream));
                 }
                 self.tiers.ram.unpin(frame);
             }
@@ -101,7 +102,7 @@ impl Live {
 
     fn fetch(&mut self, edition: &Edition, frame: Frame, index: PageIndex) {
         if self.tiers.stored_in(edition, index).is_some() {
-            self.tiers.ram.mark_from_ssd(frame);
+            self.tiers.ram.mark(frame, Provenance::Ssd);
         } else {
             let page = self.tiers.page(edition, index);
             self.tiers.traffic.origin_bytes += page.end - page.start;
@@ -111,17 +112,19 @@ impl Live {
 
     pub fn start_counting(&mut self) {
         self.tiers.traffic = Default::default();
-        self.tiers.ssd.iter_mut().for_each(Disk::start_counting);
+        self.tiers.ssd.iter().for_each(Disk::start_counting);
     }
 
     pub fn finish(self) -> Outcome {
         let traffic = self.tiers.traffic;
-        Outcome {
+        let mut outcome = Outcome {
             requested_bytes: traffic.requested_bytes,
             ram_hit_bytes: traffic.ram_hit_bytes,
             ssd_hit_bytes: traffic.ssd_hit_bytes,
             origin_bytes: traffic.origin_bytes,
-            ..self.tiers.ssd.map(Disk::finish).unwrap_or_default()
-        }
+            ..Outcome::default()
+        };
+        self.tiers.ssd.iter().for_each(|disk| disk.finish(&mut outcome));
+        outcome
     }
 }

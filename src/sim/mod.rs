@@ -7,6 +7,7 @@
 mod belady;
 mod disk;
 mod live;
+mod ring;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -15,14 +16,16 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::config::Config;
+pub use crate::policy::network::Scheme;
+pub use crate::policy::placement::{Object, Placement, Problem, Site, TOLERANCE};
 use crate::policy::ssd::PBC_STABILITY;
-use crate::policy::{Geometry, LOOP_THRESHOLD};
+use crate::policy::{Disks, Geometry, LOOP_THRESHOLD};
 pub use crate::recorder::{COLUMNS, write_row};
-use crate::ssd::SsdConfig;
 use crate::units::Bytes;
 use belady::Belady;
 use disk::Disk;
 use live::Live;
+pub use ring::{Request, Ring, RingOutcome, RingSettings, Sourcing};
 
 /// As the policy of either tier, it makes the whole cache know the future.
 pub const BELADY: &str = "belady";
@@ -115,9 +118,10 @@ impl Simulator {
     pub fn new(config: &Config, tuning: Tuning, warmup: Duration) -> Result<Self, SimError> {
         let refused = |error: &dyn std::fmt::Display| SimError(error.to_string());
         let mut config = config.clone();
-        let ssd_policy = config.ssd.as_mut().map(|ssd| &mut ssd.policy);
+        let ssd_policies =
+            config.ssd.iter_mut().chain(&mut config.more_ssds).map(|it| &mut it.policy);
         let mut is_offline = false;
-        for policy in [Some(&mut config.ram_policy), ssd_policy].into_iter().flatten() {
+        for policy in ssd_policies.chain([&mut config.ram_policy]) {
             if policy == BELADY {
                 (*policy, is_offline) = ("lru".into(), true);
             }
@@ -134,13 +138,13 @@ impl Simulator {
         if tuning.is_ideal {
             ram.frames = (config.ram.0 / config.page_size.0) as u32;
         }
-        let disk = |ssd: &SsdConfig| Disk::new(ssd, ram.geometry, tuning);
-        let disk = config.ssd.as_ref().map(disk).transpose().map_err(|error| refused(&error))?;
+        let disks = config.ssds().into_iter().map(|ssd| Disk::new(ssd, ram.geometry, tuning));
+        let disks = disks.collect::<Result<Disks<_>, _>>().map_err(|error| refused(&error))?;
         let machine = if is_offline {
-            let ssd_bytes = disk.map_or(0, |disk| disk.capacity);
+            let ssd_bytes = disks.iter().map(|disk| disk.capacity).sum();
             Machine::Offline(Belady::new(ram.geometry, ram.frames.into(), ssd_bytes))
         } else {
-            Machine::Live(Box::new(Live::new(ram, disk)))
+            Machine::Live(Box::new(Live::new(ram, disks)))
         };
         let (start, now, is_counting, page_accesses) = Default::default();
         Ok(Self { machine, geometry: ram.geometry, warmup, start, now, is_counting, page_accesses })

@@ -5,13 +5,16 @@
 //! dropped, and a read that fails or drags is a miss.
 
 mod accounts;
+mod array;
 mod backing;
+mod balance;
 mod committer;
 mod directory;
 mod health;
 mod history;
 mod index;
 mod ledger;
+mod load;
 mod notary;
 mod notes;
 mod pins;
@@ -26,14 +29,15 @@ mod writer;
 
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crossbeam::channel::{Receiver, Sender, bounded};
 use lru::LruCache;
 use parking_lot::Mutex;
 
+pub(crate) use array::Array;
 pub use backing::Backing;
 pub(crate) use backing::Hold;
 pub(crate) use committer::BATCH_TIME;
@@ -41,8 +45,10 @@ pub(crate) use notes::{Note, NoteKey};
 pub(crate) use pins::PinnedPath;
 pub(crate) use settings::MOST_DEFAULT_SIZE;
 pub use settings::{SsdConfig, WriteBudget};
+pub(crate) use sums::SECTOR;
 
 use crate::buffer::Arena;
+use crate::policy::disks::Condition;
 use crate::policy::ssd::{Edition, FileNumber, Layout, Name, Refusal, Sponsor, Ssd};
 use crate::policy::{Frame, Moment, SsdAccess};
 use crate::threads::{Timer, Workers};
@@ -80,6 +86,16 @@ pub(crate) enum CacheError {
     #[error("there is no SSD policy named {0:?}; give --ssd-policy one of {names}",
         names = SsdConfig::policies().collect::<Vec<_>>().join(", "))]
     Policy(String),
+    #[error(
+        "it is the same as {0}, or one is inside the other; give each --cache-dir a folder of its own"
+    )]
+    Overlap(String),
+    #[error("a mount has at most {0} cache directories; give fewer")]
+    TooMany(usize),
+    #[error(
+        "a bandwidth under 1 MB a second would never be used; give it more, or leave it to be measured"
+    )]
+    Bandwidth,
 }
 
 /// What went wrong with a segment.
@@ -104,6 +120,9 @@ pub(crate) struct Tier {
     directory: directory::Directory,
     clock: ledger::Clock,
     health: health::Health,
+    load: load::Load,
+    /// Is told, under `policy`, of each path whose stored bytes have changed.
+    listener: OnceLock<Box<dyn Fn(Name) + Send + Sync>>,
     policy: Mutex<Ssd>,
     accounts: Mutex<accounts::Accounts>,
     index: Mutex<index::Index>,
@@ -139,6 +158,16 @@ impl SsdAccess for Arc<Tier> {
     fn find(&self, edition: &Edition, bytes: &Range<u64>) -> Option<FileNumber> {
         Tier::find(self, edition, bytes)
     }
+
+    fn condition(&self) -> Condition {
+        Condition {
+            id: twox_hash::XxHash3_64::oneshot(self.directory.path.as_os_str().as_encoded_bytes()),
+            size: self.size,
+            can_read: self.health.can_read(),
+            can_write: self.health.can_write(),
+            backlog: self.load.backlog(),
+        }
+    }
 }
 
 impl Tier {
@@ -148,12 +177,25 @@ impl Tier {
         let result = decision(&mut policy, self.clock.now());
         for erasure in policy.take_erasures() {
             self.fates.lock().put(erasure.name, "evicted");
+            self.announce(erasure.name);
             let _ = self.tasks.send(Task::Erase(erasure));
         }
         if policy.has_pressing_rows() {
             self.nudge();
         }
         result
+    }
+
+    pub fn listen(&self, listener: impl Fn(Name) + Send + Sync + 'static) {
+        let _ = self.listener.set(Box::new(listener));
+    }
+
+    fn announce(&self, name: Name) {
+        self.listener.get().inspect(|listener| listener(name));
+    }
+
+    pub fn path(&self) -> &std::path::Path {
+        &self.directory.path
     }
 
     pub fn size(&self) -> u64 {

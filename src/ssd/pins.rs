@@ -27,7 +27,7 @@ pub(crate) struct PinnedPath {
 }
 
 impl Tier {
-    pub fn load_pins(&self) -> io::Result<Vec<PinnedPath>> {
+    pub(super) fn load_pins(&self) -> io::Result<Vec<PinnedPath>> {
         let text = match fs::read(self.directory.pins()) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             read => read?,
@@ -46,7 +46,7 @@ impl Tier {
         pins.ok_or_else(|| io::Error::other("its list of pins is damaged"))
     }
 
-    pub fn save_pins(&self, pins: &[PinnedPath]) -> io::Result<()> {
+    pub(super) fn save_pins(&self, pins: &[PinnedPath]) -> io::Result<()> {
         let entry = |PinnedPath { path, heads }: &PinnedPath| {
             let heads = heads.map_or("all".into(), |bytes| bytes.0.to_string());
             [heads.as_bytes(), b" ", path.as_os_str().as_bytes(), b"\0"].concat()

@@ -3,7 +3,7 @@
 
 use std::cell::RefCell;
 use std::io;
-use std::ops::Range;
+use std::ops::{DerefMut, Range};
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +11,6 @@ use std::time::Duration;
 use super::region::Region;
 use super::sums::{SECTOR, SegmentKey, Sums};
 use super::{Fault, Tier};
-use crate::buffer::PageMut;
 use crate::policy::ssd::{Edition, FileNumber};
 use crate::threads::Prize;
 
@@ -49,19 +48,20 @@ impl Tier {
         });
         if is_read {
             reply(&buffer[at(bytes.start)..at(bytes.end)]);
+            self.count_read(edition, bytes);
         }
         BUFFER.set(buffer);
     }
 
-    /// Fills `page` on a worker, and tells `done` whether it holds the title's bytes.
+    /// Fills `page` on a worker, and gives it to `done` if it holds the title's bytes.
     /// A slow disk gets no hold on the page: it is touched only once the bytes are in memory.
-    pub fn read_page(
+    pub fn read_page<P: DerefMut<Target = [u8]> + Send + 'static>(
         self: &Arc<Self>,
         edition: Edition,
         file: FileNumber,
         bytes: Range<u64>,
-        page: PageMut,
-        done: impl FnOnce(bool) + Send + 'static,
+        page: P,
+        done: impl FnOnce(Option<P>) + Send + 'static,
     ) {
         let (key, len) =
             ((file, self.layout.segment_at(bytes.start)), (bytes.end - bytes.start) as usize);
@@ -94,8 +94,7 @@ impl Tier {
                 }
                 is_intact
             });
-            drop(page);
-            done(is_read);
+            done(is_read.then_some(page));
         });
     }
 

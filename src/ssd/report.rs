@@ -2,18 +2,69 @@
 
 use std::sync::atomic::Ordering;
 
-use super::Tier;
+use super::{Array, Tier};
 use crate::policy::ssd::{Edition, Partition, Refusal};
 use crate::status::{BudgetStatus, PartitionStatus, SsdStatus};
 use crate::text::printable;
+
+impl Array {
+    /// Why it lacks some of the title: a key of [`Coverage::missing_bytes`](crate::Coverage).
+    pub fn why_missing(&self, edition: &Edition) -> &'static str {
+        let vagueness =
+            |cause: &&str| ["changed", "not_read", "not_kept"].iter().position(|it| it == cause);
+        let causes = self.iter().map(|tier| tier.why_missing(edition));
+        causes.min_by_key(vagueness).unwrap_or("no_ssd")
+    }
+}
+
+impl SsdStatus {
+    /// Both disks as one, under the name of the first.
+    pub(crate) fn and(mut self, other: &Self) -> Self {
+        let both = |a: Option<u64>, b: Option<u64>| Some(a?.saturating_add(b?));
+        self.size_bytes += other.size_bytes;
+        self.used_bytes += other.used_bytes;
+        self.segments += other.segments;
+        self.filling_pages += other.filling_pages;
+        self.unsaved |= other.unsaved;
+        for (sum, part) in
+            [(&mut self.primary, &other.primary), (&mut self.secondary, &other.secondary)]
+        {
+            sum.size_bytes += part.size_bytes;
+            sum.used_bytes += part.used_bytes;
+        }
+        self.pinned_bytes += other.pinned_bytes;
+        self.budget.daily_bytes = both(self.budget.daily_bytes, other.budget.daily_bytes);
+        self.budget.remaining_bytes =
+            both(self.budget.remaining_bytes, other.budget.remaining_bytes);
+        self.budget.spent_bytes += other.budget.spent_bytes;
+        self.budget.first_fill_bytes += other.budget.first_fill_bytes;
+        for (cause, bytes) in &other.rejected_bytes {
+            *self.rejected_bytes.entry(cause.clone()).or_default() += bytes;
+        }
+        self.bandwidth = both(self.bandwidth, other.bandwidth);
+        self.read_bytes += other.read_bytes;
+        self.copied_bytes += other.copied_bytes;
+        self.healthy &= other.healthy;
+        self.damaged += other.damaged;
+        self.last_error = self.last_error.or_else(|| other.last_error.clone());
+        self
+    }
+
+    /// Of a directory that could not be started.
+    pub(crate) fn left_out((directory, error): &super::array::Failure) -> Self {
+        let budget =
+            BudgetStatus { daily_bytes: Some(0), remaining_bytes: Some(0), ..Default::default() };
+        let (directory, last_error) = (printable(directory), Some(error.to_string()));
+        Self { directory, last_error, budget, bandwidth: Some(0), ..Self::default() }
+    }
+}
 
 impl Tier {
     pub fn written_bytes(&self) -> u64 {
         self.written.load(Ordering::Relaxed)
     }
 
-    /// Why it lacks some of the title: a key of [`Coverage::missing_bytes`](crate::Coverage).
-    pub fn why_missing(&self, edition: &Edition) -> &'static str {
+    fn why_missing(&self, edition: &Edition) -> &'static str {
         let (last, stored) =
             self.decide(|it, _| (it.last_version(edition.name), it.stored_bytes(edition)));
         match (last, self.fates.lock().peek(&edition.name)) {
@@ -28,6 +79,10 @@ impl Tier {
         let (damaged, last_error) = self.health.report();
         let healthy = self.health.can_read() && self.health.can_write();
         let has_notes = self.has_pending_notes();
+        let load = self.load.state.lock();
+        let (bandwidth, read_bytes, copied_bytes) =
+            (load.bandwidth, load.read_bytes, load.copied_bytes);
+        drop(load);
         self.decide(|policy, now| {
             let partition = |which| PartitionStatus {
                 size_bytes: policy.share(which),
@@ -65,6 +120,9 @@ impl Tier {
                     .map(|&(why, name)| (name.into(), policy.refused[why as usize]))
                     .collect(),
                 half_life_seconds: policy.half_life(),
+                bandwidth,
+                read_bytes,
+                copied_bytes,
                 healthy,
                 damaged,
                 last_error,

@@ -37,13 +37,15 @@ pub struct SsdConfig {
     pub policy: String,
     /// The most that may be written in any 24 hours, after the first fill.
     pub write_budget: WriteBudget,
+    /// What its disk can read in a second, which matters beside other disks. `None` is measured.
+    pub bandwidth: Option<Bytes>,
 }
 
 impl SsdConfig {
     /// The defaults, in this directory.
     pub fn new(directory: PathBuf) -> Self {
         let (policy, write_budget) = (RULES[0].0.into(), WriteBudget::Percent(20.0));
-        Self { directory, size: None, segment_size: None, policy, write_budget }
+        Self { directory, size: None, segment_size: None, policy, write_budget, bandwidth: None }
     }
 
     /// The names that [`SsdConfig::policy`] takes, the default first.
@@ -59,6 +61,7 @@ impl SsdConfig {
         }
         match self.size {
             Some(size) if size.0 < LEAST_SIZE => Err(CacheError::TooSmall(size)),
+            _ if self.bandwidth.is_some_and(|it| it.0 < 1_000_000) => Err(CacheError::Bandwidth),
             _ if Self::policies().all(|name| name != self.policy) => {
                 Err(CacheError::Policy(self.policy.clone()))
             }

@@ -14,6 +14,7 @@ use super::directory::Directory;
 use super::health::Health;
 use super::index::{Contents, INDEX_LOST, Index, PAGE_BYTES, check_header, is_damage};
 use super::ledger::{Clock, Ledger};
+use super::load::Load;
 use super::notes::{NoteFile, Notes};
 use super::sums::{SECTOR, SUM_BYTES};
 use super::sweep::Sweep;
@@ -34,7 +35,11 @@ const MOST_FATES: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
 const READ_THREADS: usize = 8;
 
 impl Tier {
-    pub fn start(config: &SsdConfig, pages: Geometry) -> Result<Arc<Self>, CacheError> {
+    pub(super) fn start(
+        config: &SsdConfig,
+        pages: Geometry,
+        has_siblings: bool,
+    ) -> Result<Arc<Self>, CacheError> {
         let page = pages.page_bytes();
         config.check(page)?;
         let directory = Directory::claim(&config.directory)?;
@@ -102,6 +107,8 @@ impl Tier {
             directory,
             clock,
             health,
+            load: Load::new(config.bandwidth, has_siblings),
+            listener: Default::default(),
             policy: Mutex::new(policy),
             accounts: Mutex::new(Accounts { ledger, shape, serial, covered: None }),
             index: Mutex::new(index),

@@ -14,7 +14,7 @@ use crate::recent::Recent;
 
 /// Each checksum covers this much. A small read is checked by its whole sectors, and at
 /// 16 KiB the check alone made random reads a third slower.
-pub(super) const SECTOR: u64 = 4096;
+pub(crate) const SECTOR: u64 = 4096;
 pub(super) const SUM_BYTES: u64 = size_of::<u32>() as u64;
 const CACHED_BYTES: usize = 4 << 20;
 

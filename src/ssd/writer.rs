@@ -110,6 +110,7 @@ impl Writer {
         }
         tier.written.fetch_add(written, Ordering::Relaxed);
         tier.decide(|policy, now| policy.filled(now, fill, written, outcome));
+        tier.announce(fill.edition.name);
         tier.unstage(frame);
     }
 }

@@ -96,7 +96,8 @@ fn bad_settings_are_refused_before_anything_is_made() {
         ("--write-budget -5%", ["20%", "unlimited"]),
         ("--write-budget NaN%", ["20%", "unlimited"]),
         ("--ssd-policy fifo", ["fifo", "predictive, utility, lru"]),
-        ("--cache-dir other", ["one cache directory", "once"]),
+        ("--cache-dir other=1G:bandwidth=5", ["bandwidth", "measured"]),
+        ("--placement-epoch 0s", ["epoch", "raise"]),
         ("--no-ssd", ["--no-ssd", "--cache-dir"]),
     ] {
         mount_is_refused(&sandbox, &sandbox.path("cache"), flags, &words);

@@ -9,6 +9,7 @@ mod heads;
 mod limits;
 mod passthrough;
 mod pins;
+mod several;
 mod storing;
 mod upgrade;
 

@@ -4,6 +4,7 @@
 mod content;
 mod daemon;
 mod disk;
+mod etcd;
 mod mount;
 mod origin;
 
@@ -17,6 +18,7 @@ use std::time::{Duration, Instant};
 pub use content::{Film, drop_kernel_pages, names, open_direct};
 pub use daemon::{Daemon, Unmounts, is_mounted};
 pub use disk::Disk;
+pub use etcd::{Etcd, free_port};
 pub use mount::{Mount, REELFS, reelfs};
 pub use origin::TestOrigin;
 

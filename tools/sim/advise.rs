@@ -163,6 +163,7 @@ fn least<'a>(trials: impl Iterator<Item = &'a Trial> + Clone, tolerance: f64) ->
 
 fn advise(playback: &Playback) -> Result<Advice> {
     let base = playback.config()?;
+    ensure!(base.more_ssds.is_empty(), "the advice is for all disks as one; give --cache-dir once");
     Simulator::new(&base, Tuning::default(), playback.warmup)?;
     let is_stream =
         std::fs::metadata(&playback.trace).is_ok_and(|it| !it.is_file() && !it.is_dir());

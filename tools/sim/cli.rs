@@ -1,6 +1,6 @@
 //! The command line.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -9,7 +9,7 @@ use clap::{Args, CommandFactory, FromArgMatches, Parser};
 use reelfs::sim::BELADY;
 use reelfs::{Config, SsdConfig};
 
-use crate::cache_flags::{CacheFlags, duration};
+use crate::cache_flags::{CacheDir, CacheFlags, duration};
 use crate::{advise, fit, generate, paper, replay};
 
 /// Runs the policies of a reelfs mount on traces, in virtual time.
@@ -44,7 +44,7 @@ pub fn command() -> clap::Command {
             .mut_arg("ssd_policy", |it| it.value_parser(names(SsdConfig::policies().collect())))
     };
     let size = |it: clap::Arg| it.help("The size of the SSD cache [default: 256GiB]");
-    let folder = |it: clap::Arg| it.help("As for a mount; only its size counts here");
+    let folder = |it: clap::Arg| it.help("As for a mount; only its size and its budget count here");
     Command::command()
         .mut_subcommand("replay", |it| {
             with_belady(it).mut_arg("cache_size", size).mut_arg("cache_dir", folder)
@@ -69,8 +69,11 @@ pub struct Playback {
 
 impl Playback {
     pub fn config(&self) -> Result<Config> {
-        let directory = self.cache.cache_dir()?.unwrap_or(Path::new(""));
-        Ok(self.cache.config((!self.cache.no_ssd).then_some(directory)))
+        let mut directories = self.cache.cache_dirs()?;
+        if directories.is_empty() && !self.cache.no_ssd {
+            directories.push(CacheDir::at(PathBuf::new()));
+        }
+        Ok(self.cache.config(&directories))
     }
 
     /// For a simulation in which no row was counted.

@@ -59,7 +59,12 @@ fn describe(config: &Config, outcome: &Outcome) -> String {
         format!("from RAM     {}  {}, {}", share(outcome.ram_hit_bytes), config.ram, policies[0]),
     ];
     if let Some(ssd) = &config.ssd {
-        let size = ssd.size.unwrap_or(reelfs::sim::DEFAULT_CACHE_SIZE);
+        let sizes = config
+            .more_ssds
+            .iter()
+            .chain([ssd])
+            .map(|it| it.size.unwrap_or(reelfs::sim::DEFAULT_CACHE_SIZE).0);
+        let size = Bytes(sizes.fold(0, u64::saturating_add));
         lines.push(format!(
             "from SSD     {}  {size}, {}",
             share(outcome.ssd_hit_bytes),

@@ -316,7 +316,7 @@ impl Ssd {
         }
     }
 
-    fn fits(&self, space: u64, is_new: bool) -> bool {
+    pub(super) fn fits(&self, space: u64, is_new: bool) -> bool {
         self.used_in_all() + self.unfreed + self.set_aside + space <= self.settings.capacity
             && self.used(Partition::Primary) + space <= self.reach()
             && self.segment_count() + usize::from(is_new) <= self.settings.most_segments

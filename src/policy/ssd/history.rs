@@ -6,14 +6,17 @@ use std::ops::Range;
 
 use super::records::Name;
 
-pub(super) const HOUR: f64 = 3600.0;
-pub(super) const DAY: f64 = 24.0 * HOUR;
+pub(crate) const HOUR: f64 = 3600.0;
+pub(crate) const DAY: f64 = 24.0 * HOUR;
 /// In seconds. Any fading between the two ends is close to some mix of these.
 pub const HALF_LIVES: [f64; 5] = [2.0 * HOUR, 10.0 * HOUR, 2.0 * DAY, 10.0 * DAY, 50.0 * DAY];
 /// A quarter of a day, as in Carbunar et al. (2013, section 5.1).
-pub(super) const EPOCH: f64 = 6.0 * HOUR;
+pub(crate) const EPOCH: f64 = 6.0 * HOUR;
 pub(super) const EPOCHS_A_DAY: u32 = 4;
 pub(crate) const EPOCHS_A_WEEK: u32 = 7 * EPOCHS_A_DAY;
+/// The weights of their equation 1, from yesterday back. The paper gives them only as a picture,
+/// and says that they favour yesterday and the same weekday.
+pub(crate) const DAY_WEIGHTS: [f64; 7] = [0.3, 0.1, 0.075, 0.075, 0.075, 0.075, 0.3];
 
 /// The half-lives, then the same time of day in the last six days, then the same time last week,
 /// and then the repeats in the title's folder.
@@ -73,6 +76,16 @@ impl History {
 
     pub(super) fn viewings_in(&self, number: u32) -> u32 {
         self.epochs.iter().rfind(|epoch| epoch.number == number).map_or(0, |epoch| epoch.viewings)
+    }
+
+    /// The viewings that equation 1 expects in an epoch.
+    pub(super) fn expected_in(&self, number: u32) -> f64 {
+        let weighed = |epoch: &Epoch| {
+            let age = number.checked_sub(epoch.number).filter(|age| age % EPOCHS_A_DAY == 0)?;
+            let weight = DAY_WEIGHTS.get((age / EPOCHS_A_DAY).checked_sub(1)? as usize)?;
+            Some(weight * f64::from(epoch.viewings))
+        };
+        self.epochs.iter().rev().filter_map(weighed).fold(0.0, |sum, it| sum + it)
     }
 
     pub(super) fn add_viewing(&mut self, now: f64) {

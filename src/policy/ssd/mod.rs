@@ -9,6 +9,7 @@ mod audience;
 mod folders;
 mod forecast;
 mod history;
+mod neighbours;
 mod pacing;
 mod pins;
 mod popularity;
@@ -27,7 +28,9 @@ use rustc_hash::FxHashMap;
 
 pub(crate) use admission::{Fill, Needs, Refusal, Sponsor, charge_for};
 pub(crate) use forecast::Lessons;
-pub(crate) use history::{EPOCHS_A_WEEK, Epoch, HALF_LIVES, History, epoch_at};
+pub(crate) use history::{
+    DAY, DAY_WEIGHTS, EPOCH, EPOCHS_A_WEEK, Epoch, HALF_LIVES, HOUR, History, epoch_at,
+};
 pub(crate) use pins::Pin;
 pub(crate) use popularity::{BANDS, Popularity};
 pub(crate) use records::{
@@ -35,6 +38,7 @@ pub(crate) use records::{
     Version,
 };
 pub(crate) use rows::{Rows, TitleRow};
+pub(crate) use rules::nac::FetchCosts;
 pub(crate) use rules::{RULES, Rule};
 pub(crate) use shelves::Erasure;
 
@@ -42,7 +46,6 @@ use super::budget::Budget;
 use super::ids::{Moment, StreamId};
 use audience::Audience;
 use forecast::Forecast;
-use history::{DAY, HOUR};
 use pacing::Pacing;
 use rules::Outlook;
 use shelves::Shelves;
@@ -129,6 +132,8 @@ impl Ssd {
             probes: Default::default(),
             inflation: 0.0,
             stability: settings.stability,
+            fetch_costs: None,
+            has_coordinator: false,
         };
         let last_file = titles.values().map(|title| title.file.0).max();
         let mut ssd = Self {
@@ -193,11 +198,6 @@ impl Ssd {
         self.title(edition).map_or(0, |title| self.bytes_of(title))
     }
 
-    /// Where the run that is stored from the title's start ends.
-    pub fn stored_head(&self, edition: &Edition) -> u64 {
-        self.stored_runs(edition).first().filter(|run| run.start == 0).map_or(0, |run| run.end)
-    }
-
     pub fn stored_runs(&self, edition: &Edition) -> Vec<Range<u64>> {
         let Some(title) = self.title(edition) else { return Vec::new() };
         let (size, mut start) = (title.version.size.0, 0);
@@ -228,6 +228,13 @@ impl Ssd {
             (self.bytes_of(title), Vec::from_iter(title.segments.iter().map(|s| s.id)));
         ids.into_iter().rev().for_each(|id| self.remove(name, id));
         bytes
+    }
+
+    /// The same, if they are of this version.
+    pub fn evict_version(&mut self, edition: &Edition) {
+        if self.stored_version(edition.name) == Some(edition.version) {
+            self.evict(edition.name);
+        }
     }
 
     /// All but what is pinned.

@@ -3,9 +3,12 @@
 mod abm;
 mod lab;
 mod pbc;
+mod placement;
+mod ring;
 mod segment;
 mod shot_noise;
 mod targets;
+mod warren;
 
 use std::fs;
 use std::path::PathBuf;
@@ -28,6 +31,12 @@ enum Name {
     /// Carbunar et al.: PBC's stability factor, and overwrites beside LRU, LFU and GDS
     #[value(alias = "network-aware-caching")]
     Pbc,
+    /// Carbunar et al.: LRU, PBC, NAC, NAC-Seg and SPA on a ring of sites, and rings of up to 100
+    #[value(alias = "nac")]
+    Ring,
+    /// Guo et al.: SOP, SFF and DFF, and what MWPM and swapping copy (figures 6 to 14)
+    #[value(alias = "cluster-placement")]
+    Placement,
     /// Traverso et al.: the cache size that is needed once a trace is shuffled
     #[value(alias = "snm", alias = "shot-noise-model")]
     ShotNoise,
@@ -77,6 +86,8 @@ pub fn run(flags: &Flags) -> Result<()> {
         Name::Abm => abm::run(&lab),
         Name::SegmentUtility => segment::run(&lab),
         Name::Pbc => pbc::run(&lab),
+        Name::Ring => ring::run(&lab),
+        Name::Placement => placement::run(&lab),
         Name::ShotNoise => shot_noise::run(&lab),
         Name::Targets => targets::run(&lab),
     }?;

@@ -22,6 +22,18 @@ pub enum Quitting {
     Trimodal,
 }
 
+impl Quitting {
+    /// How much of a title one viewer plays (Agrawal et al., section IV-C).
+    pub fn share(self, random: &mut Random) -> f64 {
+        match (self, random.random::<f64>()) {
+            (Self::Never, _) => 1.0,
+            (Self::Trimodal, ..0.4) => random.random_range(0.0..0.2),
+            (Self::Trimodal, ..0.6) => random.random_range(0.2..0.8),
+            (Self::Trimodal, _) => random.random_range(0.8..1.0),
+        }
+    }
+}
+
 #[derive(Args, Clone, Debug)]
 pub struct Film {
     /// How long each title plays
@@ -55,13 +67,7 @@ impl Film {
     }
 
     pub fn viewing(&self, random: &mut Random, start: f64, file: u64) -> Viewing {
-        // Agrawal et al., section IV-C.
-        let share = match (self.quitting, random.random::<f64>()) {
-            (Quitting::Never, _) => 1.0,
-            (Quitting::Trimodal, ..0.4) => random.random_range(0.0..0.2),
-            (Quitting::Trimodal, ..0.6) => random.random_range(0.2..0.8),
-            (Quitting::Trimodal, _) => random.random_range(0.8..1.0),
-        };
+        let share = self.quitting.share(random);
         let (file_size, bytes_a_second) = (self.size(), self.bytes_a_second());
         let runs = smallvec![0..((share * file_size as f64) as u64).max(1)];
         Viewing { start, file, folder: 0, file_size, bytes_a_second, runs }

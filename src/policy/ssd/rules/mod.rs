@@ -5,6 +5,7 @@
 mod gds;
 mod lfu;
 mod lru;
+pub(super) mod nac;
 mod pbc;
 mod predictive;
 mod utility;
@@ -22,6 +23,9 @@ pub struct Outlook {
     pub(super) inflation: f64,
     /// PBC's cache stability factor.
     pub(super) stability: f64,
+    /// Without them, every title is as far away as any other.
+    pub(super) fetch_costs: Option<std::sync::Arc<dyn nac::FetchCosts>>,
+    pub(super) has_coordinator: bool,
 }
 
 /// A segment in its setting.
@@ -127,6 +131,10 @@ pub trait Rule: Send + Sync {
     fn paces(&self) -> bool {
         false
     }
+    /// Whether a cluster's coordinator says what it stores.
+    fn is_placed(&self) -> bool {
+        false
+    }
 }
 
 /// Every policy, by the name that `--ssd-policy` takes.
@@ -137,4 +145,7 @@ pub const RULES: &[(&str, &dyn Rule)] = &[
     ("pbc", &pbc::Pbc),
     ("lfu", &lfu::Lfu),
     ("gds", &gds::Gds),
+    ("nac", &nac::Nac::Titles),
+    ("nac-seg", &nac::Nac::Segments),
+    ("spa", &nac::Nac::Placed),
 ];

@@ -1,0 +1,78 @@
+//! Transfers between a server and a client on loopback.
+
+use std::net::TcpListener;
+
+use super::client::get;
+use super::secret::Secret;
+use super::server::{Request, Server, parse};
+use super::transfer::{MOST_BYTES, path_of};
+use super::*;
+
+const TAG: Tag = Tag { name: Name(1), stamp: 2 };
+const SIZE: u64 = 3 * MOST_BYTES;
+
+fn content(bytes: &Range<u64>) -> Vec<u8> {
+    bytes.clone().map(|offset| (offset % 251) as u8).collect()
+}
+
+/// What a client gets that trusts one secret and shows another, from a server with `b"ours"`.
+fn fetch(
+    [trusted, shown]: [Option<&[u8]>; 2],
+    tag: Tag,
+    bytes: Range<u64>,
+) -> Result<Option<Vec<u8>>, String> {
+    let credentials = |secret: &[u8]| Secret::new(secret).credentials("127.0.0.1").unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    let server = Server::new(listener, credentials(b"ours").server);
+    let agent = agent::agent(
+        credentials(trusted.unwrap()).authority,
+        shown.map(|it| credentials(it).identity),
+    );
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            server.run(Arc::new(move |tag, bytes| {
+                (tag == TAG && bytes.end <= SIZE).then(|| (content(bytes), SIZE))
+            }))
+        });
+        let fetched = get(&agent, &address, tag, &bytes);
+        server.stop();
+        fetched
+    })
+}
+
+#[test]
+fn a_range_comes_whole_or_not_at_all() {
+    let ours = [Some(&b"ours"[..]); 2];
+    assert_eq!(fetch(ours, TAG, 5..SIZE), Ok(Some(content(&(5..SIZE)))));
+    assert_eq!(fetch(ours, TAG, 5..SIZE + 1), Ok(None));
+    assert_eq!(fetch(ours, Tag { stamp: 3, ..TAG }, 0..1), Ok(None));
+}
+
+#[test]
+fn each_side_has_to_prove_the_secret() {
+    let (ours, theirs) = (Some(&b"ours"[..]), Some(&b"theirs"[..]));
+    assert!(
+        fetch([theirs, ours], TAG, 0..1).unwrap_err().contains("did not prove the shared secret")
+    );
+    assert!(fetch([ours, theirs], TAG, 0..1).is_err() && fetch([ours, None], TAG, 0..1).is_err());
+}
+
+#[test]
+fn only_one_bounded_range_of_one_title_is_a_request() {
+    let ask = |path: &str, range: &str| {
+        parse(format!("GET {path} HTTP/1.1\r\nRange: {range}\r\n\r\n").as_bytes())
+    };
+    assert_eq!(ask(&path_of(TAG), "bytes=4-9"), Ok(Request::Range(TAG, 4..10)));
+    for range in [
+        "bytes=9-4",
+        "bytes=0-",
+        "bytes=0-1048576",
+        "bytes=0-1,4-5",
+        "bytes=0-99999999999999999999",
+        "",
+    ] {
+        assert!(ask(&path_of(TAG), range).unwrap_err().starts_with("416"), "{range}");
+    }
+    assert!(ask("/v1/../film.mkv", "bytes=0-1").unwrap_err().starts_with("404"));
+}
