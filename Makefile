@@ -2,16 +2,19 @@
 
 export PATH := $(CURDIR)/target/peers/bin:$(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
 
+SEED := 1
+SOAK_SECONDS := 15
+FUZZ_CASES := 1000000
 WEB_TOOLS := target/peers/node_modules/.bin
 
 # The tests and benchmarks mount as root and as other users. Only the finished programs
 # run under sudo, so nothing in target/ comes to belong to root.
 ifneq ($(shell id -u),0)
 RUST_HOMES := "CARGO_HOME=$(or $(CARGO_HOME),$(HOME)/.cargo)", "RUSTUP_HOME=$(or $(RUSTUP_HOME),$(HOME)/.rustup)"
-AS_ROOT := --config 'target."cfg(unix)".runner = ["sudo", "env", "PATH=$(PATH)", $(RUST_HOMES)]'
+AS_ROOT = --config 'target."cfg(unix)".runner = ["sudo", "env", "PATH=$(PATH)", $(RUST_HOMES), "SOAK_SEED=$(SEED)", "SOAK_SECONDS=$(SOAK_SECONDS)"]'
 endif
 
-.PHONY: build deb demo test test-installs lint bench
+.PHONY: build deb demo demo-cluster test soak fuzz test-installs lint bench
 
 build:
 	tools/setup.sh build
@@ -27,9 +30,24 @@ demo:
 	cargo build --locked --release --features dev-tools
 	tools/demo.sh target/release
 
+demo-cluster:
+	tools/setup.sh demo-cluster
+	cargo build --locked --release --features dev-tools
+	tools/demo_cluster.sh target/release
+
 test:
 	tools/setup.sh test
 	cargo $(AS_ROOT) test --locked
+
+# The long runs of two kinds of test that `make test` runs briefly.
+soak: SOAK_SECONDS := 1200
+soak:
+	tools/setup.sh test
+	SOAK_SECONDS=$(SOAK_SECONDS) SOAK_SEED=$(SEED) cargo $(AS_ROOT) test --locked --test mount soak -- --nocapture
+
+fuzz:
+	tools/setup.sh build
+	FUZZ_CASES=$(FUZZ_CASES) FUZZ_SEED=$(SEED) cargo test --locked --lib --bins fuzz_
 
 # Three release builds, which is too slow for every change.
 test-installs:
@@ -41,7 +59,7 @@ lint:
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- --deny warnings
 	cargo clippy --locked -- --deny warnings
-	shellcheck .ci/run tools/*.sh tools/package/*.sh
+	shellcheck --external-sources .ci/run tools/*.sh tools/package/*.sh
 	$(WEB_TOOLS)/biome ci --colors=off --indent-style=space --line-width=100 --error-on-warnings fuse/web/page.js fuse/web/page.css
 	$(WEB_TOOLS)/tsc --noEmit --strict --allowJs --checkJs --target es2022 --module es2022 --lib es2022,dom fuse/web/page.js
 

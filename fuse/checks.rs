@@ -7,11 +7,17 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, bail};
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use reelfs::printable;
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 
 use crate::mount_table::{self, Mounted};
 use crate::unmount;
+
+/// Takes a flag's path from the caller's folder, which the daemon leaves.
+pub fn absolute() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().try_map(std::path::absolute)
+}
 
 /// Returns the origin's real path, as far as that can be told without asking a server.
 pub fn origin(given: &Path) -> Result<PathBuf> {
@@ -53,7 +59,7 @@ pub fn mountpoint(given: &Path) -> Result<PathBuf> {
     };
     let path = mount_table::resolve(given).map_err(unusable)?;
     while let Some(mounted) = Mounted::at(&path)? {
-        if !mounted.is_dead() {
+        if !crate::control::is_dead(&mounted) {
             bail!("reelfs is already mounted on {name}; run `reelfs unmount` on it first");
         }
         unmount::clear_dead(&mounted)?;

@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 use reelfs::{Bytes, Config, Recording};
 
 use crate::cache_flags::{CacheDir, CacheFlags, duration};
+use crate::checks;
 
 /// Serves a media library on slow storage through a cache made for video.
 #[derive(Parser)]
@@ -109,7 +109,7 @@ pub struct MountArgs {
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = duration)]
     origin_timeout: Duration,
     /// Add every read to this trace, for reelfs-sim
-    #[arg(long, value_name = "FILE", conflicts_with = "passthrough", value_parser = absolute())]
+    #[arg(long, value_name = "FILE", conflicts_with = "passthrough", value_parser = checks::absolute())]
     pub record_trace: Option<PathBuf>,
     /// Stop recording when the trace has this size
     #[arg(long, value_name = "SIZE", allow_hyphen_values = true, requires = "record_trace", default_value_t = Recording::new(PathBuf::new()).limit)]
@@ -141,11 +141,6 @@ impl MountArgs {
         });
         config
     }
-}
-
-/// The daemon leaves the caller's folder.
-pub fn absolute() -> impl TypedValueParser<Value = PathBuf> {
-    PathBufValueParser::new().try_map(std::path::absolute)
 }
 
 fn head(text: &str) -> Result<Bytes, String> {

@@ -7,7 +7,7 @@ use clap::Args;
 use reelfs::{Bytes, ClusterConfig};
 
 use crate::cache_flags::rate;
-use crate::cli::absolute;
+use crate::checks::absolute;
 
 #[derive(Args)]
 #[command(next_help_heading = "Cluster")]

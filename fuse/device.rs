@@ -6,26 +6,47 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::OnceLock;
+use std::time::Duration;
 
-/// A duplicate of the session's descriptor, and the number of the session's own.
-static DEVICE: OnceLock<(OwnedFd, RawFd)> = OnceLock::new();
+use parking_lot::{RwLock, RwLockReadGuard};
+
+/// How long an ending waits for invalidations that are in the kernel.
+const GATE_WAIT: Duration = Duration::from_secs(2);
+
+struct Device {
+    /// A duplicate of the session's descriptor, and the number of the session's own.
+    own: OwnedFd,
+    sessions: RawFd,
+    /// It is open beforehand, since descriptors may have run out by the end.
+    null: File,
+}
+
+static DEVICE: OnceLock<Device> = OnceLock::new();
+static GATE: RwLock<()> = RwLock::new(());
 
 /// Call once it is mounted, and before the first request.
 pub fn attach(session: BorrowedFd<'_>) -> io::Result<()> {
-    let duplicate = session.try_clone_to_owned()?;
-    DEVICE.get_or_init(|| (duplicate, session.as_raw_fd()));
+    let (own, null) = (session.try_clone_to_owned()?, File::open("/dev/null")?);
+    DEVICE.get_or_init(|| Device { own, sessions: session.as_raw_fd(), null });
     Ok(())
 }
 
 pub fn get() -> &'static OwnedFd {
-    &DEVICE.wait().0
+    &DEVICE.wait().own
+}
+
+/// Hold this during an invalidation. One may wait for a read, uninterruptibly and with the device
+/// open, so the daemon must not end in the middle of it.
+pub fn enter_kernel() -> RwLockReadGuard<'static, ()> {
+    GATE.read()
 }
 
 /// Lets go of the device as the process is about to end, which fails every waiting reader.
 /// The exit alone would not: a thread that is stuck on the origin keeps all descriptors open.
 pub fn hang_up() {
-    if let (Some((ours, sessions)), Ok(null)) = (DEVICE.get(), File::open("/dev/null")) {
-        for fd in [ours.as_raw_fd(), *sessions] {
+    std::mem::forget(GATE.try_write_for(GATE_WAIT));
+    if let Some(Device { own, sessions, null }) = DEVICE.get() {
+        for fd in [own.as_raw_fd(), *sessions] {
             // SAFETY: `dup2` touches no memory. Whoever owns the number still owns an open
             // descriptor, and nothing that is done through it matters any more.
             unsafe { libc::dup2(null.as_raw_fd(), fd) };

@@ -9,7 +9,6 @@ use std::{io, thread};
 
 use crossbeam::channel::{Receiver, bounded};
 use fuser::{INodeNo, Notifier};
-use parking_lot::Mutex;
 use reelfs::{Engine, Hint};
 
 /// Past this many, hints are dropped. The kernel then keeps some pages, and no harm is done.
@@ -18,8 +17,6 @@ const MOST_WAITING: usize = 4096;
 /// closed by then is left alone, as its next open drops its pages.
 const DELAY: Duration = Duration::from_secs(1);
 const LOWEST_PRIORITY: i32 = 19;
-
-static GATE: Mutex<()> = Mutex::new(());
 
 pub struct DropBehind(Receiver<(Instant, Hint)>);
 
@@ -37,7 +34,7 @@ impl DropBehind {
             let _ = rustix::process::setpriority_process(None, LOWEST_PRIORITY);
             for (given, hint) in self.0 {
                 thread::sleep(DELAY.saturating_sub(given.elapsed()));
-                let _in_the_kernel = GATE.lock();
+                let _in_the_kernel = crate::device::enter_kernel();
                 if let Hint::DropBehind(inode, bytes) = &hint
                     && engine.is_timely(&hint)
                 {
@@ -47,10 +44,5 @@ impl DropBehind {
             }
         };
         thread::Builder::new().name("drop-behind".into()).spawn(run).map(drop)
-    }
-
-    /// Waits for the thread to leave the kernel, and keeps it out for good.
-    pub fn stop() {
-        std::mem::forget(GATE.try_lock_for(Duration::from_secs(2)));
     }
 }

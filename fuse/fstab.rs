@@ -159,3 +159,17 @@ pub fn run(words: &[OsString]) -> Result<()> {
         crate::mount::run(&args)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzz_options() {
+        crate::fuzz::fuzz(&[br#"ro,cache-dir="/a,b=1G",,x-a=b"#], |input| {
+            let options = split(OsStr::from_bytes(input));
+            let kept = |bytes: &[u8]| bytes.iter().filter(|it| !b",\"".contains(it)).count();
+            assert_eq!(options.iter().map(|it| kept(it.as_bytes())).sum::<usize>(), kept(input));
+        });
+    }
+}

@@ -1,6 +1,8 @@
 //! The `reelfs` program: parses the command line and runs one command.
 
+mod announcement;
 mod cache_dir;
+#[path = "../cli/cache_flags.rs"]
 mod cache_flags;
 mod capabilities;
 mod checks;
@@ -14,15 +16,21 @@ mod drop_behind;
 mod environment;
 mod filesystem;
 mod fstab;
+#[cfg(test)]
+#[path = "../tests/support/fuzz.rs"]
+mod fuzz;
 mod growth;
 mod log;
+#[path = "../cli/manual.rs"]
 mod manual;
 mod mount;
 mod mount_table;
 mod notices;
 mod opening;
+#[path = "../cli/output.rs"]
 mod output;
 mod passthrough;
+mod process;
 mod reply;
 mod status;
 mod unmount;

@@ -2,14 +2,13 @@
 
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::{io, panic, process, thread};
+use std::{io, thread};
 
 use anyhow::{Context, Result, anyhow};
 use crossbeam::channel::bounded;
 use fuser::{MountOption, Session, SessionACL};
-use nix::sys::signal::{SigSet, Signal};
-use reelfs::{Bytes, Engine, Hint, Status, printable};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use nix::sys::signal::SigSet;
+use reelfs::{Bytes, Engine, Hint, printable};
 
 use crate::cache_dir::Candidates;
 use crate::cli::MountArgs;
@@ -19,7 +18,7 @@ use crate::filesystem::Reelfs;
 use crate::mount_table::Mounted;
 use crate::notices::Notices;
 use crate::opening::Opener;
-use crate::{checks, control, daemon, device, log, web};
+use crate::{announcement, checks, control, daemon, device, log, process, web};
 
 /// Hits keep one thread a core busy. Misses need none, as they are parked.
 const FUSE_THREADS: std::ops::RangeInclusive<usize> = 2..=8;
@@ -39,7 +38,7 @@ pub fn run(args: &MountArgs) -> Result<()> {
     let web = web::Server::bind(&args.web)?;
 
     let daemon = (!args.foreground).then(Daemon::fork).transpose()?;
-    let stop_signals = prepare_process()?;
+    let stop_signals = process::prepare()?;
     let ((drop_behind, leave_behind), notices) = (DropBehind::new(), Notices::new());
     let for_hints = notices.clone();
     let hints = move |hint| match hint {
@@ -55,8 +54,6 @@ pub fn run(args: &MountArgs) -> Result<()> {
     });
     daemon::notify_manager("STOPPING=1");
     engine.stop();
-    DropBehind::stop();
-    Notices::stop();
     device::hang_up();
     served
 }
@@ -80,6 +77,7 @@ fn serve(
 ) -> Result<()> {
     let mut session = mount(engine, origin, mountpoint, args)?;
     let mounted = Mounted::at(mountpoint)?.context("the new mount is not in the mount table")?;
+    process::MOUNT.get_or_init(|| mounted.clone());
     widen_kernel_read_ahead(&mounted, engine);
     notices.start(session.notifier())?;
     let http = web.map(|web| web.start(engine.clone(), mountpoint)).transpose()?;
@@ -103,63 +101,16 @@ fn serve(
         end.send(if is_ours { unmounter.unmount() } else { Ok(()) })
     })?;
 
-    let mut news = announcement(&engine.status(), mountpoint, args.read_only);
+    let mut news = announcement::of(&engine.status(), mountpoint, args.read_only);
     news.extend(http.map(|address| format!("status page at {address}")));
     news.iter().for_each(crate::say);
-    daemon::notify_manager(&format!("READY=1\nMAINPID={}\nSTATUS={}", process::id(), news[0]));
+    daemon::notify_manager(&format!("READY=1\nMAINPID={}\nSTATUS={}", std::process::id(), news[0]));
     if let Some(daemon) = daemon {
         log::detach();
         news.iter().for_each(|line| log::in_background(line));
         daemon.ready()?;
     }
     ended.recv()?.context("the mount did not end cleanly; clear it with `reelfs unmount`")
-}
-
-fn announcement(status: &Status, mountpoint: &Path, is_read_only: bool) -> Vec<String> {
-    let (from, on, ram) =
-        (&status.origin.path, printable(mountpoint), Bytes(status.ram.size_bytes));
-    let how = if is_read_only { ", read-only," } else { "" };
-    let mut lines = vec![format!("serving {from} on {on}{how} through {ram} of RAM")];
-    if let Some(cause) = &status.origin.away_cause {
-        lines.push(format!("the origin is away ({cause}), and will be picked up when it is back"));
-    }
-    for ssd in &status.disks {
-        if let (0, Some(error)) = (ssd.size_bytes, &ssd.last_error) {
-            lines.push(format!("going on without the cache directory {}: {error}", ssd.directory));
-            continue;
-        }
-        let limit =
-            ssd.budget.daily_bytes.map(|bytes| format!("{} of overwrites a day", Bytes(bytes)));
-        let (size, budget) = (Bytes(ssd.size_bytes), limit.unwrap_or("no limit on writes".into()));
-        lines.push(format!("SSD cache of {size} in {}, with {budget}", ssd.directory));
-    }
-    lines.extend(status.cluster.iter().map(|it| format!("serving peers on {}", it.address)));
-    lines
-}
-
-/// Sets up what every thread inherits. Returns the signals that ask for an unmount.
-fn prepare_process() -> Result<SigSet> {
-    let mut stop_signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
-    if !is_ignored(Signal::SIGHUP) {
-        stop_signals.add(Signal::SIGHUP);
-    }
-    stop_signals.thread_block()?;
-    // The daemon must not keep the caller's folder busy.
-    std::env::set_current_dir("/")?;
-    let descriptors = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });
-
-    // With one thread gone, readers would wait forever. With the process gone, they get an error.
-    let report = panic::take_hook();
-    panic::set_hook(Box::new(move |info| {
-        report(info);
-        log::in_background(&printable(info.to_string()));
-        device::hang_up();
-        process::abort();
-    }));
-
-    log::start();
-    Ok(stop_signals)
 }
 
 fn mount(
@@ -215,13 +166,4 @@ fn widen_kernel_read_ahead(mounted: &Mounted, engine: &Engine) {
     let kib = KERNEL_READ_AHEAD.0.min(engine.largest_read().0 / 2) >> 10;
     let _ =
         std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device), kib.to_string());
-}
-
-/// As nohup leaves SIGHUP.
-fn is_ignored(signal: Signal) -> bool {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let mask = status
-        .lines()
-        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    mask.is_some_and(|mask| mask >> (signal as u32 - 1) & 1 == 1)
 }

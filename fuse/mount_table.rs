@@ -9,8 +9,6 @@ use anyhow::{Context, Result, anyhow, bail};
 use nix::unistd::Uid;
 use reelfs::printable;
 
-use crate::control;
-
 /// A reelfs mount.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mounted {
@@ -72,17 +70,10 @@ impl Mounted {
             .any(|other| other.device == self.device))
     }
 
-    /// Whether its daemon is gone. The socket is tried first, as it cannot hang.
-    pub fn is_dead(&self) -> bool {
-        use rustix::io::Errno;
-        match control::daemon(self) {
-            // A killed daemon keeps its descriptors while one thread is stuck in the kernel.
-            Some(pid) => fs::read_to_string(format!("/proc/{}/status", pid.as_raw_nonzero()))
-                .is_ok_and(|status| status.contains("\nState:\tZ")),
-            None => {
-                matches!(rustix::fs::statfs(&self.point), Err(Errno::NOTCONN | Errno::CONNABORTED))
-            }
-        }
+    /// Fails every reader that waits on it, where the kernel shows its connections.
+    pub fn abort(&self) -> io::Result<()> {
+        let minor = self.device.rsplit(':').next().unwrap_or_default();
+        fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1")
     }
 }
 
@@ -167,5 +158,13 @@ mod tests {
             Some((point.clone(), Some(Mounted { point, root, device, owner })))
         );
         assert_eq!(parse(b"25 1 8:1 / / rw - ext4 /dev/sda1 rw"), Some(("/".into(), None)));
+    }
+
+    #[test]
+    fn fuzz_lines() {
+        let sample = br"36 35 0:52 /a\040b /mnt/c\134 rw shared:1 - fuse.reelfs /origin rw,user_id=5,group_id=0";
+        crate::fuzz::fuzz(&[sample], |input| {
+            parse(input).inspect(|(point, _)| assert!(point.as_os_str().len() < input.len()));
+        });
     }
 }

@@ -4,12 +4,10 @@
 
 use std::ops::Range;
 use std::sync::OnceLock;
-use std::time::Duration;
 use std::{io, thread};
 
 use crossbeam::channel::{Receiver, Sender, bounded, unbounded};
 use fuser::{INodeNo, Notifier};
-use parking_lot::Mutex;
 use reelfs::{Hint, Inode};
 
 /// Past this many, hints are dropped, and the kernel asks again within [`crate::reply::LONGEST_TTL`].
@@ -18,7 +16,6 @@ const MOST_WAITING: usize = 200_000;
 const NO_PAGES: i64 = -1;
 
 static KERNEL: OnceLock<Notifier> = OnceLock::new();
-static GATE: Mutex<()> = Mutex::new(());
 
 enum Notice {
     Hint(Hint),
@@ -51,7 +48,7 @@ impl Notices {
         let (kernel, notices) = (KERNEL.get_or_init(|| kernel), self.1.clone());
         let run = move || {
             for notice in notices {
-                let _in_the_kernel = GATE.lock();
+                let _in_the_kernel = crate::device::enter_kernel();
                 match notice {
                     Notice::Hint(hint) => _ = pass_on(kernel, hint),
                     Notice::Flush(answer) => _ = answer.send(()),
@@ -59,11 +56,6 @@ impl Notices {
             }
         };
         thread::Builder::new().name("notices".into()).spawn(run).map(drop)
-    }
-
-    /// Waits for the thread to leave the kernel, and keeps it out for good.
-    pub fn stop() {
-        std::mem::forget(GATE.try_lock_for(Duration::from_secs(2)));
     }
 }
 

@@ -26,7 +26,7 @@ pub fn run(given: &Path) -> Result<()> {
             printable(&mounted.point)
         );
     }
-    if mounted.is_dead() {
+    if control::is_dead(&mounted) {
         return clear_dead(&mounted);
     }
     let daemon =
@@ -43,8 +43,7 @@ pub fn run(given: &Path) -> Result<()> {
 /// Detaches a mount whose daemon is gone, whoever still has files open on it.
 pub fn clear_dead(mounted: &Mounted) -> Result<()> {
     // Either of these fails the readers that still wait: the first is for an ordinary user.
-    let minor = mounted.device.rsplit(':').next().unwrap_or_default();
-    let _ = std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1");
+    let _ = mounted.abort();
     unmount(&mounted.point, MntFlags::MNT_DETACH | MntFlags::MNT_FORCE)
 }
 

@@ -33,6 +33,9 @@ mod cluster;
 mod config;
 mod engine;
 mod error;
+#[cfg(test)]
+#[path = "../tests/support/fuzz.rs"]
+mod fuzz;
 mod origin;
 #[cfg(not(feature = "dev-tools"))]
 mod policy;

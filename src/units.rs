@@ -110,4 +110,13 @@ mod tests {
         let printed = [1023, 1024, 10 * MIB, 3 * GIB / 2].map(|n| Bytes(n).to_string());
         assert_eq!(printed, ["1023 B", "1 KiB", "10 MiB", "1.5 GiB"]);
     }
+
+    #[test]
+    fn fuzz_sizes() {
+        crate::fuzz::fuzz(&[b"512MiB", b"1.5 TB", b"16EiB"], |input| {
+            if let Ok(size) = String::from_utf8_lossy(input).parse::<Bytes>() {
+                assert_eq!(size.0.to_string().parse::<Bytes>().ok(), Some(size), "{size}");
+            }
+        });
+    }
 }

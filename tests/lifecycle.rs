@@ -80,6 +80,24 @@ fn a_signal_frees_readers_that_wait_on_a_hung_origin() {
 }
 
 #[test]
+fn a_panic_frees_readers_that_wait_on_a_hung_origin() {
+    let sandbox = Sandbox::new();
+    let film = sandbox.film("film", 1 << 20);
+    let origin = sandbox.slow_origin("--hang reads");
+    let mount = origin.mount("--origin-timeout 1h");
+    let file = std::fs::File::open(mount.path("film")).unwrap();
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| film.try_check(&file, 0..film.size));
+        eventually("a stuck read", || origin.count("held") > 0);
+        let control = std::os::unix::net::UnixStream::connect(socket_of(mount.point())).unwrap();
+        std::io::Write::write_all(&mut &control, b"{\"command\":\"panic\"}\n").unwrap();
+        eventually("the reader's release", || reader.is_finished());
+        assert!(reader.join().unwrap().is_err());
+    });
+    origin.set("--latency 0s");
+}
+
+#[test]
 fn a_dead_mount_is_cleared_by_the_next_mount_or_by_unmount() {
     let sandbox = Sandbox::new();
     let film = sandbox.film("film", MIB);

@@ -17,6 +17,7 @@ mod refusals;
 mod shipping;
 mod size;
 mod sleeping;
+mod soak;
 mod ssd;
 #[allow(dead_code, reason = "the benchmarks use the rest")]
 mod support;

@@ -208,6 +208,25 @@ fn a_read_waits_out_failures_and_a_share_that_is_mounted_anew() {
 }
 
 #[test]
+fn calls_that_never_return_from_the_old_share_do_not_hold_up_the_new_one() {
+    let sandbox = Sandbox::new();
+    let film = sandbox.film("film", 16 * MIB);
+    let mut old = sandbox.slow_origin("");
+    let mount = old.mount("--origin-timeout 3s");
+    let file = open_direct(&mount.path("film"));
+    film.play(&file, 0..4096, 4096);
+    old.set("--hang all");
+    assert!(film.try_check(&file, 4 * MIB..5 * MIB).is_err());
+    old.detach();
+    let _new = sandbox.slow_origin("--inode-shift 77");
+    eventually("a read", || film.try_check(&file, 4 * MIB..5 * MIB).is_ok());
+    film.play(&file, 0..film.size, MIB);
+    assert!(old.count("held") > 0);
+    eventually("an empty queue", || mount.status().origin.in_flight == 0);
+    old.set("--latency 0s");
+}
+
+#[test]
 fn the_origins_disk_can_be_unmounted_under_a_mount_at_rest() {
     let sandbox = Sandbox::new();
     let disk = Disk::new(&sandbox, "origin", 16 * MIB);

@@ -3,54 +3,29 @@
 # prints what the cache saved.
 # Usage: tools/demo.sh FOLDER_OF_PROGRAMS
 set -euo pipefail
+# shellcheck source=tools/demo_support.sh
+source "$(dirname "$0")/demo_support.sh"
 
-declare -r programs=${1:?give the folder that holds reelfs and reelfs-test-origin}
-work=$(mktemp -d)
-declare -r work
-declare -a viewers=()
-
-clean_up() {
-    ((${#viewers[@]} == 0)) || kill "${viewers[@]}" 2>/dev/null || true
-    for point in "$work/mnt" "$work/slow"; do
-        fusermount3 -uz "$point" 2>/dev/null || true
-    done
-    rm -rf --one-file-system "$work"
-}
-trap clean_up EXIT
-
-# A count from the mount's status.
-count() {
-    "$programs/reelfs" status --json "$work/mnt" | sed -n "s/^  \"$1\": \([0-9]*\),$/\1/p"
-}
-
-mkdir "$work"/{library,slow,mnt}
-echo "Making three videos"
-for video in pilot.mkv film.mp4 lecture.mkv; do
-    ffmpeg -nostdin -v error -f lavfi -i testsrc2=size=640x360:duration=24,noise=alls=40:allf=t \
-        -f lavfi -i sine=duration=24 -c:v mpeg4 -b:v 16M -c:a aac "$work/library/$video"
-done
-
-echo "Putting them behind a link of 20 ms and 100 MB/s"
-coproc origin { "$programs/reelfs-test-origin" "$work/library" "$work/slow" --latency 20ms --bandwidth 100MB; }
-read -r -t 30 -u "${origin[0]}" _
+start_origin pilot.mkv film.mp4 lecture.mkv
+mkdir "$work/mnt"
 "$programs/reelfs" mount "$work/slow" "$work/mnt" --ram 64MiB --cache-dir "$work/cache=256MiB"
 
 echo "Playing them at three times their speed, with a new viewer every second"
 for video in pilot.mkv film.mp4 pilot.mkv lecture.mkv pilot.mkv film.mp4; do
-    timeout 120 ffmpeg -nostdin -v error -xerror -readrate 3 -i "$work/mnt/$video" -f null - &
-    viewers+=($!)
+    play 3 "$work/mnt/$video" &
+    children+=($!)
     sleep 1
 done
 echo
 "$programs/reelfs" status "$work/mnt"
-for viewer in "${viewers[@]}"; do
+for viewer in "${children[@]}"; do
     wait "$viewer"
 done
-viewers=()
+children=()
 
 declare -i requested fetched
-requested=$(count requested_bytes)
-fetched=$(count origin_bytes)
+requested=$(count "$work/mnt" requested_bytes)
+fetched=$(count "$work/mnt" origin_bytes)
 echo
 echo "The viewers read $((requested >> 20)) MiB and the origin sent $((fetched >> 20)) MiB:" \
     "the cache saved $((100 - 100 * fetched / requested))%."

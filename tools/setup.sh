@@ -87,7 +87,7 @@ unpack() {
 }
 
 [[ $purpose != test ]] || unpack promtool promtool prometheus
-[[ $purpose != test && $purpose != demo-cluster ]] || unpack etcd etcd-server
+[[ ! $purpose =~ ^(test|bench|demo-cluster)$ ]] || unpack etcd etcd-server
 
 # Debian has neither of these suites.
 if [[ $purpose == test && ! (-x target/peers/bin/pjdfstest && -x target/peers/bin/fsx) ]]; then

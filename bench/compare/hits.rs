@@ -9,25 +9,30 @@ use rustix::fs::{major, minor};
 
 use crate::peers;
 use crate::report::{judged, median, ratio, row, table};
-use crate::support::{self, Film, MIB, Mount, REELFS, Sandbox, drop_kernel_pages};
+use crate::support::{self, Daemon, Film, MIB, Mount, REELFS, Sandbox, drop_kernel_pages};
 
 const JOBS: [&str; 4] = ["seq-1m", "seq-16k", "random-4k", "8-streams-128k"];
 const ROUNDS: usize = 11;
 /// For these, the kernel's pages are the file in memory, so they are not dropped.
 const IN_KERNEL_PAGES: [&str; 2] = ["passthrough", "native file"];
 
-/// MiB/s.
-fn fio(job: &str, file: &Path, direct: bool, keeps_pages: bool) -> f64 {
+/// Its MiB/s, and the daemon's milliseconds of CPU for a GiB.
+fn fio(job: &str, (name, point, daemon): Subject<'_>, film: &Film) -> [f64; 2] {
+    let (file, direct) = (&point.join(&film.name), name.contains("O_DIRECT"));
+    let keeps_pages = IN_KERNEL_PAGES.contains(&name);
     if !keeps_pages {
         drop_kernel_pages(&File::open(file).unwrap(), 0..0);
     }
     let mut command = Command::new("fio");
     command.env("FILE", file).env("DIRECT", if direct { "1" } else { "0" });
     command.args(["--readonly", "--output-format=json", "--section", job]);
+    let cpu = || daemon.map_or(0.0, |it| it.cpu_time().as_secs_f64());
+    let before = cpu();
     let output =
         support::run(command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/bench/fio/hits.fio")));
     let report: serde_json::Value = serde_json::from_str(&output).unwrap();
-    report["jobs"][0]["read"]["bw_bytes"].as_f64().unwrap() / MIB as f64
+    let mib = |key: &str| report["jobs"][0]["read"][key].as_f64().unwrap() / MIB as f64;
+    [mib("bw_bytes"), (cpu() - before) * 1e3 / (mib("io_bytes") / 1024.0)]
 }
 
 fn set_kernel_read_ahead(point: &Path, kib: &str) {
@@ -36,8 +41,8 @@ fn set_kernel_read_ahead(point: &Path, kib: &str) {
         .unwrap();
 }
 
-/// A name, the folder that shows the film, and whether fio opens it with O_DIRECT.
-type Subject<'a> = (&'a str, &'a Path, bool);
+/// A name, the folder that shows the film, and the daemon that serves it.
+type Subject<'a> = (&'a str, &'a Path, Option<&'a Daemon>);
 
 /// Prints each subject's speed, and the ratios of some pairs of them with their targets.
 fn compare(title: &str, film: &Film, subjects: &[Subject<'_>], pairs: &[(usize, usize, f64)]) {
@@ -49,30 +54,34 @@ fn compare(title: &str, film: &Film, subjects: &[Subject<'_>], pairs: &[(usize, 
         let mut rounds = vec![Vec::new(); subjects.len()];
         // Each round starts with another subject, so none always has the same turn.
         for turn in (0..ROUNDS).flat_map(|round| round..round + subjects.len()) {
-            let (name, point, direct) = subjects[turn % subjects.len()];
-            let keeps_pages = IN_KERNEL_PAGES.contains(&name);
-            rounds[turn % subjects.len()].push(fio(
-                job,
-                &point.join(&film.name),
-                direct,
-                keeps_pages,
-            ));
+            let subject = turn % subjects.len();
+            rounds[subject].push(fio(job, subjects[subject], film));
         }
         rounds
     });
+    let column = |subject: usize, figure: usize| {
+        results.each_ref().map(|rounds| Vec::from_iter(rounds[subject].iter().map(|it| it[figure])))
+    };
+    let medians = |subject, figure| column(subject, figure).map(|it| format!("{:.0}", median(it)));
+    let ratios = |ours, theirs, figure| {
+        column(ours, figure).into_iter().zip(column(theirs, figure)).map(|(a, b)| ratio(&a, &b))
+    };
 
     table(&format!("{title}, MiB/s, medians of {ROUNDS}"), &JOBS);
-    for (subject, (name, ..)) in subjects.iter().enumerate() {
-        row(name, results.iter().map(|rounds| format!("{:.0}", median(rounds[subject].clone()))));
-    }
+    subjects.iter().enumerate().for_each(|(subject, (name, ..))| row(name, medians(subject, 0)));
     for &(ours, theirs, target) in pairs {
         let goal = if target > 0.0 { format!(" (target {target})") } else { String::new() };
-        let ratios = results.iter().map(|rounds| ratio(&rounds[ours], &rounds[theirs]));
         row(
             &format!("{} ÷ {}{goal}", subjects[ours].0, subjects[theirs].0),
-            ratios.map(|ratio| judged(format!("{ratio:.2}"), ratio >= target)),
+            ratios(ours, theirs, 0).map(|ratio| judged(format!("{ratio:.2}"), ratio >= target)),
         );
     }
+    table(&format!("{title}, the daemon's CPU in ms a GiB"), &JOBS);
+    let rclone = subjects.iter().position(|it| it.0 == "rclone").expect("rclone among them");
+    [0, 1, rclone].into_iter().for_each(|subject| row(subjects[subject].0, medians(subject, 1)));
+    let shares =
+        ratios(0, rclone, 1).map(|ratio| judged(format!("{ratio:.2}"), ratio <= 1.0 / 3.0));
+    row("reelfs ÷ rclone (goal 0.33)", shares);
 }
 
 pub fn ram() {
@@ -87,13 +96,13 @@ pub fn ram() {
     let mergerfs = peers::mergerfs(&sandbox, &sandbox.origin);
     let [floor, direct_floor] = [false, true].map(|direct| peers::floor(&sandbox, &file, direct));
     let subjects = [
-        ("reelfs", reelfs.point(), false),
-        ("buffered floor", &floor.point, false),
-        ("reelfs as without root", unprivileged.point(), false),
-        ("reelfs with O_DIRECT", direct.point(), true),
-        ("direct floor", &direct_floor.point, false),
-        ("rclone", &rclone.point, false),
-        ("mergerfs", &mergerfs.point, false),
+        ("reelfs", reelfs.point(), Some(&reelfs.daemon)),
+        ("buffered floor", &floor.point, Some(&floor)),
+        ("reelfs as without root", unprivileged.point(), Some(&unprivileged.daemon)),
+        ("reelfs with O_DIRECT", direct.point(), Some(&direct.daemon)),
+        ("direct floor", &direct_floor.point, Some(&direct_floor)),
+        ("rclone", &rclone.point, Some(&rclone)),
+        ("mergerfs", &mergerfs.point, Some(&mergerfs)),
     ];
     compare(
         "RAM hits",
@@ -125,11 +134,11 @@ pub fn ssd() {
     let rclone = peers::rclone(&sandbox, "rclone", &sandbox.origin, peers::RCLONE_WARM);
     let floor = peers::floor(&sandbox, &sandbox.origin.join(&film.name), false);
     let subjects = [
-        ("reelfs", reelfs.point(), false),
-        ("buffered floor", &floor.point, false),
-        ("rclone", &rclone.point, false),
-        ("passthrough", passthrough.point(), false),
-        ("native file", &sandbox.origin, false),
+        ("reelfs", reelfs.point(), Some(&reelfs.daemon)),
+        ("buffered floor", &floor.point, Some(&floor)),
+        ("rclone", &rclone.point, Some(&rclone)),
+        ("passthrough", passthrough.point(), Some(&passthrough.daemon)),
+        ("native file", &sandbox.origin, None),
     ];
     compare("SSD hits, --ram 16MiB", &film, &subjects, &[(0, 2, 2.0), (0, 1, 0.85), (3, 4, 0.85)]);
     let status = reelfs.status();

@@ -3,14 +3,18 @@
 //! Arguments choose sections by name. Runs are interleaved, because a machine's speed
 //! drifts, and each target is judged on the median of the ratios within a round.
 
+mod cluster;
 mod cold;
 mod footprint;
 mod hits;
 mod index;
+mod load;
 mod peers;
 mod playback;
+mod plots;
 mod replay;
 mod report;
+mod scale;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/support/mod.rs"]
 mod support;
@@ -31,6 +35,10 @@ const SECTIONS: &[(&str, fn())] = &[
     ("million", walks::million),
     ("footprint", footprint::run),
     ("replay", replay::run),
+    ("cluster", cluster::run),
+    ("load", load::run),
+    ("scale", scale::run),
+    ("plots", plots::run),
 ];
 
 fn main() {

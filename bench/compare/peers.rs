@@ -11,6 +11,9 @@ const RCLONE: &str = "--vfs-cache-mode full --vfs-fast-fingerprint --no-checksum
 pub const RCLONE_WARM: &str = "--buffer-size 0";
 /// rclone's way to fill a long link.
 pub const RCLONE_PARALLEL: &str = "--vfs-read-chunk-streams 16 --vfs-read-chunk-size 1M";
+/// For many viewers at once: 64 buffers take 256 MiB, little is fetched for one who quits, and the
+/// cache's size is kept to within seconds.
+pub const RCLONE_CROWDED: &str = "--buffer-size 4M --vfs-read-chunk-size 4M --vfs-cache-poll-interval 2s --vfs-cache-max-age 1000h";
 
 pub fn rclone(sandbox: &Sandbox, name: &str, origin: &Path, flags: &str) -> Daemon {
     let point = sandbox.folder(name);

@@ -91,3 +91,16 @@ impl Guard {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzz_hosts() {
+        crate::fuzz::fuzz(&[b"[::1]:80", b"NAS.local.:8600"], |input| {
+            let given = String::from_utf8_lossy(input);
+            assert!(given.to_ascii_lowercase().contains(&host_of(&given)));
+        });
+    }
+}

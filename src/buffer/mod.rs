@@ -5,22 +5,24 @@
 
 #![allow(unsafe_code)]
 
+mod lock;
+#[cfg(test)]
+mod model;
+
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::AtomicU32;
 use std::{io, slice};
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use crate::policy::Frame;
-
-/// The lock word of a frame that is being filled. Otherwise the word counts readers.
-const FILLING: u32 = 1 << 31;
+use lock::FrameLock;
 
 pub(crate) struct Arena {
     map: MmapRaw,
     page_bytes: usize,
-    locks: Box<[AtomicU32]>,
+    locks: Box<[FrameLock]>,
 }
 
 impl Arena {
@@ -31,22 +33,19 @@ impl Arena {
         // place in a core dump. A kernel may refuse either.
         let _ = map.advise(Advice::HugePage);
         let _ = map.advise(Advice::DontDump);
-        let locks = (0..frames).map(|_| AtomicU32::new(0)).collect();
+        let locks = (0..frames).map(|_| FrameLock::default()).collect();
         Ok(Arc::new(Self { map, page_bytes, locks }))
     }
 
     /// Borrows a frame that is not being filled.
     pub fn read(&self, frame: Frame) -> Page<'_> {
-        let before = self.locks[frame.index()].fetch_add(1, Ordering::Acquire);
-        assert!(before < FILLING, "{frame:?} is read while it is being filled");
+        assert!(self.locks[frame.index()].try_read(), "{frame:?} is read while it is being filled");
         Page { arena: self, frame }
     }
 
     /// Takes a frame that nobody reads or fills.
     pub fn fill(self: &Arc<Self>, frame: Frame) -> PageMut {
-        let lock = &self.locks[frame.index()];
-        let taken = lock.compare_exchange(0, FILLING, Ordering::Acquire, Ordering::Relaxed);
-        assert!(taken.is_ok(), "{frame:?} is filled while it is in use");
+        assert!(self.locks[frame.index()].try_fill(), "{frame:?} is filled while it is in use");
         PageMut { arena: Arc::clone(self), frame }
     }
 
@@ -73,7 +72,7 @@ impl Deref for Page<'_> {
 
 impl Drop for Page<'_> {
     fn drop(&mut self) {
-        self.arena.locks[self.frame.index()].fetch_sub(1, Ordering::Release);
+        self.arena.locks[self.frame.index()].end_read();
     }
 }
 
@@ -102,7 +101,7 @@ impl DerefMut for PageMut {
 
 impl Drop for PageMut {
     fn drop(&mut self) {
-        self.arena.locks[self.frame.index()].fetch_sub(FILLING, Ordering::Release);
+        self.arena.locks[self.frame.index()].end_fill();
     }
 }
 

@@ -195,3 +195,23 @@ macro_rules! plain_facts {
 }
 
 plain_facts!(OriginNote, super::Alias);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzz_notes() {
+        let attributes =
+            crate::origin::Held::of(&std::fs::File::open("/").unwrap()).attributes().unwrap();
+        let listed = |name: &str| Listed { name: name.into(), attributes, examined: true };
+        let sample = Arc::new(Listing::new(vec![listed("a"), listed("b")])).encode();
+        crate::fuzz::fuzz(&[&sample], |input| {
+            let Some(listing) = <Arc<Listing>>::decode(input) else { return };
+            assert_eq!(
+                <Arc<Listing>>::decode(&listing.encode()).unwrap().entries.len(),
+                listing.entries.len()
+            );
+        });
+    }
+}

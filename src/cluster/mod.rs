@@ -17,11 +17,11 @@ mod tests;
 mod transfer;
 mod view;
 
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
-use std::{io, thread};
 
 use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, TryRecvError, bounded};
 use parking_lot::Mutex;
@@ -33,7 +33,7 @@ use crate::policy::network::{Holding, SiteId, Tag};
 use crate::policy::ssd::{FetchCosts, Name};
 use crate::status::ClusterStatus;
 use crate::text::printable;
-use crate::threads::{Timer, Workers};
+use crate::threads::{Timer, Workers, spawn};
 use settings::SettingsError;
 
 /// Changes to the directory are sent this often, together.
@@ -159,11 +159,7 @@ impl Node {
         ];
         duties.into_iter().try_for_each(|(name, duty)| {
             let (node, host) = (Arc::clone(self), Arc::clone(&host));
-            thread::Builder::new()
-                .name(name.into())
-                .spawn(move || duty(&node, host))
-                .map(drop)
-                .map_err(no_thread)
+            spawn(name, move || duty(&node, host)).map_err(no_thread)
         })
     }
 

@@ -24,7 +24,6 @@ const MOST_CONNECTIONS: [usize; 2] = [64, 256];
 const MOST_ANSWERS: usize = 32;
 const TURN_WAIT: Duration = Duration::from_millis(200);
 const MOST_HEAD_BYTES: u64 = 4 << 10;
-const STACK_BYTES: usize = 512 << 10;
 
 /// Gives those bytes of the title if they are cached, and its size.
 type Reader = dyn Fn(Tag, &Range<u64>) -> Option<(Vec<u8>, u64)> + Send + Sync;
@@ -95,12 +94,7 @@ impl Server {
                 let _ = server.converse(&own, &*reader);
                 server.file(&own, None);
             };
-            if thread::Builder::new()
-                .name("peer-serve".into())
-                .stack_size(STACK_BYTES)
-                .spawn(serve)
-                .is_err()
-            {
+            if crate::threads::spawn("peer-serve", serve).is_err() {
                 self.file(&client, None);
             }
         }

@@ -1,6 +1,7 @@
 //! Transfers between a server and a client on loopback.
 
 use std::net::TcpListener;
+use std::thread;
 
 use super::client::get;
 use super::secret::Secret;
@@ -75,4 +76,22 @@ fn only_one_bounded_range_of_one_title_is_a_request() {
         assert!(ask(&path_of(TAG), range).unwrap_err().starts_with("416"), "{range}");
     }
     assert!(ask("/v1/../film.mkv", "bytes=0-1").unwrap_err().starts_with("404"));
+}
+
+#[test]
+fn fuzz_requests_and_keys() {
+    let request =
+        format!("GET {} HTTP/1.1\r\nHost: a\r\nRange: bytes=4096-8191\r\n\r\n", path_of(TAG));
+    crate::fuzz::fuzz(&[request.as_bytes()], |input| {
+        if let Ok(Request::Range(_, bytes)) = parse(input) {
+            assert!((1..=MOST_BYTES).contains(&(bytes.end - bytes.start)));
+        }
+    });
+    let keys = keys::Keys::new("reelfs/".into(), "abc".into());
+    let samples = [keys::Key::Title(SiteId(1), Name(2)), keys::Key::Member("a:1".into())]
+        .map(|it| keys.of(&it));
+    crate::fuzz::fuzz(&samples.each_ref().map(String::as_bytes), |input| {
+        keys.parse(&String::from_utf8_lossy(input))
+            .inspect(|key| assert_eq!(keys.parse(&keys.of(key)).as_ref(), Some(key)));
+    });
 }

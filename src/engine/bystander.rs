@@ -107,7 +107,7 @@ impl<'a> Bystander<'a> {
         // No fetch may judge a file between the change and its being recorded.
         let mut sources = Vec::from_iter(files.iter().flat_map(|(file, _)| &file.sources));
         sources.sort_by_key(|source| Arc::as_ptr(source));
-        let _unjudged = Vec::from_iter(sources.iter().map(|source| source.repairing.lock()));
+        let _unjudged = Vec::from_iter(sources.iter().map(|source| source.repairing(shared)));
         let loses_name = matches!(files[0].1, Fate::Moved(..))
             || matches!(files[0].1, Fate::Removed(..)) && !sources.is_empty();
         let _renaming = loses_name.then(|| shared.renaming.read());

@@ -174,8 +174,12 @@ impl Cache {
     }
 
     /// The share has been mounted anew, so fetches that are stuck on the old one may never end.
+    /// They keep their frames, and no longer count against the new one.
     pub fn abandon_stuck(&mut self, now: Moment) {
-        Vec::from_iter(self.stuck(now)).into_iter().for_each(|frame| self.tiers.ram.abandon(frame));
+        for flight in self.flights.extract_if(.., |it| now.since(it.since) >= LONG) {
+            self.tiers.ram.abandon(flight.frame);
+        }
+        self.is_demand_changed = true;
     }
 
     /// A fetch from the origin has ended, having taken so long if it succeeded.

@@ -1,24 +1,17 @@
-//! The open files: which source a handle gets, how long a source outlives its handles, and how
-//! many of them may hold a descriptor.
+//! The open files: which source a handle gets, and how long a source outlives its handles.
 
-use std::collections::VecDeque;
-use std::path::Path;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-use rustix::process::{Resource, getrlimit};
 use smallvec::SmallVec;
 
 use super::browse::Entry;
 use super::source::{Phase, Source};
 use super::{Handle, Names, Shared};
-use crate::catalog::{Holdings, Inode, Lineage, title_of};
+use crate::catalog::Inode;
 use crate::error::Result;
-use crate::origin::Attributes;
 use crate::policy::TitleKey;
-use crate::policy::ssd::{Edition, Name, Version};
 use crate::threads::Alarm;
 
 /// A closed file's descriptor is kept this long, for players that reopen for each range.
@@ -114,76 +107,7 @@ impl OpenFiles {
     }
 }
 
-/// The sources that have a descriptor, oldest first.
-pub(super) struct Descriptors {
-    holders: Mutex<VecDeque<Weak<Source>>>,
-    most: usize,
-}
-
-impl Default for Descriptors {
-    /// The rest are for the SSD's files, calls under way and writers.
-    fn default() -> Self {
-        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        Self { holders: Mutex::default(), most: (limit / 4).clamp(8, 16_384) as usize }
-    }
-}
-
-impl Descriptors {
-    /// If there are too many, the oldest is closed. Its next miss opens it again.
-    pub fn count(&self, source: &Arc<Source>) {
-        let mut holders = self.holders.lock();
-        if holders.len() >= self.most {
-            holders.retain(|holder| holder.strong_count() > 0);
-        }
-        let oldest = (holders.len() >= self.most).then(|| holders.pop_front()).flatten();
-        holders.push_back(Arc::downgrade(source));
-        drop(holders);
-        oldest.and_then(|it| it.upgrade()).filter(|it| it.has_name()).map(|it| it.take_file());
-    }
-}
-
-/// What both tiers hold, and the open sources of one file.
-pub(super) struct Cached<'a> {
-    shared: &'a Shared,
-    files: &'a OpenFiles,
-    inode: Option<Inode>,
-}
-
-impl Holdings for Cached<'_> {
-    fn holds(&self, edition: &Edition) -> bool {
-        let mut open = self.inode.into_iter().flat_map(|inode| self.files.sources(inode));
-        open.any(|source| source.edition == *edition && source.phase() == Phase::Steady)
-            || self.shared.ssd.holds(edition)
-            || self.shared.cache.lock().tiers.ram.report(title_of(edition).key).cached_bytes > 0
-    }
-
-    fn stored(&self, name: Name) -> Option<Version> {
-        self.shared.ssd.stored_versions(name).next()
-    }
-}
-
 impl Shared {
-    pub(super) fn lineage<'a>(
-        &'a self,
-        names: &'a mut Names,
-        file: &Attributes,
-    ) -> (&'a mut Lineage, Cached<'a>) {
-        let inode = names.catalog.nodes.find(file);
-        (&mut names.catalog.lineage, Cached { shared: self, files: &names.files, inode })
-    }
-
-    pub(super) fn edition(&self, names: &mut Names, path: &Path, file: &Attributes) -> Edition {
-        let (lineage, cached) = self.lineage(names, file);
-        lineage.resolve(path, file, &cached)
-    }
-
-    /// Drops an edition from both tiers.
-    pub(super) fn purge(&self, edition: &Edition) {
-        self.sharing.iter().for_each(|it| it.doubt(edition.version.stamp));
-        self.cache.lock().tiers.ram.retire(title_of(edition).key);
-        self.ssd.tell(|policy, _| policy.evict_version(edition));
-    }
-
     /// The source for one more handle on this version. Follow with [`Shared::let_go`].
     pub(super) fn source_for(&self, names: &mut Names, file: &Entry) -> Result<Arc<Source>> {
         let inode = file.inode;

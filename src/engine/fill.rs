@@ -18,7 +18,7 @@ use super::upkeep::Cause;
 use crate::buffer::Arena;
 use crate::catalog::tag_of;
 use crate::error::Error;
-use crate::origin::{Fetch, Location, OriginFile};
+use crate::origin::{Fetch, Location, MOST_IN_FLIGHT, OriginFile};
 use crate::policy::ssd::{Refusal, Sponsor};
 use crate::policy::{Depth, Frame};
 use crate::ssd::Tier;
@@ -118,6 +118,9 @@ impl Shared {
         if tier.decide(|policy, _| policy.needs(edition, &ranges).missing) == 0 {
             return Ok(());
         }
+        if Arc::strong_count(&self.fills_in_flight) > MOST_IN_FLIGHT {
+            return Err(failed(Error::TimedOut));
+        }
         let at = location.clone();
         let open = move |shared: &Self| {
             let found = shared.tree.locate(&at)?;
@@ -146,7 +149,11 @@ impl Shared {
             .map_err(|_| failed(Error::Origin(libc::ENOMEM)))?;
         let start = |file: &Arc<OriginFile>, frame, page: Range<u64>, behind: usize| {
             let ((answer, answered), at) = (bounded(1), Instant::now());
-            let done = move |result| _ = answer.send((result, at.elapsed()));
+            let counted = Arc::clone(&self.fills_in_flight);
+            let done = move |result| {
+                drop(counted);
+                let _ = answer.send((result, at.elapsed()));
+            };
             let len = (page.end - page.start) as usize;
             self.fetcher.submit(Fetch::new(
                 Arc::clone(file),

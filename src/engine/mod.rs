@@ -10,9 +10,11 @@ mod bystander;
 mod cache;
 mod changes;
 mod coverage;
+mod descriptors;
 mod direct;
 mod dispatch;
 mod edit;
+mod editions;
 mod fetch;
 mod files;
 mod fill;
@@ -88,6 +90,9 @@ pub enum Hint {
 }
 
 /// A view of an origin, served through the cache.
+///
+/// Callbacks may run on the engine's own threads, so they must not block. A panic there, or
+/// anywhere else on those threads, aborts the process, since other readers would wait forever.
 #[derive(Clone)]
 pub struct Engine(Arc<Shared>);
 
@@ -108,6 +113,8 @@ struct Shared {
     memory: Option<memory::Memory>,
     recorder: Option<Recorder>,
     fetcher: Fetcher,
+    /// Each fetch of a fill holds one. Those that have timed out stay, and must not pile up.
+    fills_in_flight: Arc<()>,
     calls: Workers,
     /// For the calls that reads make, which must not crowd out lookups.
     checks: Workers,
@@ -123,7 +130,7 @@ struct Shared {
     /// No other lock is taken under any of these.
     presence: Mutex<presence::Presence>,
     pins: pins::Pins,
-    descriptors: files::Descriptors,
+    descriptors: descriptors::Descriptors,
     heads: anticipate::Heads,
 }
 

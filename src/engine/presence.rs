@@ -135,7 +135,7 @@ impl Shared {
         }
         let shared = Arc::clone(self);
         // Every pool may be stuck on the share that has been replaced.
-        let probe = std::thread::Builder::new().name("origin-probe".into()).spawn(move || {
+        let probe = crate::threads::spawn("origin-probe", move || {
             let (started, result) = (Instant::now(), shared.touch_root());
             shared.note_identity();
             let mut presence = shared.presence.lock();

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
 use crossbeam::atomic::AtomicCell;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::browse::Entry;
 use super::inquiry::Inquiry;
@@ -47,9 +47,8 @@ pub(super) struct Source {
     pub is_lent: AtomicCell<bool>,
     /// The bytes that have been read in sequence.
     pub played: AtomicU64,
-    /// Held across origin calls, by pool threads alone. It holds when the version was last
-    /// found to stand.
-    pub repairing: Mutex<Option<Instant>>,
+    /// See [`Source::repairing`].
+    repairing: [Mutex<Option<Instant>>; 8],
     phase: AtomicCell<Phase>,
     state: Mutex<State>,
 }
@@ -87,10 +86,16 @@ impl Source {
             samples: Mutex::default(),
             is_lent: AtomicCell::new(false),
             played: AtomicU64::new(0),
-            repairing: Mutex::default(),
+            repairing: Default::default(),
             phase: AtomicCell::new(Phase::Steady),
             state: Mutex::new(State { accepted, file: None, place: Some(place), inquiry }),
         }
+    }
+
+    /// Held across origin calls, by pool threads alone. It holds when the version was last found to
+    /// stand. Each mounting has its own, since a call on the last one may never return.
+    pub fn repairing(&self, shared: &Shared) -> MutexGuard<'_, Option<Instant>> {
+        self.repairing[shared.tree.root.mounting() as usize % self.repairing.len()].lock()
     }
 
     pub fn phase(&self) -> Phase {
@@ -128,7 +133,13 @@ impl Source {
     }
 
     pub fn set_file(self: &Arc<Self>, shared: &Shared, file: Arc<OriginFile>) {
-        let old = self.state.lock().file.replace(file);
+        let (mut state, mounting) = (self.state.lock(), file.mounting());
+        let old = state.file.replace(file);
+        if old.as_ref().is_none_or(|old| old.mounting() != mounting) {
+            // One that is stuck on the old share would hold up every fetch.
+            state.inquiry = Inquiry::needless();
+        }
+        drop(state);
         if old.is_none() {
             shared.descriptors.count(self);
         }
@@ -169,7 +180,7 @@ impl Source {
         shared: &Shared,
         obstacle: Obstacle,
     ) -> Result<Arc<OriginFile>> {
-        let mut checked = self.repairing.lock();
+        let mut checked = self.repairing(shared);
         let at = Instant::now();
         let file = match (obstacle, self.live_file(shared)?) {
             (_, None) => self.reopen(shared)?,

@@ -115,7 +115,8 @@ fn survey(origin: &Path, identity: Identity) -> Result<Beginning, StartError> {
 }
 
 impl Engine {
-    /// Starts an engine on `origin`. `hints` is called on the read path and must not block.
+    /// Starts an engine on `origin`. `hints` is called under the engine's locks, so it must
+    /// neither block nor call the engine.
     pub fn new(
         origin: &Path,
         config: &Config,
@@ -176,6 +177,7 @@ impl Engine {
             tree: Tree::new(origin, identity.clone(), listen(shared.clone())),
             arena,
             fetcher: Fetcher::best(),
+            fills_in_flight: Arc::default(),
             calls: Workers::new("origin-call", CALL_THREADS),
             checks: Workers::new("origin-check", CALL_THREADS),
             chores: Workers::new("chore", CHORE_THREADS),

@@ -13,7 +13,7 @@ use super::source::{Phase, Source};
 use super::{Engine, Handle, Hint, Shared};
 use crate::error::{Error, Result};
 use crate::policy::{Claim, Visit};
-use crate::threads::Alarm;
+use crate::threads::{AbortOnPanic, Alarm};
 
 /// Waiting reads are looked at this often, since time alone can give one its turn.
 const TICK: Duration = Duration::from_millis(500);
@@ -111,6 +111,7 @@ impl Shared {
     /// Starts every fetch that can start and answers every read that is over, until the
     /// frames that this frees lead to no more. Each change to the cache ends with this.
     pub(super) fn settle(self: &Arc<Self>, mut cache: MutexGuard<'_, Cache>) {
+        let _others_replies_run_here = AbortOnPanic::new();
         loop {
             let now = self.now();
             cache.admit_queued(now);

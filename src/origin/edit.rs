@@ -68,13 +68,18 @@ impl When {
 /// Attributes to give a file. Start from the default, which changes none.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "see Attributes")]
 pub struct Settings {
+    /// Its permissions.
     pub mode: Option<u32>,
+    /// Its owner.
     pub uid: Option<u32>,
+    /// Its group.
     pub gid: Option<u32>,
+    /// Its length, to which it is cut or extended.
     pub size: Option<u64>,
+    /// When it was last read.
     pub atime: When,
+    /// When it was last written.
     pub mtime: When,
 }
 

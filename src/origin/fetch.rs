@@ -104,7 +104,7 @@ impl Fetcher {
     }
 
     fn pread() -> Self {
-        Self::Pread(Workers::new("origin-read", 2 * MOST_IN_FLIGHT))
+        Self::Pread(Workers::new("origin-read", 8 * MOST_IN_FLIGHT))
     }
 
     pub fn name(&self) -> &'static str {

@@ -6,6 +6,7 @@ mod caller;
 mod edit;
 mod fetch;
 mod file;
+mod inbox;
 mod root;
 mod tree;
 mod uring;

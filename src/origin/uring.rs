@@ -9,7 +9,6 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::{io, thread};
 
-use crossbeam::channel::{self, Receiver, Sender, TryRecvError};
 use io_uring::squeue::{Entry, Flags};
 use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{IoUring, Probe, opcode};
@@ -18,6 +17,7 @@ use rustix::fs::Statx;
 use rustix::io::Errno;
 use slotmap::{DefaultKey, Key, KeyData, SlotMap};
 
+use super::inbox::{Inbox, Port};
 use super::{Attributes, Fetch, MOST_IN_FLIGHT, Stamp};
 use crate::error::origin_error;
 
@@ -27,32 +27,30 @@ const DOORBELL: u64 = 0;
 const LEADER: u64 = 1;
 
 pub(crate) struct Ring {
-    inbox: Option<Sender<Fetch>>,
+    inbox: Arc<Inbox<Fetch>>,
     doorbell: Arc<OwnedFd>,
 }
 
 impl Ring {
     pub fn start() -> io::Result<Self> {
         let doorbell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
-        let (sender, inbox) = channel::unbounded();
-        let (report, started) = channel::bounded(1);
-        let bell = Arc::clone(&doorbell);
-        thread::Builder::new().name("origin-ring".into()).spawn(move || match set_up() {
+        let (inbox, (report, started)) = (Arc::new(Inbox::new()), crossbeam::channel::bounded(1));
+        let (posted, bell) = (Arc::clone(&inbox), Arc::clone(&doorbell));
+        crate::threads::spawn("origin-ring", move || match set_up() {
             Ok(ring) => {
                 let _ = report.send(Ok(()));
-                Driver { ring, inbox, doorbell: bell, table: SlotMap::new() }.run();
+                let mut driver = Driver { ring, doorbell: bell, table: SlotMap::new() };
+                driver.arm_doorbell();
+                posted.serve(&mut driver);
             }
             Err(error) => drop(report.send(Err(error))),
         })?;
         started.recv().map_err(io::Error::other)??;
-        Ok(Self { inbox: Some(sender), doorbell })
+        Ok(Self { inbox, doorbell })
     }
 
     pub fn submit(&self, fetch: Fetch) {
-        if let Some(inbox) = &self.inbox {
-            inbox.send(fetch).expect("the ring's thread outlives the ring");
-        }
-        self.ring_doorbell();
+        self.inbox.post(fetch, || self.ring_doorbell());
     }
 
     fn ring_doorbell(&self) {
@@ -63,8 +61,7 @@ impl Ring {
 
 impl Drop for Ring {
     fn drop(&mut self) {
-        self.inbox = None;
-        self.ring_doorbell();
+        self.inbox.close(|| self.ring_doorbell());
     }
 }
 
@@ -82,8 +79,9 @@ fn set_up() -> io::Result<IoUring> {
     if !needed.into_iter().all(|code| probe.is_supported(code)) {
         return Err(io::ErrorKind::Unsupported.into());
     }
-    // The default of four workers a core would cap the depth on a network origin.
-    ring.submitter().register_iowq_max_workers(&mut [2 * MOST_IN_FLIGHT as u32; 2])?;
+    // The default of four workers a core would cap the depth on a network origin. Some may be
+    // stuck on a share that has since been mounted anew.
+    ring.submitter().register_iowq_max_workers(&mut [8 * MOST_IN_FLIGHT as u32; 2])?;
     check_reads_block(&mut ring)?;
     Ok(ring)
 }
@@ -124,7 +122,6 @@ struct Pending {
 
 struct Driver {
     ring: IoUring,
-    inbox: Receiver<Fetch>,
     doorbell: Arc<OwnedFd>,
     table: SlotMap<DefaultKey, Pending>,
 }
@@ -136,34 +133,32 @@ impl Drop for Driver {
     }
 }
 
-impl Driver {
-    fn run(mut self) {
-        self.arm_doorbell();
-        loop {
-            loop {
-                match self.inbox.try_recv() {
-                    Ok(fetch) => {
-                        let key = self.table.insert(Pending { fetch, stat: None });
-                        self.push_read(key);
-                    }
-                    Err(TryRecvError::Disconnected) if self.table.is_empty() => return,
-                    Err(_) => break,
-                }
-            }
-            self.enter(1);
-            while let Some(done) = { self.ring.completion().next() } {
-                if done.user_data() == DOORBELL {
-                    let _ = rustix::io::read(&self.doorbell, &mut [0; 8]);
-                    self.arm_doorbell();
-                } else if done.user_data() != LEADER {
-                    let count = usize::try_from(done.result());
-                    let result = count.map_err(|_| Errno::from_raw_os_error(-done.result()));
-                    self.complete(KeyData::from_ffi(done.user_data()).into(), result);
-                }
+impl Port<Fetch> for Driver {
+    fn start(&mut self, fetch: Fetch) {
+        let key = self.table.insert(Pending { fetch, stat: None });
+        self.push_read(key);
+    }
+
+    fn is_idle(&self) -> bool {
+        self.table.is_empty()
+    }
+
+    fn wait(&mut self) {
+        self.enter(1);
+        while let Some(done) = { self.ring.completion().next() } {
+            if done.user_data() == DOORBELL {
+                let _ = rustix::io::read(&self.doorbell, &mut [0; 8]);
+                self.arm_doorbell();
+            } else if done.user_data() != LEADER {
+                let count = usize::try_from(done.result());
+                let result = count.map_err(|_| Errno::from_raw_os_error(-done.result()));
+                self.complete(KeyData::from_ffi(done.user_data()).into(), result);
             }
         }
     }
+}
 
+impl Driver {
     fn enter(&self, completions: usize) {
         match self.ring.submit_and_wait(completions).map_err(|e| Errno::from_io_error(&e)) {
             Ok(_) | Err(Some(Errno::INTR)) => {}

@@ -43,7 +43,7 @@ impl Watcher {
     pub fn start(ready: impl Fn() + Send + 'static) -> io::Result<Self> {
         let fd = Arc::new(inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK)?);
         let ((ended, alive), events): ((PipeReader, _), _) = (io::pipe()?, Arc::clone(&fd));
-        std::thread::Builder::new().name("origin-watch".into()).spawn(move || {
+        crate::threads::spawn("origin-watch", move || {
             loop {
                 let mut both =
                     [PollFd::new(&events, PollFlags::IN), PollFd::new(&ended, PollFlags::IN)];

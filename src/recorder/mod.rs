@@ -98,7 +98,7 @@ impl Recorder {
             write_batches(&shared, file, &nudged);
             drop(alive);
         };
-        std::thread::Builder::new().name("trace".into()).spawn(write).map_err(refusal)?;
+        crate::threads::spawn("trace", write).map_err(refusal)?;
         Ok(Self { state, started: (Instant::now(), time), nudges, ended })
     }
 

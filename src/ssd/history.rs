@@ -33,3 +33,22 @@ pub(super) fn decode(blob: &[u8], now: f64) -> Option<History> {
     let (counts, folder) = (std::array::from_fn(count), Name(u64::from_le_bytes(*folder)));
     Some(History { counts, at, folder, epochs: epochs.collect() })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzz_history() {
+        let (now, epochs) = (1e6, [40, 45].map(|number| Epoch { number, viewings: 3 }).into());
+        let sample = encode(&History { epochs, ..History::undated(2.0, now) }).unwrap();
+        crate::fuzz::fuzz(&[&sample], |input| {
+            let Some(history) = decode(input, now) else { return };
+            assert!(
+                (0.0..=now).contains(&history.at)
+                    && history.counts.iter().all(|it| (0.0..=1e9).contains(it))
+            );
+            assert!(encode(&history).is_none_or(|blob| decode(&blob, now).is_some()));
+        });
+    }
+}

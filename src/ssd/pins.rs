@@ -26,32 +26,39 @@ pub(crate) struct PinnedPath {
     pub heads: Option<Bytes>,
 }
 
+fn decode(text: &[u8]) -> Option<Vec<PinnedPath>> {
+    let entry = |line: &[u8]| {
+        let line = line.strip_suffix(b"\0")?;
+        let (heads, path) = line.split_at(line.iter().position(|&byte| byte == b' ')?);
+        let heads = if heads == b"all" {
+            None
+        } else {
+            Some(Bytes(str::from_utf8(heads).ok()?.parse().ok()?))
+        };
+        Some(PinnedPath { path: OsString::from_vec(path[1..].to_vec()).into(), heads })
+    };
+    text.split_inclusive(|&byte| byte == 0).map(entry).collect()
+}
+
+fn encode(pins: &[PinnedPath]) -> Vec<u8> {
+    let entry = |PinnedPath { path, heads }: &PinnedPath| {
+        let heads = heads.map_or("all".into(), |bytes| bytes.0.to_string());
+        [heads.as_bytes(), b" ", path.as_os_str().as_bytes(), b"\0"].concat()
+    };
+    pins.iter().flat_map(entry).collect()
+}
+
 impl Tier {
     pub(super) fn load_pins(&self) -> io::Result<Vec<PinnedPath>> {
         let text = match fs::read(self.directory.pins()) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             read => read?,
         };
-        let entry = |line: &[u8]| {
-            let line = line.strip_suffix(b"\0")?;
-            let (heads, path) = line.split_at(line.iter().position(|&byte| byte == b' ')?);
-            let heads = if heads == b"all" {
-                None
-            } else {
-                Some(Bytes(str::from_utf8(heads).ok()?.parse().ok()?))
-            };
-            Some(PinnedPath { path: OsString::from_vec(path[1..].to_vec()).into(), heads })
-        };
-        let pins = text.split_inclusive(|&byte| byte == 0).map(entry).collect::<Option<_>>();
-        pins.ok_or_else(|| io::Error::other("its list of pins is damaged"))
+        decode(&text).ok_or_else(|| io::Error::other("its list of pins is damaged"))
     }
 
     pub(super) fn save_pins(&self, pins: &[PinnedPath]) -> io::Result<()> {
-        let entry = |PinnedPath { path, heads }: &PinnedPath| {
-            let heads = heads.map_or("all".into(), |bytes| bytes.0.to_string());
-            [heads.as_bytes(), b" ", path.as_os_str().as_bytes(), b"\0"].concat()
-        };
-        let text = pins.iter().flat_map(entry).collect::<Vec<u8>>();
+        let text = encode(pins);
         if text.len() > MOST_BYTES {
             let most = Bytes(MOST_BYTES as u64);
             return Err(io::Error::other(format!(
@@ -72,5 +79,17 @@ impl Tier {
         });
         self.charge_late(written);
         result
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzz_pins() {
+        crate::fuzz::fuzz(&[b"all tv/a b\x001024 \xff\0"], |input| {
+            decode(input).inspect(|pins| assert_eq!(decode(&encode(pins)).as_ref(), Some(pins)));
+        });
     }
 }

@@ -30,7 +30,7 @@ thread_local! {
 /// The action that ours replaced, and the size of the kernel's pages.
 static BEFORE: OnceLock<(SigAction, usize)> = OnceLock::new();
 
-extern "C" fn on_sigbus(_: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
+extern "C" fn on_sigbus(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
     let Some(&(before, page)) = BEFORE.get() else { return };
     // SAFETY: with SA_SIGINFO the kernel passes a valid `info`.
     let address = unsafe { (*info).si_addr() } as usize;
@@ -46,9 +46,12 @@ extern "C" fn on_sigbus(_: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
             return FAULTED.set(true);
         }
     }
-    // Not ours. The fault recurs on return, and meets the action that it would have met.
-    // SAFETY: that action was in force before.
-    let _ = unsafe { sigaction(Signal::SIGBUS, &before) };
+    match before.handler() {
+        SigHandler::SigAction(handle) => handle(signal, info, context),
+        SigHandler::Handler(handle) => handle(signal),
+        // SAFETY: that action was in force before. The fault recurs on return, and meets it.
+        _ => drop(unsafe { sigaction(Signal::SIGBUS, &before) }),
+    }
 }
 
 fn install_handler() {

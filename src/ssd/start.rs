@@ -3,7 +3,6 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::thread;
 
 use crossbeam::channel::{bounded, unbounded};
 use lru::LruCache;
@@ -24,7 +23,7 @@ use crate::buffer::Arena;
 use crate::policy::budget::Budget;
 use crate::policy::ssd::Ssd;
 use crate::policy::{Frame, Geometry};
-use crate::threads::{Timer, Workers};
+use crate::threads::{Timer, Workers, spawn};
 use crate::units::MIB;
 
 /// Pages on their way to the SSD are copied here, so a stuck disk holds none of the RAM tier.
@@ -141,9 +140,8 @@ impl Tier {
         }
 
         let (for_writer, for_committer) = (Arc::clone(&tier), Arc::clone(&tier));
-        let spawn = |name: &str| thread::Builder::new().name(name.into());
-        spawn("ssd-write").spawn(move || Writer::run(for_writer, &task_queue, &nudges, sweep))?;
-        spawn("ssd-commit").spawn(move || committer::run(&for_committer, &nudge_queue))?;
+        spawn("ssd-write", move || Writer::run(for_writer, &task_queue, &nudges, sweep))?;
+        spawn("ssd-commit", move || committer::run(&for_committer, &nudge_queue))?;
         // Passes on what a smaller size has evicted.
         tier.decide(|_, _| ());
         Ok(tier)

@@ -173,4 +173,12 @@ mod tests {
         }
         assert_eq!(Sums::decode(8 * SECTOR, &[0xff; 99]).encode(), [0u8; 0]);
     }
+
+    #[test]
+    fn fuzz_sums() {
+        crate::fuzz::fuzz(&[&[1, 2, 7, 8, 5, 1, 9].map(u32::to_le_bytes).concat()], |input| {
+            let encoded = Sums::decode(8 * SECTOR, input).encode();
+            assert_eq!(Sums::decode(8 * SECTOR, &encoded).encode(), encoded);
+        });
+    }
 }

@@ -1,9 +1,9 @@
 //! One thread that runs short jobs at their deadlines.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{io, thread};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
@@ -36,7 +36,7 @@ impl Timer {
     pub fn start() -> io::Result<Self> {
         let clock = Arc::new(Clock::default());
         let shared = Arc::clone(&clock);
-        thread::Builder::new().name("timer".into()).spawn(move || shared.run())?;
+        super::spawn("timer", move || shared.run())?;
         Ok(Self(clock))
     }
 

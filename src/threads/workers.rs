@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::thread;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -50,7 +49,7 @@ impl Workers {
         if state.queue.len() > state.idle && state.threads < self.0.most_threads + state.written_off
         {
             let pool = Arc::clone(&self.0);
-            match thread::Builder::new().name(self.0.name.into()).spawn(move || pool.work()) {
+            match super::spawn(self.0.name, move || pool.work()) {
                 Ok(_) => state.threads += 1,
                 // The job waits for a thread that exists, or for the next attempt.
                 Err(error) => tracing::warn!("cannot start a {} thread: {error}", self.0.name),

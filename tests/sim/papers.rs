@@ -66,6 +66,32 @@ fn pbc() {
 }
 
 #[test]
+fn placement() {
+    let desk = paper("placement", &["figure-6", "figure-7", "figure-10", "figure-12", "figure-14"]);
+    let figure = |name| line(&desk, "summary", name)[0];
+    assert!((0.98..=1.0).contains(&figure("dff over the bound, at worst")));
+    assert!(figure("plain dff over mwpm") >= 2.0 && figure("mwpm over swapping") >= 3.0);
+    let served = ["sop", "sff", "dff"].map(|name| line(&desk, "figure-6", name)[4]);
+    assert!(served[0] < served[1] && served[1] < served[2], "{served:?}");
+}
+
+#[test]
+fn ring() {
+    let desk = paper("ring", &["figure-11", "figure-11-budget"]);
+    let [lru, alone] = ["lru", "lru, no peers"].map(|name| line(&desk, "no-budget", name));
+    assert!(alone[2] == alone[3] && lru[3] < alone[3] && lru[2] == alone[2], "{lru:?} {alone:?}");
+    for name in ["pbc", "nac", "nac-seg", "spa"] {
+        let [free, bound] = ["no-budget", "budget"].map(|table| line(&desk, table, name));
+        assert!(
+            free[0] < lru[0] / 2.0 && free[2] <= free[4] && free[4] < lru[4],
+            "{name}: {free:?}"
+        );
+        assert!(bound[1] <= 0.2 && bound[4] < 0.6 * lru[4], "{name}: {bound:?}");
+    }
+    assert!(desk.read("larger-rings.csv").contains("spa,100,"));
+}
+
+#[test]
 fn shot_noise() {
     let desk = paper("shot-noise", &["figure-2", "figure-7"]);
     let size = |name| line(&desk, "figure-2", name).pop().unwrap();

@@ -1,6 +1,6 @@
 //! Which directories the cache takes, and which it refuses untouched.
 
-use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 
 use super::*;
 use crate::support::refused;

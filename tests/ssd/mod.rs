@@ -14,11 +14,10 @@ mod storing;
 mod upgrade;
 
 use std::fs::{self, File};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::support::{Film, MIB, Mount, REELFS, Sandbox, eventually, reelfs, run};
+use crate::support::{Film, MIB, Mount, REELFS, Sandbox, allocated, eventually, reelfs, run};
 
 /// So little RAM that the SSD has to serve.
 const SMALL_RAM: &str = "--ram 16MiB";
@@ -50,13 +49,6 @@ fn fetched_for(mount: &Mount, film: &Film) -> u64 {
 fn stored(mount: &Mount, film: &Film) -> u64 {
     let _open = File::open(mount.path(&film.name)).unwrap();
     mount.open_file(film.name.to_str().unwrap()).ssd_bytes
-}
-
-/// The bytes that a tree has allocated. Files that go meanwhile count as nothing.
-fn allocated(path: &Path) -> u64 {
-    let entries = fs::read_dir(path).into_iter().flatten().flatten();
-    fs::symlink_metadata(path).map_or(0, |it| it.blocks() * 512)
-        + entries.map(|it| allocated(&it.path())).sum::<u64>()
 }
 
 fn title_files(sandbox: &Sandbox) -> Vec<PathBuf> {

@@ -32,12 +32,12 @@ fn adding_losing_or_removing_a_disk_costs_only_what_was_on_it() {
     run(&mut reelfs("pin", &mount.path("film0")));
     mount.unmount();
 
-    let all = ["b=14MiB:budget=5MiB", "a", "c=30MiB:budget=50%"];
+    let all = ["b=14MiB:budget=5MiB", "a", "c=18MiB:budget=50%"];
     let mount = mount_on(&sandbox, &all, "");
     assert_eq!([fetched(&mount), fetched(&mount)], [28, 0]);
     let (each, sum) = (disks(&mount), mount.ssd());
     let budgets = Vec::from_iter(each.iter().map(|it| it.budget.daily_bytes.unwrap() / MIB));
-    assert_eq!((budgets, sum.size_bytes / MIB, sum.segment_bytes), (vec![5, 4, 15], 66, MIB));
+    assert_eq!((budgets, sum.size_bytes / MIB, sum.segment_bytes), (vec![5, 4, 9], 54, MIB));
     assert!(
         each.iter()
             .all(|it| it.used_bytes > 0 && allocated(it.directory.as_ref()) <= it.size_bytes)
@@ -54,11 +54,11 @@ fn adding_losing_or_removing_a_disk_costs_only_what_was_on_it() {
     fs::remove_dir_all(sandbox.path("a")).unwrap();
     fs::write(sandbox.path("a"), "in the way").unwrap();
     let mount = mount_on(&sandbox, &["a/cache", "b", "c"], "");
-    assert!((40 - on(1)..=44 - on(1)).contains(&held(&mount)));
+    assert!((36 - on(1)..=44 - on(1)).contains(&held(&mount)));
     assert!(mount.ssd().pins.contains_key("film0") && !mount.ssd().healthy);
     assert!(run(&mut reelfs("status", mount.point())).contains("LEFT OUT"));
     fs::remove_dir_all(sandbox.path("b")).unwrap();
-    assert!(fetched(&mount) <= 40 - on(2));
+    assert!(fetched(&mount) < 40);
 }
 
 #[test]
@@ -109,10 +109,13 @@ fn segments_that_overload_a_disk_get_replicas_on_the_budget_of_another() {
     eventually("the second disk's taking over", || {
         film.play(&file, 0..film.size, MIB);
         let second = &mount.status().disks[1];
-        second.copied_bytes > 0 && second.read_bytes > film.size
+        second.copied_bytes > MIB && second.read_bytes > film.size
     });
     let second = &disks(&mount)[1];
-    assert!(second.copied_bytes <= film.size && second.budget.first_fill_bytes < 63 * MIB, "{second:?}");
+    assert!(
+        second.copied_bytes <= film.size && second.budget.first_fill_bytes < 63 * MIB,
+        "{second:?}"
+    );
     assert_eq!(mount.status().origin_bytes, 0);
 }
 

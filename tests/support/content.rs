@@ -21,13 +21,30 @@ pub struct Film {
 impl Film {
     /// Writes it over any file of that name, in place. No two films have the same bytes.
     pub fn write(folder: &Path, name: &str, size: u64) -> Self {
-        static SEEDS: AtomicU64 = AtomicU64::new(1);
-        let film = Self { name: name.into(), size, seed: SEEDS.fetch_add(1, Ordering::Relaxed) };
+        let film = Self::new(name, size);
         let mut file = File::create(folder.join(name)).unwrap();
         for start in (0..size).step_by(MIB as usize) {
             file.write_all(&film.bytes(start..size.min(start + MIB))).unwrap();
         }
         film
+    }
+
+    /// The film that starts with these bytes.
+    pub fn starting_with(first: [u8; 8], size: u64) -> Self {
+        const INVERSE: u64 = 0xf1de_83e1_9937_733d;
+        let word = u64::from_le_bytes(first);
+        Self { name: PathBuf::new(), size, seed: (word ^ word >> 32).wrapping_mul(INVERSE) >> 40 }
+    }
+
+    /// Tells it from every other film.
+    pub fn seed(&self) -> u64 {
+        self.seed
+    }
+
+    /// One that is not written anywhere yet.
+    pub fn new(name: &str, size: u64) -> Self {
+        static SEEDS: AtomicU64 = AtomicU64::new(1);
+        Self { name: name.into(), size, seed: SEEDS.fetch_add(1, Ordering::Relaxed) }
     }
 
     pub fn bytes(&self, range: Range<u64>) -> Vec<u8> {
@@ -70,7 +87,11 @@ impl Film {
 
 /// Every read of this file reaches the daemon, as it was made.
 pub fn open_direct(path: &Path) -> File {
-    File::options().read(true).custom_flags(libc::O_DIRECT).open(path).unwrap()
+    open_direct_or_fail(path).unwrap()
+}
+
+pub fn open_direct_or_fail(path: &Path) -> std::io::Result<File> {
+    File::options().read(true).custom_flags(libc::O_DIRECT).open(path)
 }
 
 pub fn drop_kernel_pages(file: &File, range: Range<u64>) {

@@ -1,6 +1,7 @@
 //! An ext4 file system of its own on a loop device, to fill, freeze or cut the power to.
 
-use std::fs::File;
+use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -44,4 +45,11 @@ impl Drop for Disk {
         // The loop device goes with the mount.
         let _ = umount2(&self.point, MntFlags::MNT_DETACH);
     }
+}
+
+/// The bytes that a tree has allocated. Files that go meanwhile count as nothing.
+pub fn allocated(path: &Path) -> u64 {
+    let entries = fs::read_dir(path).into_iter().flatten().flatten();
+    fs::symlink_metadata(path).map_or(0, |it| it.blocks() * 512)
+        + entries.map(|it| allocated(&it.path())).sum::<u64>()
 }

@@ -15,9 +15,9 @@ use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
 
-pub use content::{Film, drop_kernel_pages, names, open_direct};
+pub use content::{Film, drop_kernel_pages, names, open_direct, open_direct_or_fail};
 pub use daemon::{Daemon, Unmounts, is_mounted};
-pub use disk::Disk;
+pub use disk::{Disk, allocated};
 pub use etcd::{Etcd, free_port};
 pub use mount::{Mount, REELFS, reelfs};
 pub use origin::TestOrigin;

@@ -28,6 +28,12 @@ impl TestOrigin {
         &self.daemon.point
     }
 
+    /// Takes it out of sight, as `umount -l` does. Its calls go on, or hang on.
+    pub fn detach(&mut self) {
+        let point = std::mem::take(&mut self.daemon.point);
+        nix::mount::umount2(&point, nix::mount::MntFlags::MNT_DETACH).unwrap();
+    }
+
     /// Mounts reelfs over it, with RAM alone.
     pub fn mount(&self, flags: &str) -> Mount {
         Mount::beside(self.point(), false, flags)

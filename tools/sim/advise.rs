@@ -11,7 +11,7 @@ use reelfs::{Bytes, Config, SsdConfig, WriteBudget, printable};
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
-use crate::cli::Playback;
+use crate::flags::Playback;
 use crate::output::{print, say};
 use crate::report::{Axis, DAY, Figure, Figures, span, svg};
 use crate::{replay, trace};

@@ -1,14 +1,18 @@
 //! The `reelfs-sim` program: runs the mount's policies on traces, in virtual time.
 
 mod advise;
-#[path = "../../fuse/cache_flags.rs"]
+#[path = "../../cli/cache_flags.rs"]
 mod cache_flags;
 mod cli;
 mod fit;
+mod flags;
+#[cfg(test)]
+#[path = "../../tests/support/fuzz.rs"]
+mod fuzz;
 mod generate;
-#[path = "../../fuse/manual.rs"]
+#[path = "../../cli/manual.rs"]
 mod manual;
-#[path = "../../fuse/output.rs"]
+#[path = "../../cli/output.rs"]
 mod output;
 mod paper;
 mod progress;

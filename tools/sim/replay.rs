@@ -5,7 +5,7 @@ use reelfs::sim::{BELADY, Outcome, Simulator, Tuning};
 use reelfs::{Bytes, Config};
 use serde::Serialize;
 
-pub use crate::cli::Playback as Flags;
+pub use crate::flags::Playback as Flags;
 use crate::output::print;
 use crate::report::{Figures, span};
 use crate::trace::{self, Row};

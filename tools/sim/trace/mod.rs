@@ -85,3 +85,26 @@ fn parse(input: Input, send: &Sender<Result<Option<Vec<Row>>>>) -> Result<()> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzz_traces() {
+        let plain = "time,stream,file,offset,length,file_size\n0.5,ann,a/b.mkv,0,4096,9000\n1,ann,a/b.mkv,0,0,9000\n";
+        let saved = "\u{feff}Title\r\n\r\nFile;Time;Stream;Offset;Length;File_Size\r\n\"a;b\";1,5;x;1.024.000;10;2.048.000\r\n";
+        let wide = Vec::from_iter(saved.encode_utf16().flat_map(u16::to_le_bytes));
+        crate::fuzz::fuzz(&[plain.as_bytes(), saved.as_bytes(), &wide], |input| {
+            let Ok(mut rows) = Rows::new(Box::new(io::Cursor::new(input.to_vec()))) else { return };
+            let mut last = std::time::Duration::ZERO;
+            while let Ok(Some((_, row))) = rows.next() {
+                assert!(
+                    row.bytes.start <= row.bytes.end && row.bytes.end <= row.file_size
+                        || row.bytes.is_empty()
+                );
+                assert!(std::mem::replace(&mut last, row.time) <= row.time);
+            }
+        });
+    }
+}

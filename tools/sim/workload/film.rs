@@ -9,7 +9,7 @@ use smallvec::smallvec;
 
 use super::{Random, Viewing};
 use crate::cache_flags::duration;
-use crate::cli::within;
+use crate::flags::within;
 
 /// A mount takes a stream that is silent for a minute to have ended.
 const LONGEST_ROW_SECONDS: f64 = 40.0;

@@ -11,7 +11,7 @@ use rand::distr::weighted::WeightedIndex;
 use super::film::Film;
 use super::{Random, Viewing, Workload, arrivals, check_count, seconds};
 use crate::cache_flags::duration;
-use crate::cli::within;
+use crate::flags::within;
 use crate::report::DAY;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]

@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use super::{Random, Viewing, Workload, arrivals, check_count, exponential, seconds};
 use crate::cache_flags::duration;
-use crate::cli::within;
+use crate::flags::within;
 
 /// One block is one page of the default size.
 pub const BLOCK: u64 = 256 << 10;

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::film::Film;
 use super::{Random, Viewing, Workload, arrivals, check_count, exponential, seconds};
 use crate::cache_flags::duration;
-use crate::cli::within;
+use crate::flags::within;
 use crate::report::DAY;
 
 /// A title with fewer requests is in class 0.

@@ -1,11 +1,8 @@
-//! The socket through which commands reach the daemon: a line of JSON in, and lines of JSON out.
-//!
-//! It lies in a folder that only the mount's owner can enter, and each end also checks
-//! who the other is. Its name is the mount's device number, so any path to the mount finds it.
+//! The daemon's end of the control socket.
 
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, Permissions};
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Read};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -13,77 +10,16 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
-use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use anyhow::{Context, Result, bail};
 use nix::unistd::Uid;
-use reelfs::{Bytes, Coverage, Engine, Progress, Status, printable};
-use rustix::process::Pid;
-use serde::{Deserialize, Serialize};
+use reelfs::{Bytes, Engine, Progress, printable};
 
+use super::{Answer, PATIENCE, Request, folders, is_trusted, send, socket_in};
 use crate::mount_table::Mounted;
 use crate::notices::Notices;
 
 const LONGEST_REQUEST_BYTES: u64 = 16 << 20;
-const PATIENCE: Duration = Duration::from_secs(10);
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
-const MISMATCH: &str = "the daemon is of another release; mount again with this one";
-
-#[derive(Serialize, Deserialize)]
-#[serde(tag = "command", rename_all = "snake_case")]
-pub enum Request {
-    Status,
-    /// Paths are bytes, relative to the library.
-    Coverage {
-        path: Vec<u8>,
-    },
-    Warm {
-        paths: Vec<Vec<u8>>,
-    },
-    Evict {
-        paths: Vec<Vec<u8>>,
-    },
-    Pin {
-        paths: Vec<Vec<u8>>,
-        head_bytes: Option<u64>,
-    },
-    Unpin {
-        paths: Vec<Vec<u8>>,
-    },
-    Refresh {
-        paths: Vec<Vec<u8>>,
-    },
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Answer {
-    Status(Box<Status>),
-    Coverage(Coverage),
-    /// More follows.
-    Progress(Progress),
-    Done(Progress),
-    Error(String),
-}
-
-fn send(mut socket: &UnixStream, message: &impl Serialize) -> io::Result<()> {
-    socket.write_all((serde_json::to_string(message)? + "\n").as_bytes())
-}
-
-/// Where the owner's sockets may lie, best first. The runtime folder of an ordinary user
-/// comes last, because it is removed at logout while the daemon lives on.
-fn folders(owner: Uid) -> Vec<PathBuf> {
-    let first = owner.is_root().then(|| "/run/reelfs".to_owned());
-    let rest = [format!("/tmp/reelfs-{owner}"), format!("/run/user/{owner}/reelfs")];
-    first.into_iter().chain(rest).map(PathBuf::from).collect()
-}
-
-fn socket_in(folder: &Path, mounted: &Mounted) -> PathBuf {
-    folder.join(format!("{}.sock", mounted.device.replace(':', "-")))
-}
-
-fn is_trusted(peer: &UnixStream, owner: Uid) -> bool {
-    getsockopt(peer, PeerCredentials).is_ok_and(|peer| [0, owner.as_raw()].contains(&peer.uid()))
-}
 
 /// What commands act on.
 #[derive(Clone)]
@@ -93,7 +29,7 @@ pub struct Mount {
     pub http: Option<String>,
 }
 
-/// The daemon's end. The socket is removed when this is dropped.
+/// The socket is removed when this is dropped.
 pub struct Server {
     path: PathBuf,
     inode: u64,
@@ -189,76 +125,11 @@ fn serve(client: &UnixStream, Mount { engine, notices, http }: &Mount) -> io::Re
         Ok(Request::Refresh { paths }) => {
             engine.refresh(&decode(paths), report).inspect(|_| notices.flush()).map(Answer::Done)
         }
+        #[cfg(feature = "dev-tools")]
+        Ok(Request::Panic) => panic!("a test has asked for it"),
         Err(_) => Ok(Answer::Error(
             "the daemon does not know this command; mount again with this release".into(),
         )),
     };
     send(client, &answer.unwrap_or_else(|error| Answer::Error(error.to_string())))
-}
-
-fn connect(mounted: &Mounted) -> Result<UnixStream> {
-    let (point, owner) = (printable(&mounted.point), mounted.owner);
-    if ![Uid::from_raw(0), owner].contains(&Uid::effective()) {
-        bail!("the mount on {point} belongs to user {owner}; run this as that user or as root");
-    }
-    let mut sockets = folders(owner).into_iter().map(|folder| socket_in(&folder, mounted));
-    sockets.find_map(|path| UnixStream::connect(path).ok().filter(|peer| is_trusted(peer, owner))).ok_or_else(|| {
-        anyhow!(
-            "no daemon answers for {point}; if it crashed, run `reelfs mount` or `reelfs unmount` \
-             to clear the mount, and if it runs in a container, run this command there"
-        )
-    })
-}
-
-/// The process that listens for this mount.
-pub fn daemon(mounted: &Mounted) -> Option<Pid> {
-    Pid::from_raw(getsockopt(&connect(mounted).ok()?, PeerCredentials).ok()?.pid())
-}
-
-/// Sends a request, and passes on reports of progress until the last answer comes.
-fn ask(
-    daemon: &UnixStream,
-    request: &Request,
-    mut report: impl FnMut(&Progress),
-) -> Result<Answer> {
-    const SILENT: &str = "the daemon did not answer; see whether it still runs, and try again";
-    send(daemon, request).context(SILENT)?;
-    for answer in serde_json::Deserializer::from_reader(BufReader::new(daemon)).into_iter() {
-        match answer.context(SILENT)? {
-            Answer::Progress(progress) => report(&progress),
-            Answer::Error(message) => bail!(message),
-            last => return Ok(last),
-        }
-    }
-    bail!(SILENT)
-}
-
-pub fn status(mounted: &Mounted) -> Result<Status> {
-    let daemon = connect(mounted)?;
-    daemon.set_read_timeout(Some(PATIENCE))?;
-    match ask(&daemon, &Request::Status, |_| {})? {
-        Answer::Status(status) => Ok(*status),
-        _ => bail!(MISMATCH),
-    }
-}
-
-pub fn coverage(mounted: &Mounted, path: &Path) -> Result<Coverage> {
-    let (daemon, path) = (connect(mounted)?, path.as_os_str().as_encoded_bytes().into());
-    daemon.set_read_timeout(Some(PATIENCE))?;
-    match ask(&daemon, &Request::Coverage { path }, |_| {})? {
-        Answer::Coverage(coverage) => Ok(coverage),
-        _ => bail!(MISMATCH),
-    }
-}
-
-/// Runs a long command to its end.
-pub fn follow(
-    mounted: &Mounted,
-    request: &Request,
-    report: impl FnMut(&Progress),
-) -> Result<Progress> {
-    match ask(&connect(mounted)?, request, report)? {
-        Answer::Done(progress) => Ok(progress),
-        _ => bail!(MISMATCH),
-    }
 }

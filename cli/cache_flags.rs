@@ -170,4 +170,19 @@ mod tests {
         assert_eq!(parse("/a:budget=5/b"), Ok(CacheDir::at("/a:budget=5/b".into())));
         assert!(parse("/a=1K:bandwidth=fast").unwrap_err().contains("bad bandwidth=fast"));
     }
+
+    #[test]
+    fn fuzz_cache_dirs() {
+        crate::fuzz::fuzz(
+            &[b"/a/b=1.5G:budget=5%:bandwidth=2MB/s", b"x:budget=unlimited"],
+            |input| {
+                if let Ok(parsed) = CacheDir::parse(OsStr::from_bytes(input)) {
+                    assert!(
+                        parsed.path != Path::new("")
+                            && input.starts_with(parsed.path.as_os_str().as_bytes())
+                    );
+                }
+            },
+        );
+    }
 }

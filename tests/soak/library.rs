@@ -1,0 +1,145 @@
+//! The files of a soak, and those who read and change them. A film's first bytes tell which it is.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::sleep;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use rand::RngExt;
+use rustix::fs::{CWD, RenameFlags, renameat_with};
+
+use super::{Random, Tally};
+use crate::support::{Film, KIB, MIB, Sandbox, open_direct_or_fail};
+
+const FILMS: u64 = 24;
+const DRAFT_BYTES: u64 = 2 * MIB;
+
+pub struct Library {
+    pub tally: Tally,
+    origin: PathBuf,
+    /// Of every film that there has been, by its seed.
+    sizes: Mutex<HashMap<u64, u64>>,
+    /// A file that is opened in the middle of an overwrite is rightly a mixture.
+    overwriting: RwLock<()>,
+}
+
+fn name(number: u64) -> String {
+    format!("{}/film{number}.mkv", number % 3)
+}
+
+/// Some are far more popular than others.
+pub fn any_name(random: &mut Random) -> String {
+    name(random.random_range(0..FILMS).min(random.random_range(0..FILMS)))
+}
+
+impl Library {
+    pub fn new(sandbox: &Sandbox, random: &mut Random) -> Self {
+        let (tally, sizes, overwriting) = Default::default();
+        let library = Self { tally, origin: sandbox.origin.clone(), sizes, overwriting };
+        (0..3).for_each(|folder| _ = sandbox.folder(&format!("origin/{folder}")));
+        for number in 0..FILMS {
+            fs::write(sandbox.origin.join(name(number)), library.new_film(random)).unwrap();
+        }
+        fs::write(sandbox.origin.join("draft"), vec![0; DRAFT_BYTES as usize]).unwrap();
+        library
+    }
+
+    /// Many have the same size, so that it does not give a new version away.
+    fn new_film(&self, random: &mut Random) -> Vec<u8> {
+        let size = if random.random() { 4 * MIB } else { random.random_range(8..12 * MIB) };
+        let film = Film::new("", size);
+        self.sizes.lock().insert(film.seed(), size);
+        film.bytes(0..size)
+    }
+
+    fn note<T>(&self, result: io::Result<T>) {
+        if let Err(error) = result {
+            assert!(error.raw_os_error().is_some(), "{error}");
+            self.tally.errors.fetch_add(1, Relaxed);
+            sleep(Duration::from_millis(20));
+        }
+    }
+
+    /// One handle gets one version, whole, or an error.
+    pub fn view(&self, point: &Path, random: &mut Random) {
+        let mut view = || {
+            let (path, mut first, opening) =
+                (point.join(any_name(random)), [0; 8], self.overwriting.read());
+            let file = if random.random_bool(0.2) {
+                open_direct_or_fail(&path)
+            } else {
+                File::open(&path)
+            }?;
+            file.read_exact_at(&mut first, 0)?;
+            drop(opening);
+            let mut film = Film::starting_with(first, 0);
+            film.size = *self.sizes.lock().get(&film.seed()).expect("the start of a film");
+            film.name = path;
+            let (step, mut offset) = ((4 * KIB) << random.random_range(2..9), 0);
+            for _ in 0..random.random_range(1..300) {
+                if offset >= film.size || random.random_bool(0.02) {
+                    offset = random.random_range(0..film.size);
+                }
+                let range = offset..film.size.min(offset + step);
+                film.try_check(&file, range.clone())?;
+                self.tally.checked_bytes.fetch_add(range.end - range.start, Relaxed);
+                offset = range.end;
+            }
+            Ok(())
+        };
+        self.note(view());
+    }
+
+    /// Replaces or swaps films, behind the mount or through it.
+    pub fn rearrange(&self, point: Option<&PathBuf>, random: &mut Random) {
+        sleep(Duration::from_millis(random.random_range(0..400)));
+        let at = point.filter(|_| random.random_bool(0.7)).unwrap_or(&self.origin);
+        let (one, other, new) = (any_name(random), any_name(random), at.join("new"));
+        self.note(match random.random_range(0..4) {
+            0 => {
+                let (bytes, _alone) = (self.new_film(random), self.overwriting.write());
+                fs::write(self.origin.join(&one), bytes)
+            }
+            1 => fs::write(&new, self.new_film(random))
+                .and_then(|()| fs::rename(&new, at.join(&one))),
+            _ => renameat_with(CWD, at.join(&one), CWD, at.join(other), RenameFlags::EXCHANGE)
+                .map_err(Into::into),
+        });
+        self.tally.changes.fetch_add(1, Relaxed);
+    }
+
+    /// A write that has returned is in the origin, and is read back through the mount.
+    pub fn scribble(&self, point: &Path, random: &mut Random) {
+        sleep(Duration::from_millis(random.random_range(0..300)));
+        let mut scribble = || {
+            let offset = random.random_range(0..DRAFT_BYTES - 300 * KIB);
+            let range = offset..offset + random.random_range(1..300 * KIB);
+            let (film, writer) = (
+                Film::new("draft", DRAFT_BYTES),
+                File::options().write(true).open(point.join("draft"))?,
+            );
+            writer.write_all_at(&film.bytes(range.clone()), offset)?;
+            drop(writer);
+            film.try_check(&File::open(self.origin.join("draft"))?, range.clone())?;
+            let reader = File::open(point.join("draft"))?;
+            film.try_check(&reader, range)?;
+            // This caches it, for the next write to supersede.
+            reader.read_exact_at(&mut vec![0; DRAFT_BYTES as usize], 0)
+        };
+        self.note(scribble());
+    }
+
+    pub fn check_all(&self, point: &Path) {
+        for name in (0..FILMS).map(name).chain(["draft".into()]) {
+            assert!(
+                fs::read(point.join(&name)).unwrap() == fs::read(self.origin.join(&name)).unwrap(),
+                "{name}"
+            );
+        }
+    }
+}
