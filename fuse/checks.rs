@@ -105,7 +105,7 @@ pub fn outside(
 }
 
 /// Compares identities rather than paths, to see through bind mounts.
-fn is_within(inner: &Path, outer: &Path) -> bool {
+pub fn is_within(inner: &Path, outer: &Path) -> bool {
     let identity = |path: &Path| {
         let needs_lookup = path.parent().is_some_and(mount_table::is_served);
         let cached = AtFlags::STATX_DONT_SYNC | AtFlags::NO_AUTOMOUNT;

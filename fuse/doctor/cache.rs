@@ -7,17 +7,16 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::Result;
-use reelfs::{Bytes, printable};
+use reelfs::{Bytes, SsdConfig, printable};
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, major, minor, seek};
 
 use super::Finding;
-use crate::{cache_dir, cache_flags, mount_table};
+use crate::{cache_dir, cache_flags, checks, mount_table};
 
 const ELSEWHERE: &str = "give --cache-dir a folder on a local SSD with ext4, XFS, Btrfs or ZFS";
 /// A quarter of this is the default cache, and holds about one film.
 const ROOMY: Bytes = Bytes(16 << 30);
 const LEAST: Bytes = Bytes(16 << 20);
-const SMALLEST: Bytes = Bytes(4 << 20);
 /// ZFS frees whole records, of 128 KiB by default.
 const HOLE_BYTES: u64 = 256 << 10;
 
@@ -42,7 +41,7 @@ fn spins(device: u64) -> bool {
         .any(|queue| fs::read(format!("{disk}/{queue}/rotational")).is_ok_and(|it| it == b"1\n"))
 }
 
-pub fn check(chosen: Option<&OsStr>) -> Result<Vec<Finding>> {
+pub fn check(chosen: Option<&OsStr>, origin: Option<&Path>) -> Result<Vec<Finding>> {
     let (path, size) = match chosen.map(cache_flags::CacheDir::parse).transpose()? {
         Some(cache_flags::CacheDir { path, size, .. }) => (std::path::absolute(path)?, size),
         None => match cache_dir::user_cache() {
@@ -63,6 +62,12 @@ pub fn check(chosen: Option<&OsStr>) -> Result<Vec<Finding>> {
         printable(&path),
         path.ancestors().find_map(|it| it.canonicalize().ok()).unwrap_or_default(),
     );
+    if origin.map(checks::origin).transpose()?.is_some_and(|it| checks::is_within(&folder, &it)) {
+        return Ok(vec![unusable(
+            format!("{name} is inside the origin"),
+            "give --cache-dir a folder outside it",
+        )]);
+    }
     let file = match scratch(&folder) {
         Ok(file) => file,
         Err(error) => {
@@ -96,9 +101,10 @@ pub fn check(chosen: Option<&OsStr>) -> Result<Vec<Finding>> {
         _ if room < LEAST => {
             unusable(format!("only {free} is free"), "free some space, or give another --cache-dir")
         }
-        Some(size) if size < SMALLEST => {
-            unusable(format!("a cache of {size} is too small"), "give it 4MiB or more")
-        }
+        Some(size) if size < SsdConfig::LEAST_SIZE => unusable(
+            format!("a cache of {size} is too small"),
+            &format!("give it {} or more", SsdConfig::LEAST_SIZE),
+        ),
         Some(size) if room < size => Finding::warning(
             format!("{free} is free, too little for a cache of {size}"),
             "free some space, or give a smaller size",

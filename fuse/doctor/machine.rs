@@ -1,6 +1,7 @@
 //! What the kernel and the system's programs allow.
 
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::sync::mpsc::{Sender, channel};
 use std::{env, fs, io, process};
 
@@ -86,25 +87,30 @@ impl Filesystem for Witness {
     }
 }
 
-/// Mounts for a moment.
-fn offered() -> io::Result<InitFlags> {
-    let (point, (tell, told)) =
-        (env::temp_dir().join(format!("reelfs-doctor-{}", process::id())), channel());
-    fs::create_dir(&point)?;
-    let mounted = Session::new(Witness(tell), &point, &fuser::Config::default()).map(drop);
-    fs::remove_dir(&point)?;
+/// Mounts on that folder for a moment, and removes it.
+fn offered(point: &Path) -> io::Result<InitFlags> {
+    let (tell, told) = channel();
+    let mounted = Session::new(Witness(tell), point, &fuser::Config::default()).map(drop);
+    fs::remove_dir(point)?;
     mounted.and_then(|()| told.try_recv().map_err(io::Error::other))
 }
 
 pub fn passthrough() -> Finding {
     const LOSS: &str = "--passthrough will open files normally";
-    match offered() {
+    let point = env::temp_dir().join(format!("reelfs-doctor-{}", process::id()));
+    if let Err(error) = fs::create_dir(&point) {
+        return Finding::warning(
+            format!("it cannot be tried without {}: {error}", printable(&point)),
+            "set TMPDIR to a folder that this user can write to",
+        );
+    }
+    match offered(&point) {
         Err(error) => Finding::fault(
             format!(
                 "it cannot be tried, since a trial mount failed: {}",
                 printable(error.to_string().trim())
             ),
-            "see to the findings above, and that TMPDIR is a folder; a container also needs `--cap-add SYS_ADMIN --security-opt apparmor=unconfined`",
+            "see to the findings above; a container also needs `--cap-add SYS_ADMIN --security-opt apparmor=unconfined`",
         ),
         Ok(flags) if !flags.contains(InitFlags::FUSE_PASSTHROUGH) => Finding::warning(
             format!("this kernel has none, so {LOSS}"),

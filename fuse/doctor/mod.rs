@@ -84,7 +84,10 @@ pub fn run(flags: &Flags) -> Result<()> {
         .map(Some)
         .chain(flags.cache_dir.is_empty().then_some(variable.as_ref()));
     for directory in chosen {
-        tell("cache directory", &cache::check(directory.map(|it| &**it))?)?;
+        tell(
+            "cache directory",
+            &cache::check(directory.map(|it| &**it), flags.origin.as_deref())?,
+        )?;
     }
     flags.origin.iter().try_for_each(|origin| tell("origin", &origin::time_apart(origin)))?;
     ensure!(faults == 0, "{faults} of these would stop a mount; each has its remedy above");

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use reelfs::{Bytes, printable};
 
-use super::Finding;
+use super::{Finding, Grade};
 
 /// Enough for a disk to spin up.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -122,7 +122,9 @@ pub fn time(origin: &Path) -> Vec<Finding> {
     };
     let (latency, speed) = match read(&path, size) {
         Ok(figures) => figures,
-        Err(error) => return vec![listed, unreadable(&path, &error)],
+        Err(error) => {
+            return vec![listed, Finding { grade: Grade::Warning, ..unreadable(&path, &error) }];
+        }
     };
     let (waited, rate) = (
         format!("a first byte takes {}", millis(latency)),

@@ -2,11 +2,10 @@
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::time::SystemTime;
 
 use twox_hash::{XxHash3_64, XxHash3_128};
 
-use crate::origin::Attributes;
+use crate::origin::{Attributes, nanos_since_1970};
 use crate::policy::network::Tag;
 use crate::policy::ssd::{Edition, Name, Version};
 use crate::policy::{Title, TitleKey};
@@ -40,11 +39,8 @@ pub(super) fn name_of(path: &Path) -> Name {
 }
 
 pub(crate) fn stamp_of(attributes: &Attributes) -> u64 {
-    let nanos = |time: SystemTime| match time.duration_since(SystemTime::UNIX_EPOCH) {
-        Ok(after) => after.as_nanos() as i128,
-        Err(before) => -(before.duration().as_nanos() as i128),
-    };
-    let words = [attributes.size.into(), nanos(attributes.mtime), nanos(attributes.ctime)];
+    let [mtime, ctime] = [attributes.mtime, attributes.ctime].map(nanos_since_1970);
+    let words = [attributes.size.into(), mtime, ctime];
     XxHash3_64::oneshot(words.map(i128::to_le_bytes).as_flattened())
 }
 

@@ -170,6 +170,13 @@ fn system_time(time: StatxTimestamp) -> SystemTime {
     join_time((time.tv_sec, time.tv_nsec))
 }
 
+pub(crate) fn nanos_since_1970(time: SystemTime) -> i128 {
+    match time.duration_since(SystemTime::UNIX_EPOCH) {
+        Ok(after) => after.as_nanos() as i128,
+        Err(before) => -(before.duration().as_nanos() as i128),
+    }
+}
+
 fn join_time((seconds, nanos): (i64, u32)) -> SystemTime {
     let (epoch, span) = (SystemTime::UNIX_EPOCH, Duration::from_secs(seconds.unsigned_abs()));
     let whole = if seconds < 0 { epoch.checked_sub(span) } else { epoch.checked_add(span) };
@@ -177,10 +184,7 @@ fn join_time((seconds, nanos): (i64, u32)) -> SystemTime {
 }
 
 pub(super) fn split_time(time: SystemTime) -> (i64, u32) {
-    let nanos = match time.duration_since(SystemTime::UNIX_EPOCH) {
-        Ok(after) => after.as_nanos() as i128,
-        Err(before) => -(before.duration().as_nanos() as i128),
-    };
+    let nanos = nanos_since_1970(time);
     (nanos.div_euclid(1_000_000_000) as i64, nanos.rem_euclid(1_000_000_000) as u32)
 }
 

@@ -13,7 +13,7 @@ mod uring;
 mod watch;
 
 pub use attributes::{Attributes, Capacity};
-pub(crate) use attributes::{FileId, PackedAttributes, Stamp};
+pub(crate) use attributes::{FileId, PackedAttributes, Stamp, nanos_since_1970};
 pub use caller::Caller;
 pub(crate) use edit::Writer;
 pub use edit::{New, Settings, When};

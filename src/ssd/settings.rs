@@ -11,7 +11,6 @@ use crate::policy::budget::Budget;
 use crate::policy::ssd::{Layout, PBC_STABILITY, RULES, SsdSettings};
 use crate::units::{Bytes, GIB, KIB, MIB};
 
-pub(super) const LEAST_SIZE: u64 = 4 * MIB;
 /// A quarter of the free space is taken by default, up to this.
 pub(crate) const MOST_DEFAULT_SIZE: u64 = 256 * GIB;
 const SEGMENT_SIZES: std::ops::RangeInclusive<u64> = 64 * KIB..=256 * MIB;
@@ -42,6 +41,9 @@ pub struct SsdConfig {
 }
 
 impl SsdConfig {
+    /// The least [`SsdConfig::size`].
+    pub const LEAST_SIZE: Bytes = Bytes(4 * MIB);
+
     /// The defaults, in this directory.
     pub fn new(directory: PathBuf) -> Self {
         let (policy, write_budget) = (RULES[0].0.into(), WriteBudget::Percent(20.0));
@@ -60,7 +62,7 @@ impl SsdConfig {
             return Err(CacheError::SegmentSize(segment, Bytes(page.max(*SEGMENT_SIZES.start()))));
         }
         match self.size {
-            Some(size) if size.0 < LEAST_SIZE => Err(CacheError::TooSmall(size)),
+            Some(size) if size < Self::LEAST_SIZE => Err(CacheError::TooSmall(size)),
             _ if self.bandwidth.is_some_and(|it| it.0 < 1_000_000) => Err(CacheError::Bandwidth),
             _ if Self::policies().all(|name| name != self.policy) => {
                 Err(CacheError::Policy(self.policy.clone()))
@@ -78,7 +80,7 @@ impl SsdConfig {
     ) -> Result<Shape, CacheError> {
         let size = self.size.map(|size| size.0).or(had.map(|had| had.size));
         let size = size.unwrap_or((free / 4).min(MOST_DEFAULT_SIZE) / MIB * MIB);
-        if size < LEAST_SIZE {
+        if size < Self::LEAST_SIZE.0 {
             return Err(CacheError::NoSpace(Bytes(free)));
         }
         let asked = self.segment_size.map(|size| size.0);

@@ -39,6 +39,13 @@ fn on_a_sound_machine_it_times_the_origin_and_leaves_nothing_behind() {
     ];
     finds(examine(Command::new(REELFS), &cache.join("new"), origin.point()), true, &findings);
     assert_eq!(fs::read_dir(cache).unwrap().count(), 0);
+    origin.set("--fail reads");
+    let mut without_tmp = Command::new(REELFS);
+    without_tmp.env("TMPDIR", sandbox.path("absent"));
+    let findings = ["warn origin cannot read", "remedy: set TMPDIR"];
+    finds(examine(without_tmp, &sandbox.path("ssd"), origin.point()), true, &findings);
+    let inside = sandbox.path("origin/films/cache");
+    finds(examine(Command::new(REELFS), &inside, &sandbox.origin), false, &["inside the origin"]);
     origin.set("--fail all");
     finds(
         examine(Command::new(REELFS), &sandbox.path("ssd"), origin.point()),
