@@ -41,6 +41,14 @@ impl Alias {
     }
 }
 
+/// Whether both versions are of one file. `last` is what was last opened at its path.
+fn is_same(old: Version, own: Version, mounting: u32, last: Option<(u32, Alias)>) -> bool {
+    // Within one mounting, another inode number is another file.
+    let may_be_renumbered = mounting > 0
+        && last.is_none_or(|(then, it)| then != mounting || it.version.inode == own.inode);
+    old == own || may_be_renumbered && Version { inode: own.inode, ..old } == own
+}
+
 pub(crate) struct Lineage {
     by_file: Recent<(FileId, Stamp), (u32, Edition)>,
     /// What was last opened at a path, and in which mounting.
@@ -120,18 +128,21 @@ impl Lineage {
         }
     }
 
+    /// Whether another file with the same stamp has been at its path. Ask before `resolve`.
+    pub fn is_imitation(&mut self, path: &Path, file: &Attributes, cache: &impl Holdings) -> bool {
+        let own = edition_of(path, file);
+        let last = self.by_name.get(&own.name).copied();
+        let aliases = last.iter().map(|(_, alias)| alias).chain(self.aliases.get(&own.name));
+        aliases.map(|alias| alias.version).chain(cache.stored(own.name)).any(|version| {
+            version.stamp == own.version.stamp
+                && !is_same(version, own.version, file.mounting, last)
+        })
+    }
+
     /// What the cache holds of the file that is `own`, under that path.
     fn inherited(&mut self, own: Edition, mounting: u32, cache: &impl Holdings) -> Option<Edition> {
         let last = self.by_name.get(&own.name).copied();
-        // Within one mounting, another inode number is another file.
-        let may_be_renumbered = mounting > 0
-            && last
-                .is_none_or(|(then, it)| then != mounting || it.version.inode == own.version.inode);
-        let is_same = |version: &Version| {
-            *version == own.version
-                || may_be_renumbered
-                    && Version { inode: own.version.inode, ..*version } == own.version
-        };
+        let is_same = |version: &Version| is_same(*version, own.version, mounting, last);
         let aliases = last.iter().map(|(_, alias)| alias).chain(self.aliases.get(&own.name));
         let aliased = aliases.filter(|alias| is_same(&alias.version)).map(|alias| alias.cached_as);
         let stored =

@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 use ureq::Agent;
 use ureq::http::StatusCode;
 
+use super::post::is_loopback;
 use super::transfer::{CHECKSUM, GREETING, MOST_BYTES, checksum, path_of};
 use super::{Node, view::Peer};
 use crate::policy::network::{SiteId, Tag};
@@ -129,7 +130,7 @@ impl Node {
         });
         let (node, race, started) = (Arc::clone(self), Arc::clone(race), Instant::now());
         self.transfers.run(move || {
-            let answer = get(&node.agent, &address, race.tag, &race.bytes);
+            let answer = get(&node.post().agent, &address, race.tag, &race.bytes);
             let took = started.elapsed().as_secs_f64();
             node.timer.cancel(alarm);
             let mut view = node.view.lock();
@@ -159,9 +160,13 @@ impl Node {
     pub(super) fn greet(self: &Arc<Self>, site: SiteId, address: String) {
         let node = Arc::clone(self);
         self.greetings.run(move || {
-            let answer = node.agent.get(format!("https://{address}{GREETING}")).call();
+            let answer = node.post().agent.get(format!("https://{address}{GREETING}")).call();
             node.view.lock().peers.entry(site).and_modify(|peer| match answer {
                 Ok(_) => peer.greeted(),
+                Err(error) if address.parse().is_ok_and(|it| is_loopback(&it)) => peer.failed(format!(
+                    "{}; if it is on another machine, give it --peer-listen with its address there",
+                    explain(error)
+                )),
                 Err(error) => peer.failed(explain(error)),
             });
         });

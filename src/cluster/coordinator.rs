@@ -17,6 +17,9 @@ use crate::policy::placement::Site;
 
 /// Nodes that have not reported by then are left out of the plan.
 const REPORT_WAIT: Duration = Duration::from_secs(10);
+/// A node that has left or come is planned for after this, so a restart moves nothing. An order
+/// that met an outage is taken up again as often.
+const SETTLING: Duration = Duration::from_secs(60);
 /// What a title takes in a report, beside its path.
 const WISH_BYTES: usize = 64;
 
@@ -28,6 +31,19 @@ fn fitted<T>(items: impl IntoIterator<Item = T>, path_len: impl Fn(&T) -> usize)
         bytes < MOST_VALUE_BYTES
     };
     items.into_iter().take_while(fits).collect()
+}
+
+fn digest(members: &[SiteId]) -> u64 {
+    members.iter().fold(0, |digest, site| digest ^ site.0)
+}
+
+impl Plan {
+    /// The `members` have been as they are for so long.
+    fn is_spent(&self, epoch: Duration, (members, unchanged): (u64, Duration)) -> bool {
+        // A plan from the future was made by a clock that is wrong.
+        let age = self.made.elapsed().unwrap_or_else(|ahead| ahead.duration());
+        age >= epoch || members != self.members && unchanged >= SETTLING
+    }
 }
 
 impl Node {
@@ -54,7 +70,11 @@ impl Node {
         let (title, lease) =
             (self.keys.of(&Key::Coordinator), self.lease.lock().filter(|_| is_leased));
         let value = Some(self.secret.seal(&key, value));
-        self.etcd.commit(Guard::Equal(&title, self.address.as_bytes()), &[(key, value)], lease)
+        self.etcd.commit(
+            Guard::Equal(&title, self.post().address.as_bytes()),
+            &[(key, value)],
+            lease,
+        )
     }
 
     fn hold_round(&self) -> Result<(), EtcdError> {
@@ -62,10 +82,8 @@ impl Node {
         if !self.decree(self.keys.of(&Key::Call), &call, true)? {
             return Ok(());
         }
-        let members = self.view.lock().facts.members.clone();
-        let mut silent =
-            Vec::from_iter(members.into_iter().filter(|(_, it)| it.1).map(|(site, _)| site));
-        silent.sort_unstable();
+        let mut silent = self.view.lock().facts.trusted();
+        let members = digest(&silent);
         while !silent.is_empty() && started.elapsed() < REPORT_WAIT && self.pause(TICK) {
             for &site in &silent {
                 let key = self.keys.report(site);
@@ -82,17 +100,27 @@ impl Node {
         for (&site, order) in reports.keys().zip(self.plan(&reports)) {
             self.decree(self.keys.order(site), &order, true)?;
         }
-        self.decree(self.keys.of(&Key::Plan), &Plan { call, made: SystemTime::now() }, false)
-            .map(drop)
+        self.decree(
+            self.keys.of(&Key::Plan),
+            &Plan { call, made: SystemTime::now(), members },
+            false,
+        )
+        .map(drop)
     }
 
     pub(super) fn coordinate(&self) {
+        let (mut members, mut since) = (0, Instant::now());
         while self.pause(TICK) {
             let view = self.view.lock();
-            // A plan from the future was made by a clock that is wrong.
-            let age = |plan: Plan| plan.made.elapsed().unwrap_or_else(|ahead| ahead.duration());
-            let is_due = view.facts.plan.is_none_or(|plan| age(plan) >= self.epoch);
-            let is_ours = view.facts.coordinator.as_ref() == Some(&self.address)
+            let present = digest(&view.facts.trusted());
+            if std::mem::replace(&mut members, present) != present {
+                since = Instant::now();
+            }
+            let is_due = view
+                .facts
+                .plan
+                .is_none_or(|it| it.is_spent(self.epoch, (members, since.elapsed())));
+            let is_ours = view.facts.coordinator.as_ref() == Some(&self.post().address)
                 && view.errors == [None, None];
             drop(view);
             if is_due
@@ -113,9 +141,10 @@ impl Node {
             let (space, mut wishes) = host.wishes();
             wishes.sort_by(|a, b| b.1.demand().total_cmp(&a.1.demand()));
             let (key, wishes) =
-                (self.keys.report(self.site), fitted(wishes, |(path, _)| path.len()));
-            let value =
-                self.secret.seal(&key, &Report { call, space, bandwidth: self.bandwidth, wishes });
+                (self.keys.report(self.post().site), fitted(wishes, |(path, _)| path.len()));
+            let value = self
+                .secret
+                .seal(&key, &Report { call, space, bandwidth: self.config.bandwidth.0, wishes });
             answered =
                 self.etcd.commit(Guard::None, &[(key, Some(value))], lease).ok().map(|_| call);
         }
@@ -123,16 +152,32 @@ impl Node {
 
     /// Carries out each order, until it is done or there is a newer one.
     pub(super) fn obey(&self, host: &dyn Host) {
-        let (mut obeyed, key) = (None, self.keys.order(self.site));
+        let (mut obeyed, mut interrupted) = (None, None::<Instant>);
+        let key = self.keys.order(self.post().site);
         while self.pause(TICK / 2) {
             let plan = self.view.lock().facts.plan;
-            let Some(Ok(order)) = (plan != obeyed).then(|| self.etcd.get(&key)) else { continue };
-            obeyed = plan;
-            if let Some(order) = order.and_then(|it| self.secret.open::<Order>(&key, &it)) {
-                host.carry_out(&order, &|| {
-                    !self.is_stopped() && self.view.lock().facts.plan == plan
-                });
-            }
+            let is_due = plan != obeyed || interrupted.is_some_and(|at| at.elapsed() >= SETTLING);
+            let Some(Ok(order)) = is_due.then(|| self.etcd.get(&key)) else { continue };
+            let order = order.and_then(|it| self.secret.open::<Order>(&key, &it));
+            let goes_on = || !self.is_stopped() && self.view.lock().facts.plan == plan;
+            let met_outage = order.is_some_and(|order| host.carry_out(&order, &goes_on));
+            (obeyed, interrupted) = (plan, met_outage.then(Instant::now));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_plan_lasts_an_epoch_or_until_other_members_have_settled() {
+        let [both, one] = [&[SiteId(5), SiteId(6)][..], &[SiteId(5)]].map(digest);
+        let plan = Plan { call: 0, made: SystemTime::now() - 10 * SETTLING, members: both };
+        let cases = [(9, both, 0), (20, both, 9), (20, one, 0), (20, one, 1)];
+        assert_eq!(
+            cases.map(|(epoch, it, still)| plan.is_spent(epoch * SETTLING, (it, still * SETTLING))),
+            [true, false, false, true]
+        );
     }
 }

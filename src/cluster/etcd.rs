@@ -96,7 +96,7 @@ fn certificates(
 
 pub(super) struct Etcd {
     agent: Agent,
-    urls: Vec<Uri>,
+    pub urls: Vec<Uri>,
     /// The member that last answered.
     current: AtomicUsize,
     login: Option<Value>,
@@ -203,7 +203,7 @@ impl Etcd {
         } else if says(&["certificate", "alert"]) {
             "check --etcd-ca-file, --etcd-cert-file and --etcd-key-file"
         } else if says(&["space exceeded"]) {
-            "compact it, and start it with --auto-compaction-retention"
+            "run etcdctl's compact, defrag and alarm disarm, and give etcd --auto-compaction-retention"
         } else {
             DOWN
         };

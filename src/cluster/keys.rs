@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
+use super::secret::{Secret, Veil};
 use crate::policy::network::{SiteId, Wish};
 use crate::policy::ssd::Name;
 
@@ -38,11 +39,13 @@ pub(super) struct Keys {
     /// What keeps apart those that have different secrets.
     pub fingerprint: String,
     prefix: String,
+    veil: Veil,
 }
 
 impl Keys {
-    pub fn new(prefix: String, fingerprint: String) -> Self {
-        Self { followed: format!("{prefix}all/"), fingerprint, prefix }
+    pub fn new(prefix: String, secret: &Secret) -> Self {
+        let (fingerprint, veil) = (secret.fingerprint(), secret.veil());
+        Self { followed: format!("{prefix}all/"), fingerprint, prefix, veil }
     }
 
     pub fn of(&self, key: &Key) -> String {
@@ -50,7 +53,7 @@ impl Keys {
         match key {
             Key::Member(address) => format!("{followed}members/{address}"),
             Key::Title(site, name) => {
-                format!("{followed}{fingerprint}/{:016x}/{:016x}", site.0, name.0)
+                format!("{followed}{fingerprint}/{:016x}/{:016x}", site.0, self.veil.hide(name.0))
             }
             Key::Coordinator => format!("{followed}{fingerprint}/coordinator"),
             Key::Call => format!("{followed}{fingerprint}/call"),
@@ -68,9 +71,14 @@ impl Keys {
             (_, "plan") => Some(Key::Plan),
             (_, rest) => {
                 let (site, name) = rest.split_once('/')?;
-                Some(Key::Title(SiteId(hex(site)?), Name(hex(name)?)))
+                Some(Key::Title(SiteId(hex(site)?), Name(self.veil.reveal(hex(name)?))))
             }
         }
+    }
+
+    /// For the mark of a node's last change, which that node alone reads.
+    pub fn mark(&self, site: SiteId) -> String {
+        format!("{}{}/marks/{:016x}", self.prefix, self.fingerprint, site.0)
     }
 
     /// For a node's [`Report`], which the coordinator alone reads.
@@ -104,4 +112,6 @@ pub(super) type Order = Vec<Vec<u8>>;
 pub(super) struct Plan {
     pub call: u64,
     pub made: SystemTime,
+    /// Tells one set of members from another.
+    pub members: u64,
 }

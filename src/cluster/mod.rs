@@ -8,6 +8,7 @@ mod client;
 mod coordinator;
 mod etcd;
 mod keys;
+mod post;
 mod secret;
 mod server;
 mod session;
@@ -19,8 +20,8 @@ mod view;
 
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, TryRecvError, bounded};
@@ -29,11 +30,12 @@ use parking_lot::Mutex;
 pub(crate) use keys::Wishes;
 pub use settings::ClusterConfig;
 
-use crate::policy::network::{Holding, SiteId, Tag};
+use crate::policy::network::{Holding, Tag};
 use crate::policy::ssd::{FetchCosts, Name};
 use crate::status::ClusterStatus;
 use crate::text::printable;
 use crate::threads::{Timer, Workers, spawn};
+use post::Post;
 use settings::SettingsError;
 
 /// Changes to the directory are sent this often, together.
@@ -55,23 +57,22 @@ pub(crate) trait Host: Send + Sync {
     fn set_coordinated(&self, has_coordinator: bool);
     /// The space that it leaves to the coordinator, and the paths that its viewers will want.
     fn wishes(&self) -> (u64, Wishes);
-    /// Stores these paths in turn, for as long as it `goes_on`.
-    fn carry_out(&self, paths: &[Vec<u8>], goes_on: &dyn Fn() -> bool);
+    /// Stores these paths in turn, for as long as it `goes_on`. Returns whether it left any out
+    /// because the origin was away.
+    fn carry_out(&self, paths: &[Vec<u8>], goes_on: &dyn Fn() -> bool) -> bool;
 }
 
 /// This machine's part in a cluster.
 pub(crate) struct Node {
-    address: String,
-    site: SiteId,
-    bandwidth: u64,
+    config: ClusterConfig,
+    /// It may have to wait for the network.
+    post: OnceLock<Post>,
     epoch: Duration,
     started: Instant,
     secret: secret::Secret,
     keys: keys::Keys,
     etcd: etcd::Etcd,
     lease: Mutex<Option<etcd::Lease>>,
-    agent: ureq::Agent,
-    server: Arc<server::Server>,
     view: Mutex<view::View>,
     transfers: Workers,
     greetings: Workers,
@@ -103,26 +104,19 @@ impl Node {
                 "the cluster's secret is short enough to be guessed; make one with `openssl rand -hex 32`"
             );
         }
-        let (secret, (listener, address)) = (secret::Secret::new(&text), config.bind(&endpoints)?);
-        let tls = secret.credentials(settings::host_of(&address)).map_err(|error| {
-            SettingsError(format!(
-                "cannot make a certificate for {address}: {error}; give another --peer-address"
-            ))
-        })?;
+        let secret = secret::Secret::new(&text);
+        let post = Post::open(config, &endpoints.urls, &secret)?;
         let timer = Timer::start().map_err(no_thread)?;
         let (stop, stopped) = bounded(0);
         Ok(Arc::new(Self {
-            site: keys::site_of(address.as_str()),
-            address: address.to_string(),
-            bandwidth: config.bandwidth.0,
+            config: config.clone(),
+            post: post.map_or_else(OnceLock::new, OnceLock::from),
             epoch: epoch.unwrap_or(EPOCH),
             started: Instant::now(),
-            keys: keys::Keys::new(endpoints.prefix, secret.fingerprint()),
+            keys: keys::Keys::new(endpoints.prefix, &secret),
             secret,
             etcd: etcd::Etcd::new(config, endpoints.urls)?,
             lease: Mutex::default(),
-            agent: agent::agent(tls.authority, Some(tls.identity)),
-            server: server::Server::new(listener, tls.server),
             view: Mutex::default(),
             transfers: Workers::new("peer-fetch", MOST_TRANSFERS),
             greetings: Workers::new("peer-greet", MOST_GREETINGS),
@@ -133,7 +127,30 @@ impl Node {
         }))
     }
 
+    fn post(&self) -> &Post {
+        self.post.get().expect("no duty starts without it, and so no peer is known")
+    }
+
     pub fn start(self: &Arc<Self>, host: Arc<dyn Host>) -> Result<(), SettingsError> {
+        if self.post.get().is_some() {
+            return self.take_up_duties(&host);
+        }
+        let node = Arc::clone(self);
+        spawn("etcd-route", move || {
+            while node.post.get().is_none() && node.pause(TICK) {
+                let post = Post::open(&node.config, &node.etcd.urls, &node.secret);
+                let post = post.and_then(|it| it.ok_or(SettingsError(post::NO_ROUTE.into())));
+                let started = post.and_then(|post| {
+                    node.post.get_or_init(|| post);
+                    if node.is_stopped() { Ok(()) } else { node.take_up_duties(&host) }
+                });
+                started.err().into_iter().for_each(|error| node.note_error(0, Some(error)));
+            }
+        })
+        .map_err(no_thread)
+    }
+
+    fn take_up_duties(self: &Arc<Self>, host: &Arc<dyn Host>) -> Result<(), SettingsError> {
         type Duty = Box<dyn FnOnce(&Arc<Node>, Arc<dyn Host>) + Send>;
         let (leaving, left) = bounded::<()>(0);
         *self.left.lock() = Some(left);
@@ -141,7 +158,7 @@ impl Node {
             (
                 "peer-accept",
                 Box::new(|node, host| {
-                    node.server.run(Arc::new(move |tag, bytes| host.read(tag, bytes)))
+                    node.post().server.run(Arc::new(move |tag, bytes| host.read(tag, bytes)))
                 }),
             ),
             ("peer-watch", Box::new(|node, host| node.watch_peers(&*host))),
@@ -158,7 +175,7 @@ impl Node {
             ("spa-obey", Box::new(|node, host| node.obey(&*host))),
         ];
         duties.into_iter().try_for_each(|(name, duty)| {
-            let (node, host) = (Arc::clone(self), Arc::clone(&host));
+            let (node, host) = (Arc::clone(self), Arc::clone(host));
             spawn(name, move || duty(&node, host)).map_err(no_thread)
         })
     }
@@ -167,7 +184,7 @@ impl Node {
     pub fn stop(&self) {
         self.stop.0.lock().take();
         self.hurry();
-        self.server.stop();
+        self.post.get().inspect(|post| post.server.stop());
         self.left.lock().take().map(|left| left.recv_timeout(TICK));
     }
 
@@ -195,7 +212,7 @@ impl Node {
     }
 
     pub fn status(&self) -> ClusterStatus {
-        let view = self.view.lock();
+        let (view, post) = (self.view.lock(), self.post.get());
         let error = view.errors.iter().flatten().next().cloned();
         let state = match error {
             Some(_) => "no_etcd",
@@ -203,13 +220,13 @@ impl Node {
             None => "joining",
         };
         ClusterStatus {
-            address: self.address.clone(),
+            address: post.map(|it| it.address.clone()).unwrap_or_default(),
             state: state.into(),
             error,
             coordinator: view.facts.coordinator.as_ref().map(printable),
-            sent_bytes: self.server.sent_bytes.load(Relaxed),
+            sent_bytes: post.map_or(0, |it| it.server.sent_bytes.load(Relaxed)),
             hedged_pages: view.hedged_pages,
-            peers: view.report(self.site),
+            peers: post.map(|it| view.report(it.site)).unwrap_or_default(),
             ..ClusterStatus::default()
         }
     }

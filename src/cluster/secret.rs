@@ -22,6 +22,28 @@ const ROUNDS: NonZeroU32 = NonZeroU32::new(20_000).unwrap();
 const ED25519_PKCS8: [u8; 16] =
     [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
 
+/// Shuffles 64-bit numbers in a way that only the secret undoes: a Feistel network of four rounds.
+pub(super) struct Veil(hmac::Key);
+
+impl Veil {
+    fn apply(&self, rounds: [u8; 4], number: u64) -> u64 {
+        let round = |number: u64, round: u8| {
+            let tag = hmac::sign(&self.0, &(number << 32 | u64::from(round)).to_le_bytes());
+            let mask = u32::from_le_bytes(*tag.as_ref().first_chunk().expect("32 bytes"));
+            (number ^ u64::from(mask) << 32).rotate_left(32)
+        };
+        rounds.into_iter().fold(number, round).rotate_left(32)
+    }
+
+    pub fn hide(&self, number: u64) -> u64 {
+        self.apply([0, 1, 2, 3], number)
+    }
+
+    pub fn reveal(&self, number: u64) -> u64 {
+        self.apply([3, 2, 1, 0], number)
+    }
+}
+
 pub(super) struct Secret {
     root: hmac::Key,
     sealing: LessSafeKey,
@@ -49,6 +71,11 @@ impl Secret {
             .iter()
             .map(|it| format!("{it:02x}"))
             .collect()
+    }
+
+    /// For the hashes of paths, which anyone could else match with a list of films.
+    pub fn veil(&self) -> Veil {
+        Veil(hmac::Key::new(hmac::HMAC_SHA256, hmac::sign(&self.root, b"veil").as_ref()))
     }
 
     /// A value that can be opened only under this key of etcd.
@@ -110,6 +137,15 @@ impl Secret {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_veiled_name_depends_on_the_secret_and_comes_back() {
+        let [ours, theirs] = [b"one", b"two"].map(|it| Secret::new(it).veil());
+        for name in [0, 1, 1 << 32, u64::MAX] {
+            assert!(![name, theirs.hide(name)].contains(&ours.hide(name)));
+            assert_eq!(ours.reveal(ours.hide(name)), name);
+        }
+    }
 
     #[test]
     fn a_sealed_value_opens_only_with_its_secret_and_under_its_key() {

@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use rustc_hash::FxHashMap;
 use twox_hash::XxHash3_64;
 
-use super::etcd::{EtcdError, Guard, Lease, MOST_CHANGES};
+use super::etcd::{Change, EtcdError, Guard, Lease, MOST_CHANGES};
 use super::keys::Key;
 use super::view::{Facts, News};
 use super::{Host, Node, TICK};
@@ -30,6 +30,9 @@ struct Session {
     /// A hash of each holding that is listed, or about to be.
     listed: FxHashMap<Name, u64>,
     unsent: IndexMap<Name, Option<Holding>>,
+    /// Those of the last change that etcd took, and of the last that it was sent. Should it have
+    /// another, it has lost changes, though the lease may stand.
+    marks: [u64; 2],
 }
 
 impl Session {
@@ -51,10 +54,42 @@ impl Session {
         }
     }
 
+    fn send(
+        &mut self,
+        node: &Node,
+        mut changes: Vec<Change>,
+        lease: Lease,
+    ) -> Result<(), EtcdError> {
+        self.marks[1] = rand::random();
+        let key = node.keys.mark(node.post().site);
+        changes.push((key.clone(), Some(node.secret.seal(&key, &self.marks[1]))));
+        node.etcd.commit(Guard::None, &changes, Some(lease))?;
+        self.marks[0] = self.marks[1];
+        Ok(())
+    }
+
+    /// Renews the lease. Returns false if etcd no longer has all that was sent under it.
+    fn stands(&mut self, node: &Node, lease: Lease) -> Result<bool, EtcdError> {
+        if !node.etcd.renew(lease)? {
+            return Ok(false);
+        }
+        let key = node.keys.mark(node.post().site);
+        let mark = node.etcd.get(&key)?.and_then(|it| node.secret.open(&key, &it));
+        let Some(mark) = mark.filter(|mark| self.marks.contains(mark)) else {
+            tracing::warn!(
+                "etcd has lost what this node listed, so it is listed again; \
+                 if that goes on, another node has the same --peer-address"
+            );
+            return node.etcd.revoke(lease).map(|()| false);
+        };
+        self.marks[0] = mark;
+        Ok(true)
+    }
+
     fn tend(&mut self, node: &Node, host: &dyn Host) -> Result<(), EtcdError> {
         let (etcd, keys) = (&node.etcd, &node.keys);
         if let Some(lease) = self.lease
-            && !etcd.renew(lease)?
+            && !self.stands(node, lease)?
         {
             *self = Self::default();
         }
@@ -62,11 +97,8 @@ impl Session {
             Some(lease) => lease,
             None => {
                 let lease = etcd.grant(LEASE_LIFE)?;
-                let member = (
-                    keys.of(&Key::Member(node.address.clone())),
-                    Some(keys.fingerprint.clone().into()),
-                );
-                etcd.commit(Guard::None, &[member], Some(lease))?;
+                let member = keys.of(&Key::Member(node.post().address.clone()));
+                self.send(node, vec![(member, Some(keys.fingerprint.clone().into()))], lease)?;
                 self.note(host.holdings(true));
                 *self.lease.insert(lease)
             }
@@ -76,20 +108,20 @@ impl Session {
             let key = keys.of(&Key::Coordinator);
             etcd.commit(
                 Guard::Absent(&key),
-                &[(key.clone(), Some(node.address.clone().into()))],
+                &[(key.clone(), Some(node.post().address.clone().into()))],
                 Some(lease),
             )?;
         }
         // A long list is sent over several ticks, so that the lease does not run out meanwhile.
         let started = Instant::now();
         while !self.unsent.is_empty() && started.elapsed() < TICK {
-            let rest = self.unsent.len().saturating_sub(MOST_CHANGES);
+            let rest = self.unsent.len().saturating_sub(MOST_CHANGES - 1);
             let batch = self.unsent[rest..].iter().map(|(&name, holding)| {
-                let key = keys.of(&Key::Title(node.site, name));
+                let key = keys.of(&Key::Title(node.post().site, name));
                 let value = holding.as_ref().map(|holding| node.secret.seal(&key, holding));
                 (key, value)
             });
-            etcd.commit(Guard::None, &Vec::from_iter(batch), Some(lease))?;
+            self.send(node, batch.collect(), lease)?;
             self.unsent.truncate(rest);
         }
         Ok(())
@@ -97,7 +129,7 @@ impl Session {
 }
 
 impl Node {
-    fn note_error(&self, which: usize, error: Option<EtcdError>) {
+    pub(super) fn note_error(&self, which: usize, error: Option<impl ToString>) {
         let (mut view, error) = (self.view.lock(), error.map(|error| error.to_string()));
         if let Some(error) = error.as_ref().filter(|_| view.errors == [None, None]) {
             tracing::warn!("the cluster goes on with the peers that it knows: {error}");
@@ -143,7 +175,7 @@ impl Node {
             .list(prefix, |change| news(change).into_iter().for_each(|it| facts.learn(it)))?;
         let old = std::mem::replace(&mut self.view.lock().facts, facts);
         drop(old);
-        self.note_error(1, None);
+        self.note_error(1, None::<EtcdError>);
         let learn = |change| {
             news(change).into_iter().for_each(|it| self.view.lock().facts.learn(it));
             !self.is_stopped()
@@ -162,7 +194,7 @@ impl Node {
             let origin_cost = host.origin_latency().as_secs_f64();
             let mut view = self.view.lock();
             view.origin_cost = origin_cost;
-            let due = view.muster(self.now(), self.site);
+            let due = view.muster(self.now(), self.post().site);
             let has_coordinator = view.errors == [None, None] && view.facts.coordinator.is_some();
             drop(view);
             due.into_iter().for_each(|(site, address)| self.greet(site, address));

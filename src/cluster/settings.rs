@@ -1,12 +1,11 @@
-//! A cluster's settings, and the checks that turn them into addresses and keys.
+//! A cluster's settings, and the checks that turn them into URLs and keys.
 
 use std::fs::File;
 use std::io::Read;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, ToSocketAddrs, UdpSocket};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use ureq::http::Uri;
-use ureq::http::uri::Authority;
 
 use crate::text::printable;
 use crate::units::{Bytes, MIB};
@@ -54,11 +53,6 @@ pub(super) fn read(path: &Path, flag: &str) -> Result<Vec<u8>, SettingsError> {
         Ok(_) => return Ok(bytes.trim_ascii().into()),
     };
     Err(SettingsError(format!("cannot use {}: {cause}; give {flag} another file", printable(path))))
-}
-
-/// An IPv6 address without its brackets.
-pub(super) fn host_of(authority: &Authority) -> &str {
-    authority.host().trim_matches(['[', ']'])
 }
 
 /// Where etcd is.
@@ -117,58 +111,4 @@ impl ClusterConfig {
         let prefix = format!("reelfs/{name}/{}/", super::keys::FORMAT);
         Ok(Endpoints { urls: parsed.into_iter().map(|(url, _)| url).collect(), prefix })
     }
-
-    /// The socket for peers, and the address to give them.
-    pub(super) fn bind(&self, etcd: &Endpoints) -> Result<(TcpListener, Authority), SettingsError> {
-        let given = self.address.as_ref().map(|text| {
-            let address = text
-                .parse::<Authority>()
-                .ok()
-                .filter(|it| !it.host().is_empty() && !text.contains('@'));
-            address.filter(|it| it.port_u16().is_some_and(|port| port > 0)).ok_or_else(|| {
-                let text = printable(text);
-                SettingsError(format!(
-                    "{text} is no address; give --peer-address one like nas:7600"
-                ))
-            })
-        });
-        let given = given.transpose()?;
-        let listen = match (self.listen, &given) {
-            (Some(listen), _) => listen,
-            (None, None) => (own_address(etcd)?, 0).into(),
-            (None, Some(_)) => {
-                return Err(SettingsError("--peer-address needs --peer-listen; give both".into()));
-            }
-        };
-        let unusable = |error| {
-            SettingsError(format!(
-                "cannot serve peers on {listen}: {error}; give --peer-listen a free port on an address of this machine"
-            ))
-        };
-        let listener = TcpListener::bind(listen).map_err(unusable)?;
-        let mut bound = listener.local_addr().map_err(unusable)?;
-        if bound.ip().is_unspecified() && given.is_none() {
-            bound.set_ip(own_address(etcd)?);
-        }
-        let bound = SocketAddr::new(bound.ip(), bound.port()).to_string();
-        Ok((listener, given.unwrap_or_else(|| bound.parse().expect("an address and a port"))))
-    }
-}
-
-/// The address that the way to etcd starts from. Connecting a UDP socket sends nothing.
-fn own_address(etcd: &Endpoints) -> Result<IpAddr, SettingsError> {
-    let found = etcd.urls.iter().filter_map(|url| url.authority()?.as_str().to_socket_addrs().ok());
-    let mut found = Vec::from_iter(found.flatten());
-    found.sort_by_key(SocketAddr::is_ipv6);
-    let toward = |to: SocketAddr| {
-        let any: IpAddr =
-            if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-        let socket = UdpSocket::bind((any, 0)).ok()?;
-        Some(socket.connect(to).and_then(|()| socket.local_addr()).ok()?.ip())
-    };
-    found.into_iter().find_map(toward).ok_or_else(|| {
-        SettingsError(
-            "there is no route to etcd to tell this node's address by; give --peer-listen the address that peers should use".into(),
-        )
-    })
 }

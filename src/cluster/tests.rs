@@ -8,6 +8,7 @@ use super::secret::Secret;
 use super::server::{Request, Server, parse};
 use super::transfer::{MOST_BYTES, path_of};
 use super::*;
+use crate::policy::network::SiteId;
 
 const TAG: Tag = Tag { name: Name(1), stamp: 2 };
 const SIZE: u64 = 3 * MOST_BYTES;
@@ -87,7 +88,7 @@ fn fuzz_requests_and_keys() {
             assert!((1..=MOST_BYTES).contains(&(bytes.end - bytes.start)));
         }
     });
-    let keys = keys::Keys::new("reelfs/".into(), "abc".into());
+    let keys = keys::Keys::new("reelfs/".into(), &Secret::new(b"ours"));
     let samples = [keys::Key::Title(SiteId(1), Name(2)), keys::Key::Member("a:1".into())]
         .map(|it| keys.of(&it));
     crate::fuzz::fuzz(&samples.each_ref().map(String::as_bytes), |input| {

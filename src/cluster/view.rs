@@ -60,6 +60,11 @@ pub(super) struct Facts {
 }
 
 impl Facts {
+    /// The members that have our secret.
+    pub fn trusted(&self) -> Vec<SiteId> {
+        self.members.iter().filter(|(_, (_, is_ours))| *is_ours).map(|(&site, _)| site).collect()
+    }
+
     pub fn learn(&mut self, news: News) {
         match news {
             News::Member(address, None) => drop(self.members.remove(&site_of(&address))),

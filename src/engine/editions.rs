@@ -5,7 +5,7 @@ use std::path::Path;
 use super::files::OpenFiles;
 use super::source::Phase;
 use super::{Names, Shared};
-use crate::catalog::{Holdings, Inode, Lineage, title_of};
+use crate::catalog::{Holdings, Inode, Lineage, stamp_of, title_of};
 use crate::origin::Attributes;
 use crate::policy::ssd::{Edition, Name, Version};
 
@@ -41,6 +41,11 @@ impl Shared {
 
     pub(super) fn edition(&self, names: &mut Names, path: &Path, file: &Attributes) -> Edition {
         let (lineage, cached) = self.lineage(names, file);
+        if let Some(sharing) = &self.sharing
+            && lineage.is_imitation(path, file, &cached)
+        {
+            sharing.doubt(stamp_of(file));
+        }
         lineage.resolve(path, file, &cached)
     }
 

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 
 use super::{Names, Shared};
 use crate::catalog::stored::{ALIASES, About, Fact, OriginNote};
@@ -24,6 +25,8 @@ const CAPACITY_INTERVAL: Duration = Duration::from_secs(600);
 
 pub(super) struct Memory {
     tier: Arc<Tier>,
+    /// Each has the aliases and the moves, without which its renamed titles could not be found.
+    disks: Array,
     /// Whether notes are trusted, and so must be withdrawn when something changes.
     is_lasting: bool,
     /// One instant on both clocks. A step of the wall clock must not reorder notes.
@@ -45,15 +48,18 @@ pub(super) struct Remembered {
 }
 
 impl Memory {
-    pub fn open(
-        tier: Arc<Tier>,
-        ssd: &Array,
-        origin: &Path,
-        is_lasting: bool,
-    ) -> (Self, Remembered) {
+    /// `None` if there is no disk.
+    pub fn open(ssd: &Array, origin: &Path, is_lasting: bool) -> Option<(Self, Remembered)> {
+        let mut aliases = Vec::from_iter(ssd.iter().flat_map(|tier| tier.notes_of(ALIASES)));
+        aliases.sort_by_key(|note| note.at);
+        let aliases = aliases.iter().filter_map(|note| Alias::decode(&note.value));
+        let aliases = FxHashMap::from_iter(aliases.map(|alias| (alias.name, alias)));
+        let moves = ssd.iter().filter_map(|it| it.note(About::Moves.key())).max_by_key(|it| it.at);
+        let tier = ssd.choose_notary(About::Origin.key())?;
         let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as i64;
         let memory = Self {
             tier,
+            disks: ssd.clone(),
             is_lasting,
             epoch: (Instant::now(), wall),
             doubted_until: AtomicI64::new(wall),
@@ -72,21 +78,37 @@ impl Memory {
                 remembered.root = Some(memory.seen(note.root.into(), at, is_trusted));
                 remembered.identity = note.identity;
             }
-            other => {
-                remembered.identity =
-                    other.map(|(note, _)| note.identity.elsewhere()).unwrap_or_default();
-                return (memory, remembered);
+            Some((note, _)) => {
+                remembered.identity = note.identity.elsewhere();
+                return Some((memory, remembered));
             }
+            None if ssd.ask(|it, _| it.stored_names().next().is_none()).all(|it| it) => {}
+            // The notes were lost, so inode numbers may have changed since the titles were stored.
+            None => remembered.identity = Identity::default().elsewhere(),
         }
-        remembered.moves = memory.read(About::Moves).unzip().0.unwrap_or_default();
-        for alias in tier.notes_of(ALIASES).iter().filter_map(|note| Alias::decode(&note.value)) {
+        remembered.moves = moves.and_then(|note| Fact::decode(&note.value)).unwrap_or_default();
+        for alias in aliases.into_values() {
             if ssd.holds(&alias.cached_as) {
                 remembered.aliases.push(alias);
             } else {
                 memory.keep_alias(alias.name, None);
             }
         }
-        (memory, remembered)
+        Some((memory, remembered))
+    }
+
+    /// Gives each disk what it lacks of these. Unless the origin `is_remembered`, any notes are of
+    /// another, and go first.
+    pub fn begin(&self, is_remembered: bool, aliases: &[Alias], moves: &[(PathBuf, PathBuf)]) {
+        if !is_remembered {
+            self.disks.iter().for_each(|tier| tier.forget_notes());
+        }
+        if self.disks.len() > 1 || !is_remembered {
+            aliases.iter().for_each(|&alias| self.keep_alias(alias.name, Some(alias)));
+            if !moves.is_empty() {
+                self.keep_moves(moves);
+            }
+        }
     }
 
     fn wall(&self, at: Instant) -> i64 {
@@ -155,15 +177,18 @@ impl Memory {
         }
     }
 
+    fn write_everywhere(&self, about: About, value: Option<&impl Fact>) {
+        let at = self.wall(Instant::now());
+        let note = value.map(|value| Note { at, value: value.encode().into() });
+        self.disks.iter().for_each(|tier| tier.put_note(about.key(), note.clone(), false));
+    }
+
     pub fn keep_alias(&self, Name(name): Name, alias: Option<Alias>) {
-        match alias {
-            Some(alias) => self.write(About::Alias(name), &alias, self.wall(Instant::now())),
-            None => self.forget(About::Alias(name)),
-        }
+        self.write_everywhere(About::Alias(name), alias.as_ref());
     }
 
     pub fn keep_moves(&self, moves: &[(PathBuf, PathBuf)]) {
-        self.write(About::Moves, &moves.to_vec(), self.wall(Instant::now()));
+        self.write_everywhere(About::Moves, Some(&moves.to_vec()));
     }
 
     /// Withdraws trust from a folder's notes so far.

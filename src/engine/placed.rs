@@ -35,12 +35,20 @@ impl Shared {
     }
 
     /// None of them is displaced for another. One that the budget cannot take is left out.
-    pub(super) fn carry_out(self: &Arc<Self>, paths: &[Vec<u8>], goes_on: &dyn Fn() -> bool) {
-        let Some(sharing) = self.sharing.as_ref().filter(|_| self.is_placed()) else { return };
+    pub(super) fn carry_out(
+        self: &Arc<Self>,
+        paths: &[Vec<u8>],
+        goes_on: &dyn Fn() -> bool,
+    ) -> bool {
+        let Some(sharing) = self.sharing.as_ref().filter(|_| self.is_placed()) else {
+            return false;
+        };
+        let mut met_outage = false;
         let targets = Vec::from_iter(paths.iter().take_while(|_| goes_on()).filter_map(|path| {
             let path = Path::new(OsStr::from_bytes(path));
-            let attributes =
-                Some(self.find(path, Trust::Cache).ok()?.attributes).filter(|it| it.is_file())?;
+            let found =
+                self.find(path, Trust::Cache).inspect_err(|it| met_outage |= it.is_outage());
+            let attributes = Some(found.ok()?.attributes).filter(|it| it.is_file())?;
             Some(Target::new(self, Location { path: path.into(), attributes }, Pin::WHOLE))
         }));
         let holds = targets
@@ -57,11 +65,13 @@ impl Shared {
                 })
             });
             if let Err(cause) = stored {
+                met_outage |= matches!(cause, Cause::Origin(_, error) if error.is_outage());
                 tracing::debug!(
                     "{} was not placed here: {cause}",
                     printable(&one.0[0].location.path)
                 );
             }
         }
+        met_outage
     }
 }

@@ -26,6 +26,14 @@ const MOST_VIEWED: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 /// A title under its own name and stamp, and the edition that it is cached as.
 pub(super) type Known = (Tag, Edition);
 
+/// Which copies with some stamp may be of other bytes.
+#[derive(Clone, Copy, PartialEq)]
+enum Doubt {
+    All,
+    /// A peer may have read the file while it was written here.
+    Theirs,
+}
+
 /// Its locks are taken last, and alone.
 pub(super) struct Sharing {
     pub node: Arc<Node>,
@@ -38,7 +46,7 @@ pub(super) struct Sharing {
     in_use: Mutex<FxHashMap<Name, Known>>,
     /// The stamps of versions that have ended here. A peer's copy with such a stamp may be of the
     /// old bytes though the new have it too, as where times are coarse.
-    doubted: Mutex<LruCache<u64, ()>>,
+    doubted: Mutex<LruCache<u64, Doubt>>,
 }
 
 impl Sharing {
@@ -62,11 +70,16 @@ impl Sharing {
     }
 
     pub fn doubt(&self, stamp: u64) {
-        self.doubted.lock().put(stamp, ());
+        self.doubted.lock().put(stamp, Doubt::All);
     }
 
-    fn trusts(&self, tag: Tag) -> bool {
-        !self.doubted.lock().contains(&tag.stamp)
+    /// The file has been written here, and what is cached of it from now on is right.
+    pub fn written(&self, stamp: u64) {
+        self.doubted.lock().put(stamp, Doubt::Theirs);
+    }
+
+    fn may_give(&self, tag: Tag) -> bool {
+        self.doubted.lock().peek(&tag.stamp) != Some(&Doubt::All)
     }
 
     /// Another edition now stands for this path.
@@ -75,7 +88,7 @@ impl Sharing {
     }
 
     pub fn has_holder(&self, tag: Tag, bytes: &Range<u64>) -> bool {
-        self.node.has_holder(tag, bytes) && self.trusts(tag)
+        self.node.has_holder(tag, bytes) && !self.doubted.lock().contains(&tag.stamp)
     }
 }
 
@@ -90,7 +103,7 @@ impl Shared {
         let in_use =
             in_use.filter(|(_, open)| alias.is_none_or(|(_, cached_as)| cached_as != *open));
         let known = in_use.into_iter().chain(alias).chain(stored.map(|it| (Tag::of(&it), it)));
-        known.filter(|&(tag, _)| sharing.trusts(tag)).collect()
+        known.filter(|&(tag, _)| sharing.may_give(tag)).collect()
     }
 
     fn holding(&self, (tag, edition): Known) -> Option<Holding> {
@@ -163,7 +176,7 @@ impl Host for Weak<Shared> {
         });
         // A read may have been waiting for a frame that was pinned here.
         shared.settle(shared.cache.lock());
-        read.filter(|_| sharing.trusts(tag))
+        read.filter(|_| sharing.may_give(tag))
     }
 
     fn holdings(&self, all: bool) -> Vec<(Name, Option<Holding>)> {
@@ -200,7 +213,7 @@ impl Host for Weak<Shared> {
         self.upgrade().and_then(|shared| shared.wishes()).unwrap_or_default()
     }
 
-    fn carry_out(&self, paths: &[Vec<u8>], goes_on: &dyn Fn() -> bool) {
-        self.upgrade().inspect(|shared| shared.carry_out(paths, goes_on));
+    fn carry_out(&self, paths: &[Vec<u8>], goes_on: &dyn Fn() -> bool) -> bool {
+        self.upgrade().is_some_and(|shared| shared.carry_out(paths, goes_on))
     }
 }

@@ -145,24 +145,19 @@ impl Engine {
             .map_err(|(directory, error)| StartError::of_cache(&directory, &error))?;
         let give_up = |_: &StartError| ssd.close();
 
-        let notary = ssd.choose_notary();
-        let (memory, remembered) = notary
-            .clone()
-            .map(|tier| Memory::open(tier, &ssd, origin, is_lasting(config.ttl)))
-            .unzip();
+        let (memory, remembered) = Memory::open(&ssd, origin, is_lasting(config.ttl)).unzip();
         let Remembered { identity, root, aliases, moves } = remembered.unwrap_or_default();
         let is_remembered = root.is_some();
         let (identity, root, away) = match (surveyed, root) {
-            (Some(surveyed), _) => surveyed,
-            (None, Some(root)) => (identity, root, None),
-            (None, None) => survey(origin, identity).inspect_err(give_up)?,
+            (_, Some(root)) => (identity, root, None),
+            (Some(surveyed), None) if identity == Identity::default() => surveyed,
+            (_, None) => survey(origin, identity).inspect_err(give_up)?,
         };
         // It comes last, since a caller may try again with another cache directory.
         let recorder = config.recording.as_ref().map(|it| Recorder::start(it, config.ram));
         let recorder = recorder.transpose().map_err(StartError::refused).inspect_err(give_up)?;
 
-        // Any notes are of another origin.
-        notary.iter().filter(|_| !is_remembered).for_each(|tier| tier.forget_notes());
+        memory.iter().for_each(|memory| memory.begin(is_remembered, &aliases, &moves));
         let mut catalog = Catalog::new(root, config.ttl, Lineage::new(aliases, moves));
         catalog.is_barren = !identity.has_entries;
         let sharing = node.map(|node| Arc::new(Sharing::new(node, &ssd)));

@@ -12,7 +12,7 @@ use super::browse::{Entry, entry};
 use super::open::{Evidence, Opened};
 use super::source::Phase;
 use super::{Engine, Handle, Hint, Names, Shared};
-use crate::catalog::{Inode, Seen};
+use crate::catalog::{Inode, Seen, stamp_of};
 use crate::error::{Error, Result};
 use crate::origin::{Attributes, Caller, Writer};
 
@@ -136,6 +136,7 @@ impl Shared {
                 names.files.written.remove(&inode);
                 self.forsake(names, inode)?;
                 let file = entry(&names.catalog, inode, names.catalog.nodes.get(inode)?);
+                self.sharing.iter().for_each(|it| it.written(stamp_of(&file.attributes)));
                 for (handle, source) in self.handles_on(names, inode) {
                     if source.phase() == Phase::Written {
                         self.move_handle(names, handle, &source, &file);

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::{CacheError, PinnedPath, SsdConfig, Tier};
+use super::{CacheError, NoteKey, PinnedPath, SsdConfig, Tier};
 use crate::policy::ssd::Edition;
 use crate::policy::{Disks, Geometry};
 use crate::text::printable;
@@ -67,6 +67,18 @@ impl Array {
                 }
                 Err(error) => {
                     started.iter().for_each(|(_, tier)| tier.close());
+                    let error = match (error, shared) {
+                        (CacheError::OtherShape { segment, .. }, Some(shared))
+                            if segment != shared =>
+                        {
+                            CacheError::Mixed(
+                                segment,
+                                printable(&started[0].1.directory.path),
+                                shared,
+                            )
+                        }
+                        (error, _) => error,
+                    };
                     return Err((config.directory, error));
                 }
             }
@@ -82,11 +94,13 @@ impl Array {
         self.iter().for_each(|tier| tier.close());
     }
 
-    /// The one disk that keeps the notes: that which last did. Any other's are out of date.
-    pub fn choose_notary(&self) -> Option<Arc<Tier>> {
-        let notary = self.iter().min_by_key(|tier| Reverse(modified(&tier.directory.notes())))?;
-        self.iter().filter(|tier| !Arc::ptr_eq(tier, notary)).for_each(|tier| tier.forget_notes());
-        Some(Arc::clone(notary))
+    /// The disk that keeps the notes: of those that have the `chief` one, that which last wrote.
+    /// The others' are out of date.
+    pub fn choose_notary(&self, chief: NoteKey) -> Option<Arc<Tier>> {
+        let mut former = Vec::from_iter(self.iter().filter(|tier| tier.note(chief).is_some()));
+        former.sort_by_key(|tier| Reverse(modified(&tier.directory.notes())));
+        former.iter().skip(1).for_each(|tier| tier.forget_notes());
+        former.first().copied().or(self.first()).cloned()
     }
 
     /// The newest list that can be read. Each disk has one, so that none is lost with a disk.

@@ -10,6 +10,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::load::Heat;
 use super::{Array, Tier};
 use crate::policy::Geometry;
+use crate::policy::disks::length;
 use crate::policy::placement::{Object, Placement, Problem, Site, TOLERANCE};
 use crate::policy::ssd::{Edition, Holder, Name, SegmentId, Sponsor};
 
@@ -90,7 +91,8 @@ impl Array {
         Some(())
     }
 
-    /// A full disk gives up the segments that another has too, unless they are `hot`.
+    /// A full disk gives up the segments that another has too, unless they are `hot`. The disk with
+    /// the most of a title keeps them, so that a title that is whole stays so.
     fn drop_spare_copies(&self, hot: &FxHashSet<(Name, SegmentId)>) {
         if !self.ask(|policy, _| policy.is_full()).any(|is_full| is_full) {
             return;
@@ -104,9 +106,12 @@ impl Array {
             let editions =
                 holders.keys().filter_map(|&it| tier.decide(|policy, _| policy.stored_edition(it)));
             for edition in editions {
+                let shares = Vec::from_iter(self.ask(|it, _| length(&it.stored_runs(&edition))));
                 for (id, span) in tier.layout.split(&(0..edition.version.size.0)) {
-                    let has_it =
-                        |other: usize| other != disk && self[other].find(&edition, &span).is_some();
+                    let has_it = |other: usize| {
+                        (shares[other], other) > (shares[disk], disk)
+                            && self[other].find(&edition, &span).is_some()
+                    };
                     if !hot.contains(&(edition.name, id)) && (0..self.len()).any(has_it) {
                         tier.decide(|policy, _| policy.drop_copy(edition.name, id));
                     }

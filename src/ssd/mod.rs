@@ -83,6 +83,10 @@ pub(crate) enum CacheError {
          set --segment-size and --page-size to match, or give another --cache-dir"
     )]
     OtherShape { segment: Bytes, block: Bytes },
+    #[error(
+        "it has segments of {0}, and {1} of {2}; all directories need one size, so empty one of the two"
+    )]
+    Mixed(Bytes, String, Bytes),
     #[error("there is no SSD policy named {0:?}; give --ssd-policy one of {names}",
         names = SsdConfig::policies().collect::<Vec<_>>().join(", "))]
     Policy(String),

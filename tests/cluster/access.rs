@@ -120,6 +120,7 @@ fn settings_that_cannot_work_are_refused_before_anything_is_made() {
             ["in use", "--peer-listen"],
         ),
         (node("--peer-listen 127.0.0.1:0 --peer-address nas"), ["no address", "--peer-address"]),
+        (node("--peer-listen 7600"), ["over loopback", "its address and a port"]),
         (node("--peer-bandwidth 0"), ["--peer-bandwidth", "500MB"]),
     ] {
         let mut mount = reelfs("mount", &sandbox.origin);

@@ -1,7 +1,10 @@
 //! Whatever becomes of a peer or of etcd, readers get the right bytes, and the cluster heals.
 
+use std::process::Command;
 use std::thread;
 use std::time::Duration;
+
+use nix::sched::{CloneFlags, unshare};
 
 use super::*;
 
@@ -97,5 +100,39 @@ fn nodes_start_and_share_without_etcd_and_fill_a_new_one() {
     assert!(c.play(&late)[0] >= 0.9);
     eventually("order", || {
         [&a, &b, &c].iter().all(|it| it.cluster().state == "ok" && it.cluster().peers.len() == 2)
+    });
+}
+
+#[test]
+fn an_etcd_that_is_restored_from_a_backup_is_told_what_it_has_missed() {
+    let (sandbox, port) = (Sandbox::new(), free_port());
+    let film = sandbox.film("film", MIB);
+    let etcd = Etcd::start(&sandbox, "etcd", port, "");
+    let [a, b] = [1, 2].map(|number| Node::start(&sandbox, number, port, ""));
+    b.await_listing(&a, 0);
+    run(Command::new("cp").arg("-a").args(["etcd", "backup"].map(|it| sandbox.path(it))));
+    a.warm("film");
+    b.await_listing(&a, film.size);
+    drop(etcd);
+    let _etcd = Etcd::start(&sandbox, "backup", port, "");
+    Node::start(&sandbox, 3, port, "").await_listing(&a, film.size);
+}
+
+#[test]
+fn a_node_serves_before_the_network_is_up_and_joins_once_it_is() {
+    let (sandbox, port) = (Sandbox::new(), free_port());
+    let film = sandbox.film("film", MIB);
+    fs::write(sandbox.path("secret"), SECRET).unwrap();
+    crate::namespace::on_own_thread(|| {
+        unshare(CloneFlags::CLONE_NEWNET).unwrap();
+        let secret = sandbox.path("secret").display().to_string();
+        let mount = sandbox
+            .cached(&format!("--cluster http://127.0.0.1:{port} --cluster-secret-file {secret}"));
+        film.check_in(mount.point());
+        let cluster = || mount.status().cluster.unwrap();
+        eventually("the complaint", || cluster().error.is_some_and(|it| it.contains("no route")));
+        run(Command::new("ip").args(["link", "set", "lo", "up"]));
+        let _etcd = Etcd::start(&sandbox, "etcd", port, "");
+        eventually("its joining", || cluster().coordinator == Some(cluster().address));
     });
 }

@@ -30,10 +30,18 @@ struct Node {
 
 impl Node {
     fn start(sandbox: &Sandbox, number: u32, etcd: u16, flags: &str) -> Self {
+        Self::over(sandbox, (number, ""), etcd, flags)
+    }
+
+    /// With more flags for its origin.
+    fn over(sandbox: &Sandbox, (number, origin): (u32, &str), etcd: u16, flags: &str) -> Self {
         let (folder, port) = (sandbox.folder(&format!("node{number}")), free_port());
         let point = sandbox.folder(&format!("node{number}/origin"));
-        let origin =
-            TestOrigin::start(&sandbox.origin, &point, &format!("--inode-shift {}", number * 1000));
+        let origin = TestOrigin::start(
+            &sandbox.origin,
+            &point,
+            &format!("--inode-shift {} {origin}", number * 1000),
+        );
         let wires = [Relay::to(port), Relay::to(etcd)];
         fs::write(folder.join("secret"), format!("{SECRET}\n")).unwrap();
         let flags = format!(
@@ -57,6 +65,12 @@ impl Node {
 
     fn address(&self) -> String {
         format!("127.0.0.1:{}", self.wires[0].port)
+    }
+
+    /// With which another mount joins its cluster.
+    fn joining_flags(&self) -> String {
+        let (port, folder) = (self.wires[1].port, self.folder.display());
+        format!("--cluster http://127.0.0.1:{port} --cluster-secret-file {folder}/secret")
     }
 
     fn cluster(&self) -> ClusterStatus {

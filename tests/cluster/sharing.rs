@@ -57,12 +57,7 @@ fn only_the_right_version_is_taken_and_only_if_it_is_intact() {
     assert_eq!(b.play(&film), [0.0, 1.0]);
 
     // A rename and a new mode move the stamp, and the cached bytes are listed under the new one.
-    let flags = format!(
-        "--cluster http://127.0.0.1:{} --cluster-secret-file {}/secret",
-        b.wires[1].port,
-        b.folder.display()
-    );
-    let (importer, mut film) = (sandbox.cached(&flags), film);
+    let (importer, mut film) = (sandbox.cached(&b.joining_flags()), film);
     film.check_in(importer.point());
     fs::rename(importer.path("film"), importer.path("moved")).unwrap();
     fs::set_permissions(importer.path("moved"), Permissions::from_mode(0o640)).unwrap();
@@ -94,4 +89,33 @@ fn a_peer_stands_in_for_an_origin_that_fails() {
         a.warm("film");
         assert_eq!(viewer.join().unwrap(), [1.0, 0.0]);
     });
+}
+
+#[test]
+fn a_file_that_was_written_through_a_node_is_shared_by_it() {
+    let sandbox = Sandbox::new();
+    let mut film = sandbox.film("download", 4 * MIB);
+    let (_etcd, [a, b]) = cluster(&sandbox, ["", ""]);
+    let importer = sandbox.cached(&a.joining_flags());
+    fs::write(importer.path("film"), fs::read(sandbox.origin.join("download")).unwrap()).unwrap();
+    film.name = "film".into();
+    eventually("its sharing", || {
+        film.check_in(importer.point());
+        b.replay(&film)[0] >= 0.9
+    });
+}
+
+#[test]
+fn a_file_that_takes_the_place_and_the_stamp_of_another_does_not_get_its_bytes() {
+    let (sandbox, port) = (Sandbox::new(), free_port());
+    let _etcd = Etcd::start(&sandbox, "etcd", port, "");
+    sandbox.film("film", 4 * MIB);
+    let [a, b] =
+        [1, 2].map(|it| Node::over(&sandbox, (it, "--no-times --ttl 0s"), port, "--ttl 0s"));
+    [&a, &b].iter().for_each(|node| node.warm("film"));
+    b.await_listing(&a, 4 * MIB);
+    let mut film = sandbox.film("new", 4 * MIB);
+    fs::rename(sandbox.origin.join("new"), sandbox.origin.join("film")).unwrap();
+    film.name = "film".into();
+    assert_eq!([b.play(&film), a.play(&film)], [[0.0, 1.0]; 2]);
 }

@@ -62,6 +62,47 @@ fn adding_losing_or_removing_a_disk_costs_only_what_was_on_it() {
 }
 
 #[test]
+fn titles_that_were_renamed_or_renumbered_outlive_the_disk_that_had_the_notes() {
+    let sandbox = Sandbox::new();
+    let mut films = films(&sandbox, 2);
+    let mount = mount_on(&sandbox, &["notes=4MiB", "titles=32MiB"], "");
+    warm(mount.point());
+    fs::rename(mount.path("film0"), mount.path("moved")).unwrap();
+    films[0].name = "moved".into();
+    mount.unmount();
+
+    let origin = sandbox.slow_origin("--inode-shift 1000");
+    let flags = format!("--cache-dir {}", sandbox.path("titles").display());
+    let mount = Mount::start(origin.point(), &sandbox.path("mnt"), &flags);
+    assert!(films.iter().all(|film| fetched_for(&mount, film) == 0));
+}
+
+#[test]
+fn a_full_disk_keeps_a_title_whole_and_the_one_with_a_part_gives_that_up() {
+    let sandbox = Sandbox::new();
+    let film = sandbox.film("film", 8 * MIB);
+    sandbox.film("other", 6 * MIB);
+    let mount = mount_on(&sandbox, &["a=9600KiB"], "--segment-size 1MiB");
+    warm(&mount.path("film"));
+    mount.unmount();
+    let mount = mount_on(&sandbox, &["b=9600KiB"], "--segment-size 1MiB --ssd-policy lru");
+    warm(&mount.path("other"));
+    film.play(&open_direct(&mount.path("film")), 0..2 * MIB, MIB);
+    assert_eq!(disks(&mount)[0].segments, 8);
+    mount.unmount();
+
+    let mount = mount_on(&sandbox, &["a", "b"], "--placement-epoch 1s");
+    eventually("a drop", || mount.ssd().segments < 16);
+    assert_eq!(disks(&mount)[0].segments, 8);
+    mount.unmount();
+
+    mount_on(&sandbox, &["c=8MiB"], "--segment-size 2MiB").unmount();
+    let mut mixed = reelfs("mount", &sandbox.origin);
+    mixed.arg(sandbox.folder("mnt")).args(["--cache-dir", "a", "--cache-dir", "c"]);
+    refused(mixed.current_dir(sandbox.path("")), &["/a of 1 MiB", "empty one of the two"]);
+}
+
+#[test]
 fn a_full_disk_or_a_spent_budget_sends_fills_to_the_other() {
     let sandbox = Sandbox::new();
     let (films, small) = (films(&sandbox, 8), Disk::new(&sandbox, "small", 8 * MIB));

@@ -43,13 +43,10 @@ impl Ssd {
         Some(Edition { name, folder: Name::default(), version: self.stored_version(name)? })
     }
 
-    /// Drops a segment that another disk has too, but for what is pinned.
+    /// Drops a segment that another disk has too, but for what is pinned or held.
     pub fn drop_copy(&mut self, name: Name, id: SegmentId) {
-        if self
-            .shelves
-            .subject(name, id)
-            .is_some_and(|it| it.segment.partition != Partition::Pinned)
-        {
+        let subject = self.shelves.subject(name, id).filter(|_| !self.holds.contains_key(&name));
+        if subject.is_some_and(|it| it.segment.partition != Partition::Pinned) {
             self.give_up(name, id);
         }
     }
