@@ -18,7 +18,12 @@ use super::eventually;
 
 /// Killing a daemon fails every call that hangs on its mount. The benchmarks, which are
 /// optimised builds, need longer.
-const TIME_LIMIT: Duration = Duration::from_secs(if cfg!(debug_assertions) { 90 } else { 900 });
+const TIME_LIMIT: Duration = Duration::from_secs(if cfg!(debug_assertions) { 90 } else { 1800 });
+
+/// Unmounts, and fails every call that waits on the mount.
+fn abort(point: &Path) {
+    let _ = umount2(point, MntFlags::MNT_DETACH | MntFlags::MNT_FORCE);
+}
 
 pub struct Daemon {
     pub child: Child,
@@ -31,10 +36,11 @@ impl Daemon {
     pub fn start(command: &mut Command, point: &Path) -> Self {
         let child = command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}"));
         let process = pidfd_open(Pid::from_child(&child), PidfdFlags::empty()).unwrap();
-        let (watchdog, dropped) = mpsc::channel();
+        let ((watchdog, dropped), watched) = (mpsc::channel(), point.to_owned());
         thread::spawn(move || {
             if dropped.recv_timeout(TIME_LIMIT) == Err(RecvTimeoutError::Timeout) {
                 let _ = pidfd_send_signal(process, Signal::KILL);
+                abort(&watched);
             }
         });
         let mut daemon = Self { child, point: point.to_owned(), _watchdog: watchdog };
@@ -52,11 +58,36 @@ impl Daemon {
         line.unwrap().split_whitespace().next().unwrap().parse().unwrap()
     }
 
+    /// Whether it does so within a second.
+    fn comes_to(&self, state: WaitIdOptions) -> bool {
+        let (pid, state) = (Pid::from_child(&self.child), state | WaitIdOptions::NOHANG);
+        let has_come = || waitid(WaitId::Pid(pid), state).unwrap().is_some();
+        let mut tries = (0..1000).inspect(|_| thread::sleep(Duration::from_millis(1)));
+        tries.any(|_| has_come())
+    }
+
+    /// kill -9, which leaves it unreaped. A thread that is stuck in the kernel gets the remedy
+    /// that `reelfs unmount` has for it.
+    pub fn kill(&mut self) {
+        self.child.kill().unwrap();
+        eventually("its end", || {
+            let has_ended = self.comes_to(WaitIdOptions::EXITED | WaitIdOptions::NOWAIT);
+            if !has_ended {
+                abort(&self.point);
+            }
+            has_ended
+        });
+    }
+
     /// Runs `look` while every thread of the daemon is stopped.
     pub fn paused<T>(&self, look: impl FnOnce() -> T) -> T {
         let pid = Pid::from_child(&self.child);
-        kill_process(pid, Signal::STOP).unwrap();
-        waitid(WaitId::Pid(pid), WaitIdOptions::STOPPED).unwrap();
+        // A thread that waits in the kernel for one of the mount's own reads cannot stop.
+        eventually("a pause", || {
+            kill_process(pid, Signal::CONT).unwrap();
+            kill_process(pid, Signal::STOP).unwrap();
+            self.comes_to(WaitIdOptions::STOPPED)
+        });
         let seen = look();
         kill_process(pid, Signal::CONT).unwrap();
         seen
@@ -72,7 +103,7 @@ impl Daemon {
 
 impl Drop for Daemon {
     fn drop(&mut self) {
-        let _ = umount2(&self.point, MntFlags::MNT_DETACH | MntFlags::MNT_FORCE);
+        abort(&self.point);
         // A daemon ends by itself once it is unmounted, and then clears up after itself.
         for _ in 0..20 {
             if let Ok(None) = self.child.try_wait() {
@@ -89,7 +120,7 @@ pub struct Unmounts(pub PathBuf);
 
 impl Drop for Unmounts {
     fn drop(&mut self) {
-        let _ = umount2(&self.0, MntFlags::MNT_DETACH | MntFlags::MNT_FORCE);
+        abort(&self.0);
     }
 }
 

@@ -4,7 +4,6 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use reelfs::{FileStatus, SsdStatus, Status};
-use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 
 use super::{Daemon, eventually, run};
 
@@ -92,9 +91,7 @@ impl Mount {
     /// kill -9. Returns the bytes that the kernel has counted as written by the daemon.
     pub fn crash(&mut self) -> u64 {
         assert_eq!(self.daemon.child.try_wait().unwrap(), None, "it had died by itself");
-        self.daemon.child.kill().unwrap();
-        let process = WaitId::Pid(Pid::from_child(&self.daemon.child));
-        waitid(process, WaitIdOptions::EXITED | WaitIdOptions::NOWAIT).unwrap();
+        self.daemon.kill();
         self.daemon.proc_figure("io", "write_bytes")
     }
 }
