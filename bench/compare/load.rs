@@ -1,9 +1,8 @@
 //! How many viewers of 8 Mbit/s play without a stall, from an origin that alone would carry 20.
 //!
 //! Requests come in the order that the Shot Noise Model gives them, as fast as viewers end. Both
-//! caches first take a day of them flat out. Then the audience grows until one of it stalls.
+//! caches first take 1,100 of them flat out. Then the audience grows until one of it stalls.
 
-use std::collections::HashMap;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -30,9 +29,12 @@ const READ: u64 = 128 * KIB;
 const BUFFER: Duration = Duration::from_secs(2);
 const PATIENCE: Duration = Duration::from_secs(5);
 
+/// More than both caches get through.
+const MOST_REQUESTS: usize = 8000;
+
 /// The titles of the paper's trace 1 that were asked for ten times or more: classes 1 to 5, at a
-/// tenth of their rate. The rest are asked for 1.4 times each, and would leave no cache anything to hit.
-const MODEL: &str = r#"{"shape": "exponential", "day_night": 0, "classes": [
+/// tenth of their rate. The rest are asked for 1.4 times each.
+const POPULAR: &str = r#"{"shape": "exponential", "day_night": 0, "classes": [
     {"titles_a_day": 0, "life_span_days": 0, "mean_volume": 1.4},
     {"titles_a_day": 1.27, "life_span_days": 1.14, "mean_volume": 86.4},
     {"titles_a_day": 1.96, "life_span_days": 3.36, "mean_volume": 41.9},
@@ -41,36 +43,24 @@ const MODEL: &str = r#"{"shape": "exponential", "day_night": 0, "classes": [
     {"titles_a_day": 33.8, "life_span_days": 24.61, "mean_volume": 25.7}]}"#;
 
 /// Each title, and how much of it is played. The titles are made, as holes.
-fn requests(sandbox: &Sandbox) -> Vec<(PathBuf, u64)> {
-    fs::write(sandbox.path("model.json"), MODEL).unwrap();
+fn requests(sandbox: &Sandbox, model: Option<&str>) -> Vec<(PathBuf, u64)> {
     let mut generate = Command::new(env!("CARGO_BIN_EXE_reelfs-sim"));
-    generate.args([
-        "generate",
-        "snm",
-        "--seed",
-        "101",
-        "--mbits",
-        "8",
-        "--row-size",
-        "1GiB",
-        "--length",
-    ]);
-    let trace = support::run(
-        generate.arg(format!("{TITLE_SECONDS}s")).arg("--model").arg(sandbox.path("model.json")),
-    );
-    let mut folders = HashMap::new();
+    let flags = format!("--seed 101 --mbits 8 --row-size 1GiB --length {TITLE_SECONDS}s");
+    generate.args(["generate", "snm"]).args(flags.split(' '));
+    if let Some(model) = model {
+        fs::write(sandbox.path("model.json"), model).unwrap();
+        generate.arg("--model").arg(sandbox.path("model.json"));
+    }
+    let trace = support::run(&mut generate);
     let rows = csv::Reader::from_reader(trace.as_bytes()).into_records().map(Result::unwrap);
-    let requests = rows.filter(|row| &row[4] != "0").map(|row| {
+    let rows = Vec::from_iter(rows.filter(|row| &row[4] != "0"));
+    let requests = rows[rows.len() / 2..].iter().take(MOST_REQUESTS).map(|row| {
         // Each has a folder of its own, so none is taken for another's next episode.
-        folders.entry(row[2].to_owned()).or_insert_with(|| {
-            let file =
-                File::create(sandbox.folder(&format!("origin/{}", &row[2])).join("film.mkv"));
-            file.unwrap().set_len(row[5].parse().unwrap()).unwrap();
-        });
+        let file = File::create(sandbox.folder(&format!("origin/{}", &row[2])).join("film.mkv"));
+        file.unwrap().set_len(row[5].parse().unwrap()).unwrap();
         (Path::new(&row[2]).join("film.mkv"), row[4].parse().unwrap())
     });
-    let mut requests = Vec::from_iter(requests);
-    requests.split_off(requests.len() / 2)
+    requests.collect()
 }
 
 #[derive(Default)]
@@ -176,8 +166,13 @@ impl Contender<'_> {
 }
 
 pub fn run() {
+    compare("all titles", None);
+    compare("titles of ten requests or more", Some(POPULAR));
+}
+
+fn compare(titles: &str, model: Option<&str>) {
     let sandbox = Sandbox::new();
-    let requests = requests(&sandbox);
+    let requests = requests(&sandbox, model);
     let origins =
         ["ours", "theirs"].map(|it| TestOrigin::start(&sandbox.origin, &sandbox.folder(it), ""));
     let flags =
@@ -218,7 +213,7 @@ pub fn run() {
         "peak RSS, MiB",
         "GiB overwritten for 1,000 requests",
     ];
-    table("The largest audience with no stall", &columns);
+    table(&format!("The largest audience with no stall, {titles}"), &columns);
     let [ours, theirs] = contenders.each_ref().map(Contender::figures);
     for (contender, figures) in contenders.iter().zip([ours, theirs]) {
         row(
