@@ -20,7 +20,7 @@ const TITLE_SECONDS: u64 = 24;
 const CACHE_BYTES: u64 = 2048 * MIB;
 const LINK: &str = "--latency 10ms --bandwidth 20MB";
 const WARM_UP_REQUESTS: usize = 1100;
-const AUDIENCES: [usize; 14] = [12, 16, 20, 24, 28, 32, 36, 42, 48, 56, 64, 80, 96, 128];
+const AUDIENCES: [usize; 16] = [12, 14, 16, 18, 20, 22, 24, 26, 28, 32, 36, 42, 48, 56, 64, 80];
 const STEP: Duration = Duration::from_secs(20);
 /// Viewers of a step arrive over this long.
 const ARRIVAL: Duration = Duration::from_secs(4);

@@ -53,9 +53,9 @@ pub fn run() {
     compare("a MiB that misses, with 50 streams", mounts, |mount, streams, round| {
         let files =
             Vec::from_iter((0..streams).map(|it| open_direct(&mount.path(format!("film{it}")))));
-        let (each, before) = (1000 * MIB / streams, mount.status().origin_bytes);
+        let (each, before) = (10 * MIB, mount.status().origin_bytes);
         for offset in (0..each).step_by(READ as usize) {
-            files.iter().for_each(|file| read(file, round as u64 * 20 * MIB + offset));
+            files.iter().for_each(|file| read(file, round as u64 * each + offset));
         }
         (mount.settled().origin_bytes - before) / MIB
     });

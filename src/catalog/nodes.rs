@@ -162,8 +162,11 @@ impl Nodes {
                 && (takes_folders || !node.attributes.value.is_folder())
         };
         let mut idle = Vec::from_iter(self.table.values().map(|node| &**node).filter(is_idle));
-        idle.sort_unstable_by_key(|node| node.announced_at);
-        idle.truncate(self.table.len() - 7 * MOST_NODES / 8);
+        let excess = self.table.len() - 7 * MOST_NODES / 8;
+        if excess < idle.len() {
+            idle.select_nth_unstable_by_key(excess, |node| node.announced_at);
+        }
+        idle.truncate(excess);
         idle.into_iter().map(|node| (node.parent, node.name.to_os_string())).collect()
     }
 
