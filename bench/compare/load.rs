@@ -20,7 +20,7 @@ const TITLE_SECONDS: u64 = 24;
 const CACHE_BYTES: u64 = 2048 * MIB;
 const LINK: &str = "--latency 10ms --bandwidth 20MB";
 const WARM_UP_REQUESTS: usize = 1100;
-const AUDIENCES: [usize; 16] = [12, 14, 16, 18, 20, 22, 24, 26, 28, 32, 36, 42, 48, 56, 64, 80];
+const MOST_VIEWERS: usize = 128;
 const STEP: Duration = Duration::from_secs(20);
 /// Viewers of a step arrive over this long.
 const ARRIVAL: Duration = Duration::from_secs(4);
@@ -166,11 +166,12 @@ impl Contender<'_> {
 }
 
 pub fn run() {
-    compare("all titles", None);
-    compare("titles of ten requests or more", Some(POPULAR));
+    compare("all titles", None, 14);
+    compare("titles of ten requests or more", Some(POPULAR), 18);
 }
 
-fn compare(titles: &str, model: Option<&str>) {
+/// The audience starts at `least`, which both are known to carry.
+fn compare(titles: &str, model: Option<&str>, least: usize) {
     let sandbox = Sandbox::new();
     let requests = requests(&sandbox, model);
     let origins =
@@ -193,7 +194,7 @@ fn compare(titles: &str, model: Option<&str>) {
         );
     contenders.iter().for_each(|contender| contender.warm_up(&requests));
     rustix::fs::sync();
-    for viewers in AUDIENCES {
+    for viewers in (least..=MOST_VIEWERS).step_by(2) {
         for contender in contenders.iter_mut().filter(|it| !it.has_stalled) {
             let step = contender.step(&requests, viewers);
             let share = step.origin_bytes as f64 / step.played_bytes as f64;

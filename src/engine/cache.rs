@@ -80,6 +80,8 @@ pub(super) struct Cache {
     /// Set as the engine ends. No read waits from then on.
     pub stopped: bool,
     pub last_success: Moment,
+    /// When a greedy reader last had to wait.
+    pub last_greed: Option<Moment>,
     /// Bounded by the requests that the kernel has outstanding.
     pub parked: SlotMap<ReadId, Parked>,
     /// Reads that are over, to be answered outside the lock.
@@ -110,6 +112,7 @@ impl Cache {
             is_demand_changed: false,
             stopped: false,
             last_success: Moment::default(),
+            last_greed: None,
             parked: SlotMap::default(),
             finished: Vec::new(),
             handles: FxHashMap::default(),

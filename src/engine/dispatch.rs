@@ -10,7 +10,7 @@ use super::cache::Cache;
 use super::source::{Phase, Source};
 use crate::error::Result;
 use crate::origin::MOST_IN_FLIGHT;
-use crate::policy::{Frame, Moment, PageIndex, Provenance, Stored, Urgency};
+use crate::policy::{Frame, Moment, PageIndex, Provenance, Stored, Turn, Urgency};
 
 /// Read-ahead pauses while this many pages are being read from the SSD, or from peers.
 const NEARBY_DEPTH: usize = 16;
@@ -99,8 +99,10 @@ impl Cache {
             && !self.has_queue()
         {
             let rival = demanded.map_or(Urgency::Bulk, |(urgency, _)| urgency);
+            let has_greed = self.has_greed(now);
             let is_favoured = self.tiers.ram.favour(rival, |reader, ahead| {
-                self.handles[&Handle(reader.0)].appetite.urgency(reader.0, Some(ahead))
+                let turn = Turn::of(reader.0, has_greed);
+                self.handles[&Handle(reader.0)].appetite.urgency(turn, Some(ahead))
             });
             if let Some(job) =
                 (is_favoured || demanded.is_none()).then(|| self.next_ahead(now)).flatten()
@@ -114,12 +116,18 @@ impl Cache {
         Some(Job { route: Route::Origin(flying), ..job })
     }
 
+    /// Even a greedy reader that is starved asks again within this time.
+    fn has_greed(&self, now: Moment) -> bool {
+        self.last_greed.is_some_and(|at| now.since(at) < 2 * LONG)
+    }
+
     /// That of the neediest reader who waits for it.
     fn urgency(&self, now: Moment, job: &Job) -> Urgency {
         let waiters = self.waiters.get(&job.frame).into_iter().flatten();
         let urgencies = waiters.filter_map(|&id| {
             let read = self.parked.get(id)?;
-            let urgency = self.handles.get(&read.handle)?.appetite.urgency(read.handle.0, None);
+            let turn = Turn::of(read.handle.0, self.has_greed(now));
+            let urgency = self.handles.get(&read.handle)?.appetite.urgency(turn, None);
             Some(if now.since(read.since) >= LONG {
                 urgency.min(Urgency::OVERDUE)
             } else {

@@ -48,6 +48,7 @@ impl Shared {
         let (since, mut patience) = (self.now(), self.config.origin_timeout);
         if let Some(open) = cache.handles.get_mut(&handle) {
             open.appetite.waits();
+            cache.last_greed = open.appetite.is_greedy().then_some(since).or(cache.last_greed);
             let is_one_page = len as usize <= rustix::param::page_size();
             if open.timed_out.take().is_some_and(|at| since.since(at) < SECOND_TRY) && is_one_page {
                 patience = patience.min(SECOND_TRY);

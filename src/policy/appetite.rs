@@ -12,6 +12,8 @@ use crate::units::MIB;
 const BULK_BYTES: f64 = (24 * MIB) as f64;
 /// A probe, or the first moments of play.
 const OPENING_BYTES: u64 = MIB;
+/// More than most players take before their first pause.
+const GREEDY_BYTES: u64 = 16 * MIB;
 /// A shorter gap between reads may be the machine's doing.
 const PAUSE: Duration = Duration::from_millis(10);
 const PAUSES_OF_A_VIEWER: Duration = Duration::from_millis(60);
@@ -22,14 +24,26 @@ const PAUSE_RATE: f64 = 32e6;
 /// Viewers whose buffers differ by less keep their turns, so a hard disk gets runs to read.
 const STEP: Duration = Duration::from_millis(250);
 
+/// The order in which newcomers are served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Turn(u64);
+
+impl Turn {
+    /// Among viewers the oldest goes first, so that none is cut off when it has just begun to play.
+    /// Where readers are greedy the newest does, since those before it may be a whole batch of them.
+    pub(crate) fn of(serial: u64, is_among_the_greedy: bool) -> Self {
+        Self(if is_among_the_greedy { !serial } else { serial })
+    }
+}
+
 /// A place in the origin's queue. The least goes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Urgency {
     /// A viewer runs dry in so long.
     Dry(Duration),
-    /// Of a reader that has not shown what it is: the newest first, and its read-ahead just after
-    /// what it waits for.
-    Newcomer(std::cmp::Reverse<u64>, bool),
+    /// Of a reader that has not shown what it is, by its turn. Its read-ahead comes just after what
+    /// it waits for.
+    Newcomer(Turn, bool),
     /// Of one that has read in bulk, and now gets less than a film needs.
     Hungry,
     /// Of a bulk reader.
@@ -84,8 +98,13 @@ impl Appetite {
         gap
     }
 
-    /// Of a page that the reader numbered `serial` comes to in `ahead`, or with `None` waits for.
-    pub fn urgency(&self, serial: u64, ahead: Option<Duration>) -> Urgency {
+    /// Whether it has read for long, and not as a viewer does.
+    pub fn is_greedy(&self) -> bool {
+        self.read > GREEDY_BYTES && self.paused < PAUSES_OF_A_VIEWER
+    }
+
+    /// Of a page that the reader comes to in `ahead`, or with `None` waits for.
+    pub fn urgency(&self, turn: Turn, ahead: Option<Duration>) -> Urgency {
         if self.excess >= BULK_BYTES {
             Urgency::Bulk
         } else if self.paused >= PAUSES_OF_A_VIEWER || self.read <= OPENING_BYTES {
@@ -95,7 +114,7 @@ impl Appetite {
         } else if self.has_been_bulk {
             Urgency::Hungry
         } else {
-            Urgency::Newcomer(std::cmp::Reverse(serial), ahead.is_some())
+            Urgency::Newcomer(turn, ahead.is_some())
         }
     }
 }
@@ -114,7 +133,7 @@ mod tests {
             now.0 += Duration::from_millis(wait);
             appetite.answered(now);
         }
-        appetite.urgency(7, None)
+        appetite.urgency(Turn::of(7, false), None)
     }
 
     #[test]
@@ -126,5 +145,15 @@ mod tests {
         assert_eq!(after(copier, 200, 13, 1), Urgency::Bulk);
         assert_eq!(after(copier, 20, 1000, 1), Urgency::Hungry, "it gets no second trial");
         assert_eq!(after(copier, 100, 0, 31), Urgency::NOW, "a player that has filled its buffer");
+    }
+
+    #[test]
+    fn newcomers_go_in_the_order_that_they_came_until_a_reader_is_greedy() {
+        let greed = [(12, 0), (100, 31), (100, 0)].map(|(reads, pause)| {
+            let appetite = &mut Appetite::default();
+            after(appetite, reads, 13, pause);
+            appetite.is_greedy()
+        });
+        assert_eq!(greed.map(|it| Turn::of(1, it) < Turn::of(2, it)), [true, true, false]);
     }
 }

@@ -23,7 +23,7 @@ mod stream;
 mod tests;
 mod tiers;
 
-pub(crate) use appetite::{Appetite, Urgency};
+pub(crate) use appetite::{Appetite, Turn, Urgency};
 pub(crate) use depth::Depth;
 pub(crate) use disks::{Disks, SsdAccess, Stored};
 pub(crate) use frames::Provenance;
