@@ -152,7 +152,7 @@ impl Shared {
             let counted = Arc::clone(&self.fills_in_flight);
             let done = move |result| {
                 drop(counted);
-                let _ = answer.send((result, at.elapsed()));
+                let _ = answer.send((result, at..Instant::now()));
             };
             let len = (page.end - page.start) as usize;
             self.fetcher.submit(Fetch::new(
@@ -167,6 +167,7 @@ impl Shared {
 
         let (mut free, mut window, mut depth) =
             (Vec::from_iter((0..frames).map(Frame)), VecDeque::new(), Depth::default());
+        let mut confirmed = started;
         loop {
             let allowed = if missing.peek().is_some() { self.allowance(&depth) } else { 0 };
             while window.len() < allowed.min(frames as usize)
@@ -176,10 +177,10 @@ impl Shared {
                 window.push_back(start(&file, frame, page, window.len()));
             }
             let Some((frame, page, behind, was_direct, answered)) = window.pop_front() else {
-                break;
+                return Ok(());
             };
             let len = (page.end - page.start) as usize;
-            let (fetched, took) = answered
+            let (fetched, during) = answered
                 .recv_timeout(self.config.origin_timeout)
                 .map_err(|_| failed(Error::TimedOut))?;
             match fetched {
@@ -196,13 +197,18 @@ impl Shared {
                 Ok(fetched) if fetched.len != len => return Err(failed(Error::Truncated)),
                 Ok(_) => self.cache.lock().tiers.traffic.origin_bytes += len as u64,
             }
-            depth.record(behind, took);
+            depth.record(behind, during.end - during.start);
+            // The stamp may be a cached one, and open handles read a page as soon as it is stored.
+            // One word from the server does for all the pages that came before it was asked.
+            if file.is_remote(location.attributes.id) && during.end > confirmed {
+                let asked = Arc::clone(&file);
+                confirmed = Instant::now();
+                if self.call(move |_| asked.stamp_from_server()).map_err(failed)? != stamp {
+                    return Err(failed(Error::Stale));
+                }
+            }
             store(page.start, &arena.read(frame)[..len])?;
             free.push(frame);
-        }
-        match self.call(move |_| file.stamp_from_server()) {
-            Ok(now) if now != stamp => Err(failed(Error::Stale)),
-            _ => Ok(()),
         }
     }
 }
