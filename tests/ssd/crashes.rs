@@ -60,7 +60,8 @@ fn contents_and_popularity_reach_the_index_unasked_and_survive_a_kill() {
     assert_eq!(stored(&mount, &favourite), favourite.size);
     // Its two viewings from before make these four, which beats the favourite's two.
     (0..2).for_each(|_| watch(&mount, &known));
-    assert!(stored(&mount, &known) >= known.size - 4 * MIB, "all but the secondary partition");
+    let (held, ssd) = (stored(&mount, &known), mount.ssd());
+    assert!(held >= known.size - 4 * MIB, "all but the secondary partition: {held} {ssd:?}");
 }
 
 #[test]

@@ -26,7 +26,8 @@ ln -s ../bin/reelfs "$root/usr/sbin/mount.fuse.reelfs"
 install -Dm644 -t "$share/man/man8" tools/package/mount.fuse.reelfs.8
 install -Dm644 -t "$root/usr/lib/systemd/system" tools/package/reelfs@.service
 install -Dm644 -t "$share/doc/reelfs" README.md tools/package/example.conf
-install -Dm644 -t "$share/doc/reelfs/docs" docs/*
+install -Dm644 -t "$share/doc/reelfs/docs" docs/*.*
+install -Dm644 -t "$share/doc/reelfs/docs/plots" docs/plots/*
 {
     echo "reelfs is under the MIT licence below, or at your option under the Apache License 2.0,"
     echo "which is in /usr/share/common-licenses/Apache-2.0."
