@@ -35,14 +35,9 @@ demo-cluster:
 	cargo build --locked --release --features dev-tools
 	tools/demo_cluster.sh target/release
 
-# Tests of mounts take turns and mostly wait, so the simulator's use the time in between.
 test:
 	tools/setup.sh test
-	cargo test --locked --no-run
-	nice -n 19 cargo test --locked --test sim >target/sim.log 2>&1 & \
-	cargo $(AS_ROOT) test --locked --lib --bins --test mount; mounts=$$?; \
-	wait $$!; sim=$$?; cat target/sim.log; [ $$mounts$$sim = 00 ]
-	cargo test --locked --doc
+	cargo $(AS_ROOT) test --locked
 
 # The long runs of two kinds of test that `make test` runs briefly.
 soak: SOAK_SECONDS := 1200

@@ -8,8 +8,8 @@ const FILM: u64 = 8 * MIB;
 fn spa_spreads_titles_over_the_nodes_though_the_coordinator_dies_in_the_middle() {
     let sandbox = Sandbox::new();
     let films = ["a", "b", "c", "d", "e", "f"].map(|name| sandbox.film(name, FILM));
-    let flags = "--ssd-policy spa --cache-size 28MiB --segment-size 1MiB --placement-epoch 1s --ram 4MiB \
-         --write-budget 200MiB";
+    let flags =
+        "--ssd-policy spa --cache-size 28MiB --segment-size 1MiB --placement-epoch 1s --ram 4MiB";
     let (_etcd, [mut a, b, c]) = cluster(&sandbox, [flags; 3]);
     [&a, &b].iter().for_each(|node| _ = node.origin.set("--bandwidth 4MB"));
     films.iter().for_each(|film| _ = c.play(film));

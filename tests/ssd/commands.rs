@@ -122,8 +122,10 @@ fn warm_gives_an_open_handle_nothing_of_an_overwrite_that_the_origins_cache_hide
     let origin = sandbox.slow_origin("--ttl 1h --bandwidth 4MB");
     let mount = origin.cached(SMALL_RAM);
     let file = crate::support::open_direct(&mount.path("film"));
+    // A handle that has read nothing would rightly move on to the new version.
+    old.play(&file, 0..4096, 4096);
     let mut warm = reelfs("warm", &mount.path("film")).spawn().unwrap();
-    eventually("its start", || mount.open_file("film").ssd_bytes > 0);
+    eventually("its start", || mount.open_file("film").ssd_bytes > MIB);
     let new = Film::new("film", old.size).bytes(0..old.size);
     std::io::Write::write_all(&mut open_to_damage(&sandbox.origin.join("film")), &new).unwrap();
     eventually("its end, or more than was in flight", || {
