@@ -19,7 +19,11 @@ fn spa_spreads_titles_over_the_nodes_though_the_coordinator_dies_in_the_middle()
     b.origin.set("--latency 0s");
 
     eventually("a new coordinator", || c.cluster().coordinator.is_some_and(|it| it != a.address()));
-    eventually("a home for each", || films.iter().all(|film| c.play(film)[1] == 0.0));
+    eventually("a home for each", || {
+        // Placement yields to viewers, so it needs a pause. All titles stay equally popular.
+        std::thread::sleep(std::time::Duration::from_secs(3));
+        films.iter().map(|film| c.play(film)[1]).sum::<f64>() == 0.0
+    });
     for ssd in [&b, &c].map(|node| node.mount.ssd()) {
         assert!(
             ssd.used_bytes >= 3 * FILM && Some(ssd.budget.spent_bytes) <= ssd.budget.daily_bytes,
