@@ -15,6 +15,7 @@ pub(super) use cursor::Horizon;
 pub(super) use viewer::{Motion, Stream};
 
 use super::ids::{Moment, PageIndex, Reader, StreamId, TitleId};
+use crate::units::MIB;
 
 /// How long a stream waits for its player to reopen the file.
 const REOPEN_WAIT: Duration = Duration::from_secs(10);
@@ -22,6 +23,8 @@ const REOPEN_WAIT: Duration = Duration::from_secs(10);
 const IDLE_LIMIT: Duration = Duration::from_secs(60);
 /// The most streams that wait for a reopen. A library scan leaves one on every file.
 const MOST_CLOSED: usize = 1024;
+/// The kernel asks for so much of a file's start at once, and its requests arrive in any order.
+const OPENING_BYTES: u64 = MIB;
 /// A stream's turn at read-ahead is this many pages, so a hard disk seeks once for them.
 const TURN_PAGES: u32 = 8;
 
@@ -105,7 +108,8 @@ impl Tracker {
             match stream.continued_by(offset) {
                 Some((distance, _)) => Some((distance, is_open, id)),
                 // A player that reopens for every range also reopens to jump back.
-                None => (!is_open && stream.has_read(offset)).then_some((u64::MAX, is_open, id)),
+                None => (!is_open && offset >= OPENING_BYTES && stream.has_read(offset))
+                    .then_some((u64::MAX, is_open, id)),
             }
         });
         candidates.min().map(|(.., id)| id)

@@ -61,6 +61,19 @@ fn no_order_of_the_kernels_first_requests_is_a_loop() {
 }
 
 #[test]
+fn a_second_viewing_is_a_new_stream_whichever_of_its_first_requests_comes_first() {
+    for first in 0..8 {
+        let mut rig = rig();
+        rig.play(1, 0..8 * MIB, READ);
+        rig.ram.close(rig.now, Reader(1));
+        for offset in (0..8).map(|block| (block ^ first) * READ) {
+            rig.read(2, 0, offset..offset + READ);
+        }
+        assert_eq!((rig.report(0).streams, rig.report(0).delta), (2, 0.0), "{first}");
+    }
+}
+
+#[test]
 fn alternating_between_two_offsets_is_no_loop_and_both_read_ahead() {
     let mut rig = rig();
     let mut waits = 0;
