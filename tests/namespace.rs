@@ -7,10 +7,9 @@ use std::process::Command;
 use std::{panic, thread};
 
 use nix::mount::{MsFlags, mount};
-use nix::sched::{CloneFlags, unshare};
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
-use crate::support::{REELFS, Sandbox, run};
+use crate::support::{REELFS, Sandbox, make_mounts_private, run};
 
 /// A user and group that own nothing.
 pub const NOBODY: u32 = 65534;
@@ -23,9 +22,7 @@ pub fn on_own_thread(test: impl FnOnce() + Send) {
 /// Runs `test` in a mount namespace of its own, whose mounts all go when it ends.
 pub fn with_private_mounts(test: impl FnOnce() + Send) {
     on_own_thread(|| {
-        unshare(CloneFlags::CLONE_NEWNS).unwrap();
-        mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)
-            .unwrap();
+        make_mounts_private();
         test();
     });
 }

@@ -116,9 +116,9 @@ fn a_swapped_symlink_or_fifo_is_never_opened() {
     symlink(outside.join("film"), sandbox.origin.join("linked")).unwrap();
     run(Command::new("mkfifo").arg(sandbox.origin.join("piped")));
 
-    let reopened = files
-        .iter()
-        .map(|fd| File::open(format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(fd))));
+    let reopened = files.iter().map(|fd| {
+        File::open(format!("/proc/thread-self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(fd)))
+    });
     let beneath = ["film", "other", "."]
         .map(|name| Ok(File::from(openat(&folder, name, OFlags::CLOEXEC, Mode::empty())?)));
     for opened in reopened.chain(beneath) {

@@ -8,12 +8,15 @@ mod etcd;
 mod mount;
 mod origin;
 
-use std::fs::{self, File, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::fs::{self, DirBuilder, Permissions};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::PathBuf;
 use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
+
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, unshare};
 
 pub use content::{Film, drop_kernel_pages, names, open_direct, open_direct_or_fail};
 pub use daemon::{Daemon, Unmounts, is_mounted};
@@ -25,24 +28,39 @@ pub use origin::TestOrigin;
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
 
-/// A temporary folder that holds an empty `origin`. One exists at a time, because a child
-/// that one test forks would keep another's mount busy.
+/// Gives this thread, and all that it starts, descriptors and mounts of its own. Else a child that
+/// one test forks, or a namespace that it makes, would keep another's mount busy.
+fn isolate() {
+    const SOCKETS: &str = "/run/reelfs";
+    unshare(CloneFlags::CLONE_FILES).unwrap();
+    make_mounts_private();
+    // They are named by device numbers, which pass from one test's mount to another's.
+    DirBuilder::new().recursive(true).mode(0o700).create(SOCKETS).unwrap();
+    mount(Some("tmpfs"), SOCKETS, Some("tmpfs"), MsFlags::empty(), Some("mode=700")).unwrap();
+}
+
+/// Moves this thread to a mount namespace whose mounts all go when it ends.
+pub fn make_mounts_private() {
+    unshare(CloneFlags::CLONE_NEWNS).unwrap();
+    let private = MsFlags::MS_REC | MsFlags::MS_PRIVATE;
+    mount(None::<&str>, "/", None::<&str>, private, None::<&str>).unwrap();
+}
+
+/// A temporary folder that holds an empty `origin`. Make it before opening anything.
 pub struct Sandbox {
     pub origin: PathBuf,
     root: tempfile::TempDir,
-    _turn: File,
 }
 
 impl Sandbox {
     pub fn new() -> Self {
         assert!(nix::unistd::Uid::effective().is_root(), "these need root: run them through make");
-        let turn = File::open(env!("CARGO_TARGET_TMPDIR")).unwrap();
-        turn.lock().unwrap();
+        isolate();
         let root = tempfile::Builder::new().prefix("reelfs-test-").tempdir().unwrap();
         fs::set_permissions(&root, Permissions::from_mode(0o755)).unwrap();
         let origin = root.path().canonicalize().unwrap().join("origin");
         fs::create_dir(&origin).unwrap();
-        Self { origin, root, _turn: turn }
+        Self { origin, root }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
