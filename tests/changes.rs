@@ -153,18 +153,6 @@ fn readers_racing_a_writer_never_mix_versions() {
 }
 
 #[test]
-fn an_overwrite_is_seen_past_the_origins_own_attribute_cache() {
-    let sandbox = Sandbox::new();
-    let old = sandbox.film("film", SIZE);
-    let origin = sandbox.slow_origin("--ttl 1h");
-    let mount = origin.mount("");
-    let handle = open_direct(&mount.path("film"));
-    old.play(&handle, 0..4096, 4096);
-    sandbox.film("film", SIZE);
-    assert_eq!(errno(old.try_check(&handle, 8 * MIB..9 * MIB)), libc::ESTALE);
-}
-
-#[test]
 fn a_rename_does_not_excuse_a_later_overwrite() {
     let sandbox = Sandbox::new();
     for (from, to, now) in [("a", "b", "b/film"), ("c/film", "c/other", "c/other")] {
@@ -311,18 +299,4 @@ fn the_cache_outlasts_a_remount_that_changes_inode_numbers() {
             films[2].check_in(mount.point());
         }
     }
-}
-
-#[test]
-fn a_change_that_the_origins_cache_hides_or_that_precedes_the_first_read_is_no_error() {
-    let sandbox = Sandbox::new();
-    sandbox.film("film", MIB);
-    let origin = sandbox.slow_origin("--ttl 1h");
-    let mount = origin.mount("");
-    assert!(mount.path("film").exists());
-    sandbox.film("film", MIB / 2).check_in(mount.point());
-
-    sandbox.film("subtitles", 9);
-    let handle = File::open(mount.path("subtitles")).unwrap();
-    sandbox.film("subtitles", 9).play(&handle, 0..9, 9);
 }

@@ -8,6 +8,7 @@ mod cluster;
 mod engines;
 mod following;
 mod lifecycle;
+mod mixing;
 mod namespace;
 mod outages;
 mod permissions;

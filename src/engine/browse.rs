@@ -177,7 +177,8 @@ impl Engine {
                 followed.catch_up(shared)
             };
             return shared.ask((inode, Patience::Brief), follow, move |shared, _| {
-                done(Ok(shared.attributes_of(&source)));
+                let moved_to = handle.and_then(|it| shared.cache.lock().source(it).cloned());
+                done(Ok(shared.attributes_of(&moved_to.unwrap_or(source))));
             });
         }
         let known = current(&shared.names.lock().catalog, inode);

@@ -141,6 +141,8 @@ impl<'a> Bystander<'a> {
         {
             let _ = source.catch_up(shared);
         }
+        // Handles may have moved on by that.
+        self.sources = shared.names.lock().files.sources(inode).cloned().collect();
         if let Fate::Removed(..) = fate {
             let idle = shared.names.lock().files.stop_lingering(inode);
             let files = idle.iter().filter_map(|source| Arc::into_inner(source.take_file()?));

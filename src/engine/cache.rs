@@ -15,7 +15,7 @@ use super::Handle;
 use super::dispatch::{Flight, Job};
 use super::handle::OpenHandle;
 use super::sharing::{Known, Sharing};
-use super::source::{Phase, Source};
+use super::source::Source;
 use crate::error::{Error, Result};
 use crate::policy::{Claim, Depth, Frame, Hits, Moment, Need, RamSettings, Reader, Tiers, Visit};
 use crate::ssd::{Array, Tier};
@@ -146,6 +146,10 @@ impl Cache {
         self.source(handle).is_some_and(|it| Arc::ptr_eq(it, source))
     }
 
+    pub fn handles_of(&self, source: &Arc<Source>) -> Vec<Handle> {
+        self.handles.keys().copied().filter(|&handle| self.reads(handle, source)).collect()
+    }
+
     /// Gives a handle a `new` source, if it still has the `old`.
     pub fn swap(
         &mut self,
@@ -272,8 +276,7 @@ impl Cache {
         let Some(read) = self.parked.remove(id) else { return };
         match result {
             Ok(()) => self.count_delivered(read.handle, &read.visit, &read.claim),
-            // It is made again, past the cache.
-            Err(_) if read.source.phase() == Phase::Written => {}
+            Err(_) if read.source.phase().restarts_reads() => {}
             Err(error) => self.failures.count(&read.source, error),
         }
         self.finished.push((read, result));

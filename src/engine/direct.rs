@@ -53,6 +53,9 @@ impl Shared {
             _ => shared.read_appended(handle, &from, &range),
         };
         self.ask((source.inode, patience), read, move |shared, data| match data {
+            _ if shared.has_moved_on(handle, &source) => {
+                shared.read(handle, wanted.start, (wanted.end - wanted.start) as u32, reply);
+            }
             Ok(data) => {
                 let mut cache = shared.cache.lock();
                 cache.handles.entry(handle).and_modify(|open| open.meter.tick(shared.now()));
@@ -71,7 +74,7 @@ impl Shared {
     }
 
     fn read_written(
-        &self,
+        self: &Arc<Self>,
         handle: Handle,
         source: &Arc<Source>,
         wanted: &Range<u64>,

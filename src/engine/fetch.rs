@@ -73,20 +73,16 @@ impl Shared {
         let len = (bytes.end - bytes.start) as usize;
         let (shared, direct, started) = (Arc::clone(self), file.is_direct(), Instant::now());
         let page = self.arena.fill(job.frame);
-        let inquiry = job.source.inquiry(self, &file);
+        let file = (file, job.source.attributes().id);
         self.fetcher.submit(Fetch::new(file, bytes.start, len, page, move |result| match result {
             Ok(fetched) => {
-                let ended = Instant::now();
-                inquiry.then(move |servers| {
-                    let mut stamps = [fetched.stamp].into_iter().chain(servers);
-                    let took = started.elapsed();
-                    match (stamps.all(|stamp| job.source.vouches_for(stamp)), fetched.len == len) {
-                        (true, true) => shared.end(job, len, Ok(took)),
-                        (true, false) => shared.end(job, fetched.len, Err(Error::Truncated)),
-                        (false, true) => shared.verify(job, len, (ended, took)),
-                        (false, false) => shared.repair(job, repairs, Obstacle::NewStamp(ended)),
-                    }
-                });
+                let (ended, took) = (fetched.read_at, fetched.read_at - started);
+                match (job.source.vouches_for(fetched.stamp), fetched.len == len) {
+                    (true, true) => shared.end(job, len, Ok(took)),
+                    (true, false) => shared.end(job, fetched.len, Err(Error::Truncated)),
+                    (false, true) => shared.verify(job, len, (ended, took)),
+                    (false, false) => shared.repair(job, repairs, Obstacle::NewStamp(ended)),
+                }
             }
             Err(Error::Origin(libc::EINVAL)) if direct => {
                 shared.repair(job, repairs, Obstacle::DirectIoRefused);
@@ -130,6 +126,7 @@ impl Shared {
                 let offset = job.index.0 * self.geometry.page_bytes();
                 job.source.samples.lock().take(offset, &[&self.arena.read(job.frame)[..bytes]]);
             }
+            Err(Error::Stale) if job.source.phase() == Phase::Superseded => {}
             Err(Error::Stale) => self.names.lock().catalog.nodes.doubt(job.source.inode),
             Err(_) => outage.into_iter().for_each(|cause| self.suspect(cause)),
         }

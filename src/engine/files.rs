@@ -154,12 +154,15 @@ impl Shared {
         let open = files.of_mut(inode).find(|file| Arc::ptr_eq(&file.source, source));
         let open = open.expect("a handle holds its file");
         open.handles -= 1;
+        if open.handles > 0 {
+            return;
+        }
+        source.owns_cache_above.store(false);
         match (open.doom, source.phase()) {
-            _ if open.handles > 0 => return,
             (Doom::Everything, _) => self.purge(&source.edition),
             _ if is_deleted => self.purge(&source.edition),
             (_, Phase::Written) => {}
-            (Doom::Pages, _) | (_, Phase::Grown | Phase::Gone) => {
+            (Doom::Pages, _) | (_, Phase::Grown | Phase::Gone | Phase::Superseded) => {
                 self.cache.lock().tiers.ram.retire(source.title.key)
             }
             _ if may_linger => {
@@ -186,12 +189,7 @@ impl Shared {
         to: &Entry,
     ) {
         let Ok(new) = self.source_for(names, to) else { return };
-        if let (Ok(None), Ok(Some(file))) = (new.file(), old.file()) {
-            new.set_file(self, file);
-        }
-        if old.phase() == Phase::Grown && new.samples.lock().is_empty() {
-            *new.samples.lock() = old.samples.lock().clone();
-        }
+        old.bequeath(self, &new);
         let is_moved = self.cache.lock().swap(self.now(), handle, old, &new);
         self.let_go(names, if is_moved { old } else { &new });
     }

@@ -152,11 +152,11 @@ impl Shared {
             let counted = Arc::clone(&self.fills_in_flight);
             let done = move |result| {
                 drop(counted);
-                let _ = answer.send((result, at..Instant::now()));
+                let _ = answer.send((result, at));
             };
             let len = (page.end - page.start) as usize;
             self.fetcher.submit(Fetch::new(
-                Arc::clone(file),
+                (Arc::clone(file), location.attributes.id),
                 page.start,
                 len,
                 arena.fill(frame),
@@ -167,7 +167,6 @@ impl Shared {
 
         let (mut free, mut window, mut depth) =
             (Vec::from_iter((0..frames).map(Frame)), VecDeque::new(), Depth::default());
-        let mut confirmed = started;
         loop {
             let allowed = if missing.peek().is_some() { self.allowance(&depth) } else { 0 };
             while window.len() < allowed.min(frames as usize)
@@ -180,7 +179,7 @@ impl Shared {
                 return Ok(());
             };
             let len = (page.end - page.start) as usize;
-            let (fetched, during) = answered
+            let (fetched, since) = answered
                 .recv_timeout(self.config.origin_timeout)
                 .map_err(|_| failed(Error::TimedOut))?;
             match fetched {
@@ -195,18 +194,9 @@ impl Shared {
                 Err(error) => return Err(failed(error)),
                 Ok(fetched) if fetched.stamp != stamp => return Err(failed(Error::Stale)),
                 Ok(fetched) if fetched.len != len => return Err(failed(Error::Truncated)),
-                Ok(_) => self.cache.lock().tiers.traffic.origin_bytes += len as u64,
+                Ok(fetched) => depth.record(behind, fetched.read_at - since),
             }
-            depth.record(behind, during.end - during.start);
-            // The stamp may be a cached one, and open handles read a page as soon as it is stored.
-            // One word from the server does for all the pages that came before it was asked.
-            if file.is_remote(location.attributes.id) && during.end > confirmed {
-                let asked = Arc::clone(&file);
-                confirmed = Instant::now();
-                if self.call(move |_| asked.stamp_from_server()).map_err(failed)? != stamp {
-                    return Err(failed(Error::Stale));
-                }
-            }
+            self.cache.lock().tiers.traffic.origin_bytes += len as u64;
             store(page.start, &arena.read(frame)[..len])?;
             free.push(frame);
         }

@@ -12,6 +12,8 @@ pub(super) struct OpenHandle {
     pub source: Arc<Source>,
     /// Whether its last read came from the SSD without a wait.
     pub reads_ssd_at_once: bool,
+    /// It was opened [`Fresh`](super::Caching::Fresh). Its first read shows that this has been done.
+    pub drops_cache_above: bool,
     pub appetite: Appetite,
     pub meter: Meter,
     pub opener: Option<Caller>,
@@ -31,12 +33,17 @@ impl OpenHandle {
     const HOPPING: u8 = 12;
     const MOST_UNSEEN: u8 = 15;
 
-    pub fn new(source: Arc<Source>, wake_zone: Option<Range<u64>>) -> Self {
+    pub fn new(
+        source: Arc<Source>,
+        wake_zone: Option<Range<u64>>,
+        drops_cache_above: bool,
+    ) -> Self {
         let (meter, opener) = Default::default();
         let (reads_ssd_at_once, appetite, timed_out, hops, unseen, last_end) = Default::default();
         Self {
             source,
             reads_ssd_at_once,
+            drops_cache_above,
             appetite,
             meter,
             opener,

@@ -20,7 +20,6 @@ mod files;
 mod fill;
 mod folder;
 mod handle;
-mod inquiry;
 mod memory;
 mod meter;
 mod open;

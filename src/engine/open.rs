@@ -64,7 +64,7 @@ impl Shared {
 
     /// Takes in the attributes that an open has found. The handles that are open already must
     /// then agree that it is their version, or has only grown.
-    pub(super) fn confirm(&self, call: &Call, found: Attributes) -> Result<()> {
+    pub(super) fn confirm(self: &Arc<Self>, call: &Call, found: Attributes) -> Result<()> {
         found.is_file().then_some(()).ok_or(Error::Stale)?;
         let others = self.with_names(|Names { catalog, files, .. }| {
             catalog.nodes.update(call.inode, call.saw(found), false)?;
@@ -104,25 +104,27 @@ impl Shared {
             }
         }
         let others = names.files.in_use(inode).filter(|(other, _)| other.generation == generation);
-        let (mut handles, mut is_mixed) = (0, false);
-        for (other, count) in others {
-            let (theirs, is_own) = (other.attributes(), Arc::ptr_eq(other, &source));
-            handles += if is_own { count } else { 0 };
-            is_mixed |= other.phase() == Phase::Grown
-                || other.phase() != Phase::Written
-                    && (theirs.size, theirs.mtime) != (attributes.size, attributes.mtime);
-        }
+        // The cache above has one set of pages for all handles of a generation.
+        let is_mixed =
+            others.filter(|(other, _)| other.phase() != Phase::Written).any(|(other, _)| {
+                let theirs = other.attributes();
+                !Arc::ptr_eq(other, &source)
+                    || (theirs.size, theirs.mtime) != (attributes.size, attributes.mtime)
+            });
         let is_unsettled =
             generation > 0 && node.announced_at.is_some_and(|at| at.elapsed() < SETTLING);
-        let caching = match handles {
+        let caching = match source.owns_cache_above.load() {
             _ if is_unsettled || is_mixed => Caching::Bypass,
-            1 => Caching::Fresh,
-            _ => Caching::Keep,
+            true => Caching::Keep,
+            false => Caching::Fresh,
         };
         let may_grow = node.has_grown() || names.catalog.follows(node);
         self.heads.release(|name| name == source.edition.name);
         let (handle, wake) = (self.new_handle(), wake_zone(self, &source));
-        self.cache.lock().handles.insert(handle, OpenHandle::new(source, wake));
+        self.cache
+            .lock()
+            .handles
+            .insert(handle, OpenHandle::new(source, wake, caching == Caching::Fresh));
         Ok(Opened { handle, caching, generation, size: attributes.size, may_grow })
     }
 

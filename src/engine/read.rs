@@ -116,6 +116,9 @@ impl Shared {
         }
         let idle = now.since(cache.last_success);
         if let Some(open) = cache.handles.get_mut(&handle) {
+            if std::mem::take(&mut open.drops_cache_above) {
+                source.owns_cache_above.store(true);
+            }
             open.seen(visit.sequential);
             open.meter.tick(now);
             open.appetite.read(now, visit.bytes.end - visit.bytes.start);
@@ -236,6 +239,13 @@ pub(super) fn show(
     parts: &[&[u8]],
     reply: impl FnOnce(Result<&[&[u8]]>),
 ) {
-    source.samples.lock().take(offset, parts);
+    let mut samples = source.samples.lock();
+    // A source gives way under this lock, and only while it has no samples.
+    if source.phase() == Phase::Superseded {
+        drop(samples);
+        return reply(Err(Error::Stale));
+    }
+    samples.take(offset, parts);
+    drop(samples);
     reply(Ok(parts));
 }

@@ -29,11 +29,30 @@ impl Sample {
 pub(super) struct Samples {
     first: Option<Sample>,
     last: Option<Sample>,
+    /// Bytes have been read that no sample stands for.
+    is_outdated: bool,
 }
 
 impl Samples {
-    pub fn is_empty(&self) -> bool {
-        self.first.is_none()
+    /// Blocks on the origin.
+    pub fn of_head(file: &OriginFile) -> Result<Self> {
+        Ok(Self { first: Sample::of(0, &file.read(&(0..FIRST_BYTES as u64))?), ..Self::default() })
+    }
+
+    /// Whether any byte ties the handles to their version.
+    pub fn is_begun(&self) -> bool {
+        self.first.is_some() || self.is_outdated
+    }
+
+    /// What is left of them once the file has been written to.
+    pub fn outdated(self) -> Self {
+        Self { is_outdated: self.is_begun(), ..Self::default() }
+    }
+
+    pub fn inherit(&mut self, earlier: Self) {
+        if self.first.is_none() {
+            *self = Self { is_outdated: self.is_outdated || earlier.is_outdated, ..earlier };
+        }
     }
 
     /// These parts lie one after another from `offset`.
@@ -49,13 +68,13 @@ impl Samples {
         }
     }
 
-    /// Reads them again. Blocks on the origin.
+    /// Whether there are any, and the file still has them. Blocks on the origin.
     pub fn are_in(&self, file: &OriginFile) -> Result<bool> {
         for Sample { bytes, hash } in self.first.iter().chain(&self.last) {
             if XxHash3_64::oneshot(&file.read(bytes)?) != *hash {
                 return Ok(false);
             }
         }
-        Ok(true)
+        Ok(self.first.is_some())
     }
 }

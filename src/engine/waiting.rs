@@ -99,6 +99,15 @@ impl Shared {
         })
     }
 
+    /// Whether the handle has left a version that it had no byte of. Call it with no lock held.
+    pub(super) fn has_moved_on(&self, handle: Handle, source: &Arc<Source>) -> bool {
+        source.phase() == Phase::Superseded && {
+            // The move is made under this lock.
+            drop(self.names.lock());
+            !self.cache.lock().reads(handle, source)
+        }
+    }
+
     /// Fails the reads that wait, and any that would.
     pub(super) fn stop_reads(self: &Arc<Self>) {
         let mut cache = self.cache.lock();
@@ -131,6 +140,9 @@ impl Shared {
                         read;
                     self.timer.cancel(timeout);
                     match result {
+                        _ if self.has_moved_on(handle, &source) => {
+                            self.read(handle, visit.bytes.start, len, reply);
+                        }
                         Ok(()) => self.deliver(&source, &visit, &claim, reply),
                         Err(Error::Stale) if source.phase() == Phase::Written => {
                             self.read(handle, visit.bytes.start, len, reply);

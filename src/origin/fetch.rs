@@ -1,15 +1,17 @@
 //! Fetching one page, by io_uring or by a pool of threads that call `pread`.
 //!
 //! A fetch reads until the page is whole, and then takes the file's stamp. A write moves
-//! the stamp before it moves any byte, so an unchanged stamp vouches for the page.
+//! the stamp before it moves any byte, so an unchanged stamp vouches for the page. On a share only
+//! the server's stamp does, and without that the fetch fails.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use rustix::fs::AtFlags;
 use rustix::io::Errno;
 
 use super::uring::Ring;
-use super::{Attributes, OriginFile, Stamp};
+use super::{Attributes, FileId, OriginFile, Stamp};
 use crate::buffer::PageMut;
 use crate::error::{Result, origin_error};
 use crate::threads::Workers;
@@ -26,10 +28,13 @@ const MOST_RETRIES: u8 = 16;
 pub(crate) struct Fetched {
     pub len: usize,
     pub stamp: Stamp,
+    /// When its bytes had come.
+    pub read_at: Instant,
 }
 
 pub(crate) struct Fetch {
     pub(super) file: Arc<OriginFile>,
+    pub(super) is_remote: bool,
     page: PageMut,
     offset: u64,
     len: usize,
@@ -39,15 +44,16 @@ pub(crate) struct Fetch {
 }
 
 impl Fetch {
-    /// `done` runs on the fetcher's thread, once the page has been let go.
+    /// `done` runs on a thread of the fetcher's, once the page has been let go.
     pub fn new(
-        file: Arc<OriginFile>,
+        (file, id): (Arc<OriginFile>, FileId),
         offset: u64,
         len: usize,
         page: PageMut,
         done: impl FnOnce(Result<Fetched>) + Send + 'static,
     ) -> Self {
-        Self { file, page, offset, len, filled: 0, retries: 0, done: Box::new(done) }
+        let is_remote = file.is_remote(id);
+        Self { file, is_remote, page, offset, len, filled: 0, retries: 0, done: Box::new(done) }
     }
 
     /// Where the next read goes, and from which offset.
@@ -72,20 +78,34 @@ impl Fetch {
     }
 
     pub(super) fn finish(self, stamp: Result<Stamp>) {
-        let Self { page, filled, done, .. } = self;
-        drop(page);
-        done(stamp.map(|stamp| Fetched { len: filled, stamp }));
+        self.let_go()(stamp);
     }
 
-    fn read_blocking(&mut self) -> Result<Stamp> {
+    /// For a remote file whose reads are done.
+    pub(super) fn finish_by_inquiry(self) {
+        Arc::clone(&self.file).inquire(self.let_go());
+    }
+
+    /// Lets go of the page, and returns what ends the fetch.
+    fn let_go(self) -> impl FnOnce(Result<Stamp>) {
+        let (Self { filled: len, done, .. }, read_at) = (self, Instant::now());
+        move |stamp| done(stamp.map(|stamp| Fetched { len, stamp, read_at }))
+    }
+
+    fn run_blocking(mut self) {
         let file = Arc::clone(&self.file);
         loop {
             let (buffer, offset) = self.unfilled();
             let read = rustix::io::pread(&*file, buffer, offset);
-            if !self.advance(read)? {
-                return Ok(Attributes::at(&*file, c"", AtFlags::EMPTY_PATH, Stamp::MASK)?.stamp());
+            match self.advance(read) {
+                Ok(true) => {}
+                Ok(false) if self.is_remote => return self.finish_by_inquiry(),
+                Ok(false) => break,
+                Err(error) => return self.finish(Err(error)),
             }
         }
+        let found = Attributes::at(&*file, c"", AtFlags::EMPTY_PATH, Stamp::MASK);
+        self.finish(found.map(|it| it.stamp()));
     }
 }
 
@@ -115,13 +135,10 @@ impl Fetcher {
     }
 
     /// Starts the fetch without waiting for any of it.
-    pub fn submit(&self, mut fetch: Fetch) {
+    pub fn submit(&self, fetch: Fetch) {
         match self {
             Self::Ring(ring) => ring.submit(fetch),
-            Self::Pread(workers) => workers.run(move || {
-                let stamp = fetch.read_blocking();
-                fetch.finish(stamp);
-            }),
+            Self::Pread(workers) => workers.run(move || fetch.run_blocking()),
         }
     }
 }
@@ -148,7 +165,7 @@ mod tests {
         let content: Vec<u8> = (0..MOST_IN_FLIGHT * PAGE - 100).map(|i| (i % 251) as u8).collect();
         let mut origin = tempfile::tempfile().unwrap();
         origin.write_all(&content).unwrap();
-        let stamp = Held::of(&origin).attributes().unwrap().stamp();
+        let found = Held::of(&origin).attributes().unwrap();
         let file = Arc::new(OriginFile::open(&Held::of(&origin)).unwrap());
         for fetcher in both() {
             let arena = Arena::new(MOST_IN_FLIGHT as u32, PAGE).unwrap();
@@ -157,11 +174,20 @@ mod tests {
                 let (sender, page) = (sender.clone(), arena.fill(Frame(index as u32)));
                 let done = move |result| sender.send((index, result)).unwrap();
                 let offset = (index * PAGE) as u64;
-                fetcher.submit(Fetch::new(file.clone(), offset, expected.len(), page, done));
+                fetcher.submit(Fetch::new(
+                    (file.clone(), found.id),
+                    offset,
+                    expected.len(),
+                    page,
+                    done,
+                ));
             }
             for (index, result) in results.iter().take(MOST_IN_FLIGHT) {
                 let expected = content.chunks(PAGE).nth(index).unwrap();
-                assert_eq!(result, Ok(Fetched { len: expected.len(), stamp }));
+                assert_eq!(
+                    result.map(|it| (it.len, it.stamp)),
+                    Ok((expected.len(), found.stamp()))
+                );
                 assert_eq!(arena.read(Frame(index as u32))[..expected.len()], *expected);
             }
         }
@@ -175,9 +201,12 @@ mod tests {
         for fetcher in both() {
             let fetch = |origin| {
                 let file = Arc::new(OriginFile::open_buffered(&Held::of(origin)).unwrap());
+                let id = file.held().attributes().unwrap().id;
                 let (sender, result) = mpsc::channel();
                 let page = Arena::new(1, PAGE).unwrap().fill(Frame(0));
-                fetcher.submit(Fetch::new(file, 0, PAGE, page, move |r| sender.send(r).unwrap()));
+                fetcher.submit(Fetch::new((file, id), 0, PAGE, page, move |r| {
+                    sender.send(r).unwrap()
+                }));
                 result.recv().unwrap().map(|fetched| fetched.len)
             };
             assert_eq!(fetch(&short), Ok(3));

@@ -5,10 +5,12 @@ use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::LazyLock;
 
+use parking_lot::Mutex;
 use rustix::fs::{self, Advice, AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::fetch::BLOCK_BYTES;
+use super::inquiry::Inquiries;
 use super::tree::through_proc;
 use super::{Attributes, FileId, Held, Stamp};
 use crate::error::{Result, origin_error};
@@ -27,11 +29,12 @@ pub(crate) struct Place {
 pub(crate) struct OriginFile {
     held: Option<Held>,
     direct: bool,
+    pub(super) inquiries: Mutex<Inquiries>,
 }
 
 impl OriginFile {
     pub(super) fn new(held: Held, direct: bool) -> Self {
-        Self { held: Some(held), direct }
+        Self { held: Some(held), direct, inquiries: Mutex::default() }
     }
 
     /// Opens the regular file behind `fd`. Direct I/O fills the arena without a copy in the

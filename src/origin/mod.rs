@@ -7,6 +7,7 @@ mod edit;
 mod fetch;
 mod file;
 mod inbox;
+mod inquiry;
 mod root;
 mod tree;
 mod uring;

@@ -177,11 +177,16 @@ impl Driver {
             }
             None => match pending.fetch.advance(result) {
                 Ok(true) => return self.push_read(key),
+                Ok(false) if pending.fetch.is_remote => return self.take(key).finish_by_inquiry(),
                 Ok(false) => return self.push_stat(key),
                 Err(error) => Err(error),
             },
         };
-        self.table.remove(key).expect("a pending fetch").fetch.finish(stamp);
+        self.take(key).finish(stamp);
+    }
+
+    fn take(&mut self, key: DefaultKey) -> Fetch {
+        self.table.remove(key).expect("a pending fetch").fetch
     }
 
     fn push_read(&mut self, key: DefaultKey) {

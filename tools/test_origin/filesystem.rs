@@ -231,6 +231,7 @@ impl Filesystem for Mirror {
         reply: ReplyEmpty,
     ) {
         self.folder.files.lock().remove(&fh);
+        self.link.count_close();
         reply.ok();
     }
 

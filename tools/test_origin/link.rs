@@ -67,12 +67,18 @@ impl Link {
         self.0.1.notify_one();
     }
 
-    /// The calls so far by name, `read_bytes`, `most_reads_in_flight`, and those `held` now.
+    /// The calls so far by name, `read_bytes`, `most_reads_in_flight`, `closed_files`, and those
+    /// `held` now.
     pub fn counts(&self) -> serde_json::Value {
         let state = self.0.0.lock();
         let mut counts = serde_json::json!(state.counts);
         counts["held"] = state.held.len().into();
         counts
+    }
+
+    /// A close does not cross the link.
+    pub fn count_close(&self) {
+        *self.0.0.lock().counts.entry("closed_files").or_default() += 1;
     }
 
     /// Runs `answer` when a call that carries so many bytes would be over.

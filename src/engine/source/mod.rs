@@ -1,27 +1,24 @@
 //! One version of one open file, and the descriptor that its pages are fetched through.
 //! All handles of that version share it.
 
+mod judge;
+
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crossbeam::atomic::AtomicCell;
 use parking_lot::{Mutex, MutexGuard};
 
+use super::Shared;
 use super::browse::Entry;
-use super::inquiry::Inquiry;
 use super::samples::Samples;
-use super::{Hint, Shared};
-use crate::catalog::{Change, Inode, Seen, tag_of, title_of};
+use crate::catalog::{Inode, tag_of, title_of};
 use crate::error::{Error, Result};
 use crate::origin::{Attributes, Location, OriginFile, Place, Stamp};
 use crate::policy::Title;
 use crate::policy::network::Tag;
 use crate::policy::ssd::Edition;
-
-/// An append moves the mtime before the size, and so looks like an overwrite for a moment.
-const SECOND_LOOKS: [Duration; 3] =
-    [Duration::from_millis(2), Duration::from_millis(10), Duration::from_millis(50)];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {
@@ -32,6 +29,15 @@ pub(super) enum Phase {
     Written,
     /// It has been overwritten behind the mount.
     Gone,
+    /// It changed before anything had been read, and its handles have moved on to the new version.
+    Superseded,
+}
+
+impl Phase {
+    /// Whether a read that was under way when this began has to be made again.
+    pub fn restarts_reads(self) -> bool {
+        matches!(self, Self::Written | Self::Superseded)
+    }
 }
 
 pub(super) struct Source {
@@ -45,6 +51,8 @@ pub(super) struct Source {
     pub samples: Mutex<Samples>,
     /// The kernel reads the SSD's copy itself, and so cannot follow the file as it grows.
     pub is_lent: AtomicCell<bool>,
+    /// The cache above has dropped what it had of the file, and has had only these bytes since.
+    pub owns_cache_above: AtomicCell<bool>,
     /// The bytes that have been read in sequence.
     pub played: AtomicU64,
     /// See [`Source::repairing`].
@@ -59,7 +67,6 @@ struct State {
     /// `None` until the first miss, where the open did not need the origin.
     file: Option<Arc<OriginFile>>,
     place: Option<Place>,
-    inquiry: Inquiry,
 }
 
 /// What stands in the way of a fetch.
@@ -75,7 +82,6 @@ pub(super) enum Obstacle {
 
 impl Source {
     pub fn new(file: &Entry, edition: Edition, location: Location, place: Place) -> Self {
-        let (accepted, inquiry) = (file.attributes, Inquiry::needless());
         Self {
             inode: file.inode,
             generation: file.generation,
@@ -85,10 +91,11 @@ impl Source {
             location,
             samples: Mutex::default(),
             is_lent: AtomicCell::new(false),
+            owns_cache_above: AtomicCell::new(false),
             played: AtomicU64::new(0),
             repairing: Default::default(),
             phase: AtomicCell::new(Phase::Steady),
-            state: Mutex::new(State { accepted, file: None, place: Some(place), inquiry }),
+            state: Mutex::new(State { accepted: file.attributes, file: None, place: Some(place) }),
         }
     }
 
@@ -102,7 +109,7 @@ impl Source {
         self.phase.load()
     }
 
-    /// Nothing follows [`Phase::Written`] or [`Phase::Gone`].
+    /// Only [`Phase::Steady`] and [`Phase::Grown`] are ever left.
     pub fn enter(&self, phase: Phase) {
         let _ = self
             .phase
@@ -120,7 +127,7 @@ impl Source {
     }
 
     pub fn file(&self) -> Result<Option<Arc<OriginFile>>> {
-        if self.phase() == Phase::Gone {
+        if matches!(self.phase(), Phase::Gone | Phase::Superseded) {
             Err(Error::Stale)
         } else {
             Ok(self.state.lock().file.clone())
@@ -133,16 +140,21 @@ impl Source {
     }
 
     pub fn set_file(self: &Arc<Self>, shared: &Shared, file: Arc<OriginFile>) {
-        let (mut state, mounting) = (self.state.lock(), file.mounting());
-        let old = state.file.replace(file);
-        if old.as_ref().is_none_or(|old| old.mounting() != mounting) {
-            // One that is stuck on the old share would hold up every fetch.
-            state.inquiry = Inquiry::needless();
-        }
-        drop(state);
+        let old = self.state.lock().file.replace(file);
         if old.is_none() {
             shared.descriptors.count(self);
         }
+    }
+
+    /// Gives the source of a later state of the file its descriptor, and what it knows of the bytes.
+    pub fn bequeath(&self, shared: &Shared, heir: &Arc<Self>) {
+        let file = self.state.lock().file.clone().filter(|_| self.phase() != Phase::Gone);
+        if let (Ok(None), Some(file)) = (heir.file(), file) {
+            heir.set_file(shared, file);
+        }
+        let samples = self.samples.lock().clone();
+        let samples = if self.phase() == Phase::Written { samples.outdated() } else { samples };
+        heir.samples.lock().inherit(samples);
     }
 
     pub fn take_file(&self) -> Option<Arc<OriginFile>> {
@@ -154,22 +166,13 @@ impl Source {
         self.attributes().links > 0
     }
 
-    /// The inquiry for a fetch that starts now. A file system on a block device needs none.
-    pub fn inquiry(&self, shared: &Shared, file: &Arc<OriginFile>) -> Inquiry {
-        let mut state = self.state.lock();
-        if file.is_remote(state.accepted.id) && !state.inquiry.is_running() {
-            state.inquiry = Inquiry::start(&shared.checks, Arc::clone(file));
-        }
-        state.inquiry.clone()
-    }
-
     /// Whether bytes that were read before this stamp was taken are of this version.
     pub fn vouches_for(&self, stamp: Stamp) -> bool {
         matches!(self.phase(), Phase::Steady | Phase::Grown) && self.attributes().stamp() == stamp
     }
 
     /// Takes in what has become of the file. Blocks on the origin.
-    pub fn catch_up(self: &Arc<Self>, shared: &Shared) -> Result<()> {
+    pub fn catch_up(self: &Arc<Self>, shared: &Arc<Shared>) -> Result<()> {
         self.repair(shared, Obstacle::NewStamp(Instant::now())).map(drop)
     }
 
@@ -177,7 +180,7 @@ impl Source {
     /// is gone. Blocks on the origin.
     pub fn repair(
         self: &Arc<Self>,
-        shared: &Shared,
+        shared: &Arc<Shared>,
         obstacle: Obstacle,
     ) -> Result<Arc<OriginFile>> {
         let mut checked = self.repairing(shared);
@@ -211,7 +214,7 @@ impl Source {
         Ok(file)
     }
 
-    fn reopen(self: &Arc<Self>, shared: &Shared) -> Result<Arc<OriginFile>> {
+    fn reopen(self: &Arc<Self>, shared: &Arc<Shared>) -> Result<Arc<OriginFile>> {
         let (held, location) = shared.locate(self.inode)?;
         let is_it = location.attributes.id == self.attributes().id && held.attributes()?.is_file();
         let file = Arc::new(is_it.then(|| OriginFile::open(&held)).ok_or(Error::Stale)??);
@@ -219,55 +222,5 @@ impl Source {
         self.judge(shared, &file, Some(place))?;
         self.set_file(shared, Arc::clone(&file));
         Ok(file)
-    }
-
-    fn judge(&self, shared: &Shared, file: &OriginFile, place: Option<Place>) -> Result<()> {
-        let (old, at) = (self.attributes(), Instant::now());
-        let mut new = file.held().attributes_from_server()?;
-        for pause in SECOND_LOOKS {
-            if new.size == old.size && new.mtime > old.mtime && self.phase() != Phase::Written {
-                std::thread::sleep(pause);
-                new = file.held().attributes_from_server()?;
-            }
-        }
-        // A move accounts for one change of the ctime, and not for those after it.
-        let moved = self.state.lock().place != place;
-        if self.phase() != Phase::Written && Change::between(&old, &new, moved) == Change::Content {
-            let is_same_file = !old.is_succeeded_by(&new) && old.rights() == new.rights();
-            let samples = self.samples.lock().clone();
-            // A cloud mount sets the mtime some time after a write. Until something has been read,
-            // any version that is long enough is as good as the one that was opened.
-            let is_unread =
-                samples.is_empty() && shared.names.lock().files.in_use(self.inode).count() <= 1;
-            let is_long_enough = new.size > old.size || new.size == old.size && is_unread;
-            let has_grown =
-                is_same_file && is_long_enough && !self.is_lent.load() && samples.are_in(file)?;
-            // With no samples nothing vouches for what is cached, and holes may have been filled.
-            let had_holes = old.blocks > 0 && old.blocks.saturating_mul(512) < old.size / 8 * 7;
-            if has_grown && (samples.is_empty() || had_holes) {
-                shared.purge(&self.edition);
-            }
-            self.enter(if has_grown { Phase::Grown } else { Phase::Gone });
-        }
-        let is_gone = self.phase() == Phase::Gone;
-        // The node is gone if the last handle closed while read-ahead was in flight.
-        let _ = shared.with_names(|names| {
-            let is_read = names.files.in_use(self.inode).any(|(it, _)| std::ptr::eq(&**it, self));
-            let (nodes, is_gone) = (&mut names.catalog.nodes, is_gone && is_read);
-            if nodes.get(self.inode)?.attributes.value.id == new.id {
-                nodes.update(self.inode, Seen { value: new, at }, moved)?;
-            }
-            let node = nodes.get_mut(self.inode)?;
-            if is_gone && node.generation == self.generation {
-                node.renew();
-            }
-            is_gone.then(|| (shared.hints)(Hint::Name(node.parent, node.name.to_os_string())));
-            Ok::<_, Error>(())
-        });
-        if is_gone {
-            return Err(Error::Stale);
-        }
-        self.accept(new, place);
-        Ok(())
     }
 }
