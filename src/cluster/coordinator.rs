@@ -21,7 +21,7 @@ const REPORT_WAIT: Duration = Duration::from_secs(10);
 /// that met an outage is taken up again as often.
 const SETTLING: Duration = Duration::from_secs(60);
 /// What a title takes in a report, beside its path.
-const WISH_BYTES: usize = 64;
+const WISH_BYTES: usize = 72;
 
 /// Cuts a list to what fits in one value.
 fn fitted<T>(items: impl IntoIterator<Item = T>, path_len: impl Fn(&T) -> usize) -> Vec<T> {
@@ -55,7 +55,7 @@ impl Node {
             let site = Site { space: *space, bandwidth: *bandwidth as f64 };
             (id, (site, wishes.iter().map(|&(_, wish)| wish).collect()))
         });
-        let holders = |tag, bytes| self.view.lock().facts.directory.holders(tag, bytes);
+        let holders = |tag| self.view.lock().facts.directory.holders(tag);
         let order = |tags: Vec<Tag>| fitted(tags.iter().map(|tag| paths[tag].clone()), Vec::len);
         plan(Scheme::Spa, &reports.collect(), holders).into_iter().map(order).collect()
     }

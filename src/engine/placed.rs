@@ -27,8 +27,9 @@ impl Shared {
         let wishes = viewed.into_iter().filter_map(|(path, (tag, edition))| {
             let viewings = self.ssd.ask(|it, now| it.predicted_viewings(now, edition.name));
             let (viewings, size) = (viewings.flatten().reduce(f64::max)?, edition.version.size.0);
-            let cost = sharing.node.of(tag, &(0..size));
-            Some((path.as_os_str().as_bytes().into(), Wish { tag, size, viewings, cost }))
+            let (stored, cost) =
+                (self.ssd.stored_bytes(&edition), sharing.node.of(tag, &(0..size)));
+            Some((path.as_os_str().as_bytes().into(), Wish { tag, size, stored, viewings, cost }))
         });
         let space: u64 = self.ssd.ask(|policy, _| policy.placeable_space()).sum();
         Some((space, wishes.collect()))

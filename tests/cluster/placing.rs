@@ -8,8 +8,9 @@ const FILM: u64 = 8 * MIB;
 fn spa_spreads_titles_over_the_nodes_though_the_coordinator_dies_in_the_middle() {
     let sandbox = Sandbox::new();
     let films = ["a", "b", "c", "d", "e", "f"].map(|name| sandbox.film(name, FILM));
-    let flags =
-        "--ssd-policy spa --cache-size 28MiB --segment-size 1MiB --placement-epoch 1s --ram 4MiB";
+    // A plan that is made in the middle of a first viewing costs some rewriting.
+    let flags = "--ssd-policy spa --cache-size 28MiB --segment-size 1MiB --placement-epoch 1s \
+                 --ram 4MiB --write-budget 100MiB";
     let (_etcd, [mut a, b, c]) = cluster(&sandbox, [flags; 3]);
     [&a, &b].iter().for_each(|node| _ = node.origin.set("--bandwidth 4MB"));
     films.iter().for_each(|film| _ = c.play(film));
@@ -20,8 +21,7 @@ fn spa_spreads_titles_over_the_nodes_though_the_coordinator_dies_in_the_middle()
 
     eventually("a new coordinator", || c.cluster().coordinator.is_some_and(|it| it != a.address()));
     eventually("a home for each", || {
-        // Placement yields to viewers, so it needs a pause. All titles stay equally popular.
-        std::thread::sleep(std::time::Duration::from_secs(3));
+        // All titles stay equally popular, and this node is never idle.
         films.iter().map(|film| c.play(film)[1]).sum::<f64>() == 0.0
     });
     for ssd in [&b, &c].map(|node| node.mount.ssd()) {

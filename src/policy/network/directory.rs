@@ -72,9 +72,9 @@ impl Directory {
         self.0.get(&tag.name).into_iter().flatten().filter(move |(_, it)| it.stamp == tag.stamp)
     }
 
-    /// The sites that have more than so many bytes of this version.
-    pub fn holders(&self, tag: Tag, bytes: u64) -> Vec<SiteId> {
-        self.holdings(tag).filter(|(_, holding)| holding.bytes() > bytes).map(|it| it.0).collect()
+    /// The sites that have some of this version, and how many bytes.
+    pub fn holders(&self, tag: Tag) -> Vec<(SiteId, u64)> {
+        self.holdings(tag).map(|(site, holding)| (*site, holding.bytes())).collect()
     }
 
     /// Of the sites that have these bytes and a cost, the one with the least.

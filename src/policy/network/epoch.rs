@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use super::{SiteId, Tag};
-use crate::policy::placement::{Object, Problem, Site};
+use crate::policy::placement::{Object, Placement, Problem, Site};
 use crate::policy::ssd::EPOCH;
 
 /// A title that a site's viewers are expected to play.
@@ -13,6 +13,8 @@ use crate::policy::ssd::EPOCH;
 pub(crate) struct Wish {
     pub tag: Tag,
     pub size: u64,
+    /// The bytes on its SSD. The directory may not list yet what has only just been played.
+    pub stored: u64,
     /// In the next six hours.
     pub viewings: f64,
     /// See [`FetchCosts`](crate::policy::ssd::FetchCosts).
@@ -35,11 +37,28 @@ pub enum Scheme {
     Multicast,
 }
 
-/// `holders` gives the sites that have more than so many bytes of a title.
+/// Takes each site to hold the titles that it has most of, as far as they would fit whole. `parts`
+/// gives the bytes that a site has of an object.
+fn as_it_stands(problem: &Problem, mut parts: Vec<((usize, usize), u64)>) -> Placement {
+    let size = |object: usize| problem.objects[object].size;
+    parts.retain(|&((_, object), bytes)| bytes > size(object) / 2);
+    parts
+        .sort_by_key(|&((site, object), bytes)| (size(object).saturating_sub(bytes), object, site));
+    let (mut placement, mut rooms) = (problem.empty(), problem.sites.clone());
+    for ((site, object), _) in parts {
+        if let Some(rest) = rooms[site].space.checked_sub(size(object)) {
+            rooms[site].space = rest;
+            placement.0[site].insert(object);
+        }
+    }
+    placement
+}
+
+/// `holders` gives the sites that have some of a title, and how many bytes.
 pub(crate) fn plan(
     scheme: Scheme,
     reports: &IndexMap<SiteId, (Site, Vec<Wish>)>,
-    holders: impl Fn(Tag, u64) -> Vec<SiteId>,
+    holders: impl Fn(Tag) -> Vec<(SiteId, u64)>,
 ) -> Vec<Vec<Tag>> {
     let (mut tags, mut problem, mut penalties) = (IndexSet::new(), Problem::default(), Vec::new());
     for (site, wishes) in reports.values() {
@@ -52,16 +71,43 @@ pub(crate) fn plan(
         penalties.push(FxHashMap::from_iter(wishes.iter().filter(|it| it.size > 0).map(penalty)));
         problem.sites.push(*site);
     }
-    let mut current = problem.empty();
-    for (object, &tag) in tags.iter().enumerate() {
-        let holders = holders(tag, problem.objects[object].size / 2);
-        for site in holders.iter().filter_map(|site| reports.get_index_of(site)) {
-            current.0[site].insert(object);
-        }
+    let mut parts = FxHashMap::from_iter(tags.iter().enumerate().flat_map(|(object, &tag)| {
+        let part = move |(site, bytes)| Some(((reports.get_index_of(&site)?, object), bytes));
+        holders(tag).into_iter().filter_map(part)
+    }));
+    for (site, (_, wishes)) in reports.values().enumerate() {
+        parts.extend(
+            wishes.iter().filter_map(|it| Some(((site, tags.get_index_of(&it.tag)?), it.stored))),
+        );
     }
+    let current = as_it_stands(&problem, parts.into_iter().collect());
     let orders = match scheme {
         Scheme::Spa => problem.spa(&current, &penalties),
         Scheme::Multicast => problem.multicast(&current, &penalties),
     };
     orders.into_iter().map(|objects| objects.into_iter().map(|it| tags[it]).collect()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::ssd::Name;
+
+    #[test]
+    fn a_plan_moves_no_more_than_it_must_and_takes_no_site_to_hold_more_than_fits() {
+        let tags = [0, 1, 2, 3, 4, 5].map(|name| Tag { name: Name(name), stamp: 0 });
+        let wishes = tags.into_iter().zip([70, 55, 80, 70, 0, 0]);
+        let wishes =
+            wishes.map(|(tag, stored)| Wish { tag, size: 80, stored, viewings: 1.0, cost: 1.0 });
+        // The first site's are not listed yet, but for one that is in its RAM.
+        let holders = |tag: Tag| match tag.name.0 {
+            1 => vec![(SiteId(1), 80)],
+            4.. => vec![(SiteId(2), 80)],
+            _ => Vec::new(),
+        };
+        let site = Site { space: 260, bandwidth: 1e6 };
+        let reports = [(SiteId(1), (site, wishes.collect())), (SiteId(2), (site, Vec::new()))];
+        let orders = plan(Scheme::Spa, &reports.into(), holders);
+        assert_eq!(orders, [[0, 2, 3], [1, 4, 5]].map(|order| order.map(|it| tags[it])));
+    }
 }

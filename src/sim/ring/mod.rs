@@ -250,7 +250,13 @@ impl Ring {
             let wishes = self.titles.values().filter_map(|edition| {
                 let (tag, size) = (Tag::of(edition), edition.version.size.0);
                 let viewings = policy.predicted_viewings(now, edition.name)?;
-                Some(Wish { tag, size, viewings, cost: prices.of(tag, &(0..size)) })
+                Some(Wish {
+                    tag,
+                    size,
+                    stored: policy.stored_bytes(edition),
+                    viewings,
+                    cost: prices.of(tag, &(0..size)),
+                })
             });
             let bandwidth = 2.0 * self.settings.bytes_a_second;
             (Site { space: policy.placeable_space(), bandwidth }, wishes.collect())
@@ -261,8 +267,7 @@ impl Ring {
         let reports = (1..=self.settings.sites)
             .map(|site| (SiteId(site as u64), self.report(site)))
             .collect();
-        let (holders, started) =
-            (|tag, bytes| self.network.lock().directory.holders(tag, bytes), Instant::now());
+        let (holders, started) = (|tag| self.network.lock().directory.holders(tag), Instant::now());
         let orders = plan(self.settings.scheme, &reports, holders);
         self.outcome.longest_plan = self.outcome.longest_plan.max(started.elapsed());
         for (site, order) in (1..).zip(orders) {
