@@ -96,6 +96,15 @@ impl Growth {
             .and_modify(|it| it.0 = entry.attributes.size);
     }
 
+    /// The file has another size, and the kernel has no page of it to drop. Dropping one would make
+    /// it ignore the reply that brings the size, and so end one read too soon.
+    pub fn replaced(&self, inode: Inode, size: u64) {
+        let mut table = self.0.lock();
+        table.files.iter_mut().filter(|(key, _)| key.0 == inode).for_each(|(_, it)| it.0 = size);
+        drop(table);
+        notices::drop_attributes(inode);
+    }
+
     /// For a reply that cannot wait: the entry as the kernel has it, to be asked for again.
     pub fn withheld(&self, mut entry: Entry) -> Entry {
         if let Some(size) = self.obstacle(&entry) {

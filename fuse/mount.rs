@@ -15,6 +15,7 @@ use crate::cli::MountArgs;
 use crate::daemon::Daemon;
 use crate::drop_behind::DropBehind;
 use crate::filesystem::Reelfs;
+use crate::growth::Growth;
 use crate::mount_table::Mounted;
 use crate::notices::Notices;
 use crate::opening::Opener;
@@ -40,13 +41,15 @@ pub fn run(args: &MountArgs) -> Result<()> {
     let daemon = (!args.foreground).then(Daemon::fork).transpose()?;
     let stop_signals = process::prepare()?;
     let ((drop_behind, leave_behind), notices) = (DropBehind::new(), Notices::new());
-    let for_hints = notices.clone();
+    let growth = Growth::default();
+    let (for_hints, sizes) = (notices.clone(), growth.clone());
     let hints = move |hint| match hint {
         Hint::DropBehind(..) => leave_behind(hint),
+        Hint::Size(inode, size) => sizes.replaced(inode, size),
         _ => for_hints.give(hint),
     };
     let engine = cache_dirs.start(args, &origin, hints)?;
-    let parts = Parts { daemon, stop_signals, drop_behind, notices, web };
+    let parts = Parts { daemon, stop_signals, drop_behind, notices, growth, web };
     let served = serve(args, &engine, &origin, &mountpoint, parts);
     log::in_background(&match &served {
         Ok(()) => format!("{} is unmounted", printable(&mountpoint)),
@@ -64,6 +67,7 @@ struct Parts {
     stop_signals: SigSet,
     drop_behind: DropBehind,
     notices: Notices,
+    growth: Growth,
     web: Option<web::Server>,
 }
 
@@ -73,9 +77,9 @@ fn serve(
     engine: &Engine,
     origin: &Path,
     mountpoint: &Path,
-    Parts { daemon, stop_signals, drop_behind, notices, web }: Parts,
+    Parts { daemon, stop_signals, drop_behind, notices, growth, web }: Parts,
 ) -> Result<()> {
-    let mut session = mount(engine, origin, mountpoint, args)?;
+    let mut session = mount(engine, growth, origin, mountpoint, args)?;
     let mounted = Mounted::at(mountpoint)?.context("the new mount is not in the mount table")?;
     process::MOUNT.get_or_init(|| mounted.clone());
     widen_kernel_read_ahead(&mounted, engine);
@@ -115,6 +119,7 @@ fn serve(
 
 fn mount(
     engine: &Engine,
+    growth: Growth,
     origin: &Path,
     mountpoint: &Path,
     args: &MountArgs,
@@ -141,7 +146,7 @@ fn mount(
         allow_other: args.allow_other,
         opener: Opener {
             engine: engine.clone(),
-            growth: Default::default(),
+            growth,
             maps_direct: false,
             passthrough: args.passthrough.then(Default::default),
         },

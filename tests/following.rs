@@ -91,6 +91,21 @@ fn followers_of_a_busy_recorder_get_no_wrong_byte_while_others_look_at_it() {
 }
 
 #[test]
+fn a_recording_that_was_begun_through_the_mount_is_followed_behind_it() {
+    let sandbox = Sandbox::new();
+    let (film, mut behind) = begin(&sandbox, MIB, 5000);
+    let mount = sandbox.mount("");
+    let (file, mut at) = (File::open(mount.path("live.ts")).unwrap(), 0);
+    let mut through = File::options().append(true).open(mount.path("live.ts")).unwrap();
+    through.write_all(&film.bytes(5000..64 * KIB)).unwrap();
+    follow(&film, &file, &mut at, 64 * KIB);
+    drop(through);
+    eventually("the writer's close", || mount.open_file("live.ts").handles == 1);
+    behind.write_all(&film.bytes(at..MIB)).unwrap();
+    follow(&film, &file, &mut at, MIB);
+}
+
+#[test]
 fn a_viewer_far_behind_a_recording_gets_read_ahead_again() {
     let sandbox = Sandbox::new();
     let (film, mut recorder) = begin(&sandbox, 40 * MIB, 64 * KIB);

@@ -1,7 +1,8 @@
 //! One handle gets one version, however a change on a share falls among its reads.
 
 use std::fs::{self, File};
-use std::os::unix::fs::MetadataExt;
+use std::io::Write;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::thread;
 
 use rustix::fs::{CWD, RenameFlags, renameat_with};
@@ -83,18 +84,40 @@ fn a_first_read_that_an_overwrite_overtakes_gets_the_new_version_alone() {
             fs::write(sandbox.origin.join("film"), new.bytes(0..size)).unwrap();
             origin.set("--latency 0s");
         });
-        new.play(&handle, 0..SIZE, PAGE);
+        new.play(&handle, 0..size, PAGE);
     }
+}
+
+#[test]
+fn a_first_read_does_not_chase_a_file_that_never_rests() {
+    let sandbox = Sandbox::new();
+    let film = sandbox.film("film", SIZE);
+    let origin = sandbox.slow_origin("--ttl 0s --latency 20ms");
+    let mount = origin.mount("");
+    let handle = open_direct(&mount.path("film"));
+    let writer = File::options().write(true).open(sandbox.origin.join("film")).unwrap();
+    let write = || writer.write_all_at(&film.bytes(MIB..MIB + 8), MIB).unwrap();
+    write();
+    thread::scope(|scope| {
+        let reader = scope.spawn(|| film.try_check(&handle, 0..4096));
+        eventually("the read's end", || {
+            write();
+            reader.is_finished()
+        });
+    });
 }
 
 #[test]
 fn a_longer_file_that_takes_the_name_is_not_taken_for_growth() {
     let sandbox = Sandbox::new();
-    let (old, _) = (sandbox.film("film", SIZE), sandbox.film("other", 2 * SIZE));
+    let (old, _) = (sandbox.film("film", 3 * SIZE), sandbox.film("other", 2 * SIZE));
+    let mut recorder = File::options().append(true).open(sandbox.origin.join("film")).unwrap();
+    recorder.set_len(SIZE).unwrap();
     let origin = sandbox.slow_origin("--ttl 1h");
     let mount = origin.mount("--origin-timeout 500ms");
     let handle = open_direct(&mount.path("film"));
     old.play(&handle, 0..4096, 4096);
+    recorder.write_all(&old.bytes(SIZE..old.size)).unwrap();
     let [one, other] = ["film", "other"].map(|name| sandbox.origin.join(name));
     renameat_with(CWD, one, CWD, other, RenameFlags::EXCHANGE).unwrap();
     // The second read makes it open the name again.

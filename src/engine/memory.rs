@@ -97,7 +97,7 @@ impl Memory {
         Some((memory, remembered))
     }
 
-    /// Gives each disk what it lacks of these. Unless the origin `is_remembered`, any notes are of
+    /// Gives these to each disk, which writes only what it lacks. Unless the origin `is_remembered`, any notes are of
     /// another, and go first.
     pub fn begin(&self, is_remembered: bool, aliases: &[Alias], moves: &[(PathBuf, PathBuf)]) {
         if !is_remembered {

@@ -82,6 +82,9 @@ pub enum Hint {
     Name(Inode, OsString),
     /// The file's attributes may have changed.
     Attributes(Inode),
+    /// An open file of which nothing has been read now has this size. Act on it before returning,
+    /// or a reader may stop at the old one.
+    Size(Inode, u64),
     /// A write went to another place in the file than its writer thought.
     Content(Inode),
     /// The engine holds too many inodes, and would be glad of an [`Engine::forget`] of this one.

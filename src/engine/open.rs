@@ -12,7 +12,7 @@ use super::source::{Phase, Source};
 use super::{Engine, Handle, Names, Shared};
 use crate::catalog::{Inode, title_of};
 use crate::error::{Error, Result};
-use crate::origin::{Attributes, OriginFile};
+use crate::origin::{Attributes, OriginFile, Stamp};
 use crate::ssd::Backing;
 
 /// How long the kernel may take to act on the news of another generation.
@@ -48,8 +48,8 @@ pub struct Opened {
 
 /// What an open has learnt of its version.
 pub(super) enum Evidence {
-    /// It is current, by the ttl or by the origin, and this may be its descriptor.
-    Current(Option<OriginFile>),
+    /// It is current, by the ttl or by the origin, and this may be a descriptor of that stamp.
+    Current(Option<(Arc<OriginFile>, Stamp)>),
     /// The origin is away.
     None,
 }
@@ -96,7 +96,12 @@ impl Shared {
         let node = names.catalog.nodes.get(inode)?;
         let is_written = source.phase() == Phase::Written;
         if let Evidence::Current(file) = evidence {
-            file.into_iter().for_each(|file| source.set_file(self, Arc::new(file)));
+            // On a share, another file may have taken the name and the number meanwhile.
+            if let Some((file, stamp)) = file
+                && (stamp == attributes.stamp() || !file.is_remote(attributes.id))
+            {
+                source.set_file(self, file);
+            }
             // A file that is growing would push out its own start with each open.
             if !is_written && !node.is_growing() {
                 self.cache.lock().tiers.open(&source.edition);
@@ -168,7 +173,9 @@ impl Engine {
                 source.vouches_for(found.stamp()) && matches!(source.live_file(shared), Ok(Some(_)))
             };
             let has_descriptor = shared.names.lock().files.sources(call.inode).any(is_open);
-            (!has_descriptor).then(|| OriginFile::open(&held)).transpose()
+            (!has_descriptor)
+                .then(|| Ok((Arc::new(OriginFile::open(&held)?), found.stamp())))
+                .transpose()
         };
         shared.ask((inode, Patience::Brief), check, move |shared, checked| {
             done(shared.with_names(|names| match checked {
@@ -188,8 +195,7 @@ impl Engine {
         match source.as_deref().and_then(whole).zip(source) {
             Some((stored, source)) => {
                 self.0.ssd[stored.disk].backing(source.edition, move |backing| {
-                    source.is_lent.fetch_or(backing.is_some());
-                    done(backing);
+                    done(backing.filter(|_| source.lend()));
                 })
             }
             None => done(None),

@@ -29,7 +29,7 @@ impl Sample {
 pub(super) struct Samples {
     first: Option<Sample>,
     last: Option<Sample>,
-    /// Bytes have been read that no sample stands for.
+    /// They were taken while the file was being written, and serve only until there are others.
     is_outdated: bool,
 }
 
@@ -41,23 +41,25 @@ impl Samples {
 
     /// Whether any byte ties the handles to their version.
     pub fn is_begun(&self) -> bool {
-        self.first.is_some() || self.is_outdated
+        self.first.is_some()
     }
 
-    /// What is left of them once the file has been written to.
     pub fn outdated(self) -> Self {
-        Self { is_outdated: self.is_begun(), ..Self::default() }
+        Self { is_outdated: true, ..self }
     }
 
     pub fn inherit(&mut self, earlier: Self) {
         if self.first.is_none() {
-            *self = Self { is_outdated: self.is_outdated || earlier.is_outdated, ..earlier };
+            *self = earlier;
         }
     }
 
     /// These parts lie one after another from `offset`.
     pub fn take(&mut self, offset: u64, parts: &[&[u8]]) {
         let (Some(first @ [_, ..]), Some(last)) = (parts.first(), parts.last()) else { return };
+        if self.is_outdated {
+            *self = Self::default();
+        }
         if self.first.as_ref().is_none_or(|it| offset < it.bytes.start) {
             self.first = Sample::of(offset, &first[..first.len().min(FIRST_BYTES)]);
         }

@@ -54,6 +54,11 @@ impl OriginFile {
         Ok(file)
     }
 
+    /// Another descriptor of the same kind.
+    pub fn open_again(&self) -> Result<Self> {
+        if self.direct { Self::open(self.held()) } else { Self::open_buffered(self.held()) }
+    }
+
     fn open_with(fd: &Held, flags: OFlags) -> rustix::io::Result<Self> {
         let opened =
             fs::open(through_proc(fd), OFlags::RDONLY | OFlags::CLOEXEC | flags, Mode::empty())?;

@@ -15,27 +15,14 @@ use crate::origin::{Attributes, OriginFile, Place};
 const SECOND_LOOKS: [Duration; 3] =
     [Duration::from_millis(2), Duration::from_millis(10), Duration::from_millis(50)];
 
-/// Whether the descriptor has a byte at `offset`. A share that knows files by their paths reports
-/// the size of whatever has taken the name.
-fn reaches(file: &OriginFile, offset: u64) -> Result<bool> {
-    for _ in SECOND_LOOKS {
-        if !file.read(&(offset..offset + 1))?.is_empty() {
-            return Ok(true);
-        }
-        // The kernel ends reads at the size that it has, which may be from an older answer.
-        file.stamp_from_server()?;
-    }
-    Ok(false)
-}
-
 impl Source {
-    /// Fails with [`Error::Stale`] unless this version stands. Blocks on the origin.
+    /// Returns the descriptor to go on with, or [`Error::Stale`]. Blocks on the origin.
     pub(super) fn judge(
         self: &Arc<Self>,
         shared: &Arc<Shared>,
-        file: &Arc<OriginFile>,
+        mut file: Arc<OriginFile>,
         place: Option<Place>,
-    ) -> Result<()> {
+    ) -> Result<Arc<OriginFile>> {
         let (old, at) = (self.attributes(), Instant::now());
         let mut new = file.held().attributes_from_server()?;
         for pause in SECOND_LOOKS {
@@ -47,18 +34,17 @@ impl Source {
         // A move accounts for one change of the ctime, and not for those after it.
         let (seen, moved) = (Seen { value: new, at }, self.state.lock().place != place);
         if self.phase() != Phase::Written && Change::between(&old, &new, moved) == Change::Content {
-            let is_same_file =
-                !old.is_succeeded_by(&new) && old.rights() == new.rights() && !self.is_lent.load();
-            let is_longer = is_same_file && new.size > old.size && reaches(file, old.size)?;
-            // A cloud mount sets the mtime some time after a write. Until something has been read,
-            // any version that is long enough is as good as the one that was opened.
-            if (is_longer || is_same_file && new.size == old.size)
-                && self.give_way(shared, (file, is_longer), (seen, moved))?
-            {
+            let is_same_file = !old.is_succeeded_by(&new) && old.rights() == new.rights();
+            let may_go_on = is_same_file && new.size >= old.size && !self.is_lent.load();
+            if may_go_on && file.is_remote(new.id) {
+                // A share that knows files by their paths has described whatever has the name now.
+                file = Arc::new(file.open_again()?);
+            }
+            if may_go_on && self.give_way(shared, &file, (seen, moved))? {
                 return Err(Error::Stale);
             }
             let samples = self.samples.lock().clone();
-            let has_grown = is_longer && samples.are_in(file)?;
+            let has_grown = may_go_on && new.size > old.size && samples.are_in(&file)?;
             // Holes may have been filled.
             if has_grown && old.blocks > 0 && old.blocks.saturating_mul(512) < old.size / 8 * 7 {
                 shared.purge(&self.edition);
@@ -69,24 +55,28 @@ impl Source {
         let _ = shared.with_names(|names| self.tell_node(shared, names, (seen, moved)));
         self.file()?;
         self.accept(new, place);
-        Ok(())
+        self.set_file(shared, Arc::clone(&file));
+        Ok(file)
     }
 
-    /// Moves the handles on to the version that was `seen`, if they have had no byte of this one.
+    /// Moves the handles on to the version that was `seen`, if they have had no byte of this one. A
+    /// recording grows before its first read, and a cloud mount sets the mtime late.
     fn give_way(
         self: &Arc<Self>,
         shared: &Arc<Shared>,
-        (file, is_longer): (&Arc<OriginFile>, bool),
+        file: &Arc<OriginFile>,
         (seen, moved): (Seen<Attributes>, bool),
     ) -> Result<bool> {
         if self.samples.lock().is_begun() {
             return Ok(false);
         }
-        // A recording will have grown again by the time that its first page is read.
-        let head = if is_longer { Samples::of_head(file)? } else { Samples::default() };
-        shared.with_names(|names| {
+        // This ties them to the new version, or they would chase a file that never rests.
+        let (head, is_longer) = (Samples::of_head(file)?, seen.value.size > self.attributes().size);
+        let mut is_alone = false;
+        let has_given_way = shared.with_names(|names| {
+            is_alone = names.files.in_use(self.inode).count() <= 1;
             let mut samples = self.samples.lock();
-            if samples.is_begun() || !is_longer && names.files.in_use(self.inode).count() > 1 {
+            if samples.is_begun() || self.is_lent.load() || !is_longer && !is_alone {
                 return Ok(false);
             }
             self.enter(Phase::Superseded);
@@ -95,16 +85,18 @@ impl Source {
             }
             *samples = head;
             drop(samples);
-            // See `reaches`.
-            let is_of_the_new = is_longer || !file.is_remote(seen.value.id);
-            self.state.lock().file = is_of_the_new.then(|| Arc::clone(file));
+            self.state.lock().file = Some(Arc::clone(file));
             self.tell_node(shared, names, (seen, moved))?;
             let (inode, generation) = (self.inode, self.generation);
             let new = Entry { inode, generation, attributes: seen.value, ttl: Duration::ZERO };
             let handles = shared.cache.lock().handles_of(self);
             handles.into_iter().for_each(|handle| shared.move_handle(names, handle, self, &new));
-            Ok(true)
-        })
+            Ok::<_, Error>(true)
+        })?;
+        if has_given_way && is_longer && is_alone {
+            (shared.hints)(Hint::Size(self.inode, seen.value.size));
+        }
+        Ok(has_given_way)
     }
 
     fn tell_node(

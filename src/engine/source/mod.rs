@@ -157,6 +157,14 @@ impl Source {
         heir.samples.lock().inherit(samples);
     }
 
+    /// Sets [`Source::is_lent`], unless the file has changed since the loan was asked for.
+    pub fn lend(&self) -> bool {
+        let _no_giving_way = self.samples.lock();
+        let is_steady = self.phase() == Phase::Steady;
+        self.is_lent.fetch_or(is_steady);
+        is_steady
+    }
+
     pub fn take_file(&self) -> Option<Arc<OriginFile>> {
         self.state.lock().file.take()
     }
@@ -200,11 +208,11 @@ impl Source {
                 return Ok(file);
             }
             (Obstacle::NewStamp(seen), Some(file)) if *checked < Some(seen) => {
-                match self.judge(shared, &file, file.place()) {
+                match self.judge(shared, Arc::clone(&file), file.place()) {
                     Err(error) if error.is_outage() || error == Error::Origin(libc::ESTALE) => {
                         self.reopen(shared)?
                     }
-                    judged => judged.map(|()| file)?,
+                    judged => judged?,
                 }
             }
             // Another fetch got here first.
@@ -219,8 +227,6 @@ impl Source {
         let is_it = location.attributes.id == self.attributes().id && held.attributes()?.is_file();
         let file = Arc::new(is_it.then(|| OriginFile::open(&held)).ok_or(Error::Stale)??);
         let place = shared.names.lock().catalog.nodes.place(self.inode)?;
-        self.judge(shared, &file, Some(place))?;
-        self.set_file(shared, Arc::clone(&file));
-        Ok(file)
+        self.judge(shared, file, Some(place))
     }
 }
