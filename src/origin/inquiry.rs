@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::threads::Workers;
 
 /// For one file. With fewer, most pages would wait out a round trip before their question is put.
-const MOST_UNDER_WAY: u8 = 4;
+const MOST_UNDER_WAY: u8 = 8;
 
 /// Each job stands for a fetch. Some may be stuck on a share that has since been mounted anew.
 static ASKERS: LazyLock<Workers> = LazyLock::new(|| Workers::new("origin-ask", 8 * MOST_IN_FLIGHT));

@@ -8,7 +8,8 @@ use std::time::Duration;
 /// A fetch that starts behind fewer than this many counts as lightly loaded. It is also
 /// the least depth, so a depth that has collapsed measures the origin afresh.
 const LIGHT: f64 = 4.0;
-const INITIAL: f64 = 16.0;
+/// On a share a fetch keeps its place for two round trips: at 20 ms, this fills 100 MB/s.
+const INITIAL: f64 = 24.0;
 const DEEPEST: f64 = 96.0;
 /// Queueing that is always tolerated. A hard disk needs it to merge and sort reads.
 const ALLOWANCE: Duration = Duration::from_millis(40);

@@ -19,6 +19,9 @@ const LEAST_WINDOW: u64 = MIB;
 /// A run's last few reads earn no read-ahead: they may be the kernel's own guesses.
 const UNPROVEN_READS: u64 = 6;
 const MOST_UNPROVEN: u64 = 3 * MIB / 2;
+/// Once a run has proved the first of these, its window rises quickly to the second. On a share
+/// each doubling takes two round trips.
+const SPURT: Range<u64> = MIB / 4..5 * MIB;
 /// The trail is reported in pieces of at least this size.
 const TRAIL_STEP: u64 = 2 * MIB;
 
@@ -111,15 +114,16 @@ impl Cursor {
         rewound
     }
 
-    /// Extends `wanted`. The window is never more than the run has read, so a probe costs
-    /// little, and a reader that waits on the origin doubles it with each round trip.
+    /// Extends `wanted`. The window follows what the run has read, so a probe costs little, and a
+    /// reader that waits on the origin doubles it with each fetch.
     pub fn plan(&mut self, now: Moment, horizon: &Horizon) {
         let Horizon { geometry, title_bytes, most_bytes, latency } = *horizon;
         let averaged = now.since(self.pace_since).max(Duration::from_millis(1));
         let needed = self.pace_bytes as f64 * (latency * 2 + CUSHION).div_duration_f64(averaged);
         let least = LEAST_WINDOW.max(geometry.page_bytes());
-        let earned =
+        let proven =
             self.read.saturating_sub((UNPROVEN_READS * self.longest_read).min(MOST_UNPROVEN));
+        let earned = proven.max((8 * proven.saturating_sub(SPURT.start)).min(SPURT.end));
         let window = geometry.page_at((needed as u64).max(least).min(earned).min(most_bytes)).0;
         let first = geometry.page_from(self.span.end);
         let last_page = geometry.page_from(title_bytes);
