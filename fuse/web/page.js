@@ -90,9 +90,15 @@ const budgetCard = ({ daily_bytes: daily, spent_bytes: spent, first_fill_bytes: 
 };
 
 /** @type {(status: Status) => HTMLElement[]} */
-const cards = ({ requested_bytes: all, ram_hit_bytes: inRam, ssd_hit_bytes: onSsd, ram, ssd }) => {
-  const hits = inRam + onSsd;
-  const fill = [...pieces("ram", [[0, inRam]], all), ...pieces("ssd", [[inRam, hits]], all)];
+const cards = (status) => {
+  const { requested_bytes: all, ram_hit_bytes: inRam, ram, ssd } = status;
+  const here = inRam + status.ssd_hit_bytes;
+  const hits = here + status.peer_hit_bytes;
+  const fill = [
+    ...pieces("ram", [[0, inRam]], all),
+    ...pieces("ssd", [[inRam, here]], all),
+    ...pieces("peer", [[here, hits]], all),
+  ];
   const always = [
     card("Hit ratio", percent(hits, all), fill, `of ${bytes(all)}`),
     tierCard("RAM", "ram", ram, ram.policy),
