@@ -31,9 +31,13 @@ impl Film {
 
     /// The film that starts with these bytes.
     pub fn starting_with(first: [u8; 8], size: u64) -> Self {
+        Self { name: PathBuf::new(), size, seed: Self::seed_of(first) }
+    }
+
+    fn seed_of(word: [u8; 8]) -> u64 {
         const INVERSE: u64 = 0xf1de_83e1_9937_733d;
-        let word = u64::from_le_bytes(first);
-        Self { name: PathBuf::new(), size, seed: (word ^ word >> 32).wrapping_mul(INVERSE) >> 40 }
+        let word = u64::from_le_bytes(word);
+        (word ^ word >> 32).wrapping_mul(INVERSE) >> 40
     }
 
     /// Tells it from every other film.
@@ -64,7 +68,14 @@ impl Film {
             Err(error) if error.raw_os_error().is_some() => return Err(error),
             whole => whole.expect("the file ended early"),
         }
-        assert!(read == self.bytes(range.clone()), "wrong bytes in {range:?} of {:?}", self.name);
+        let right = self.bytes(range.clone());
+        if read != right {
+            let at = read.iter().zip(&right).take_while(|(a, b)| a == b).count();
+            let word = (range.start as usize + at).next_multiple_of(8) - range.start as usize;
+            let found = read.get(word..).and_then(<[u8]>::first_chunk).map(|it| Self::seed_of(*it));
+            let (name, seed) = (&self.name, self.seed);
+            panic!("wrong bytes from {at} in {range:?} of {name:?}: of film {found:?}, not {seed}");
+        }
         Ok(())
     }
 
