@@ -93,8 +93,7 @@ pub fn outside(
     origin: &Path,
     mountpoint: &Path,
 ) -> Result<()> {
-    let existing =
-        path.ancestors().find_map(|above| fs::canonicalize(above).ok()).unwrap_or_default();
+    let existing = nearest_existing(path);
     for (outer, role) in [(origin, "origin"), (mountpoint, "mount point")] {
         if is_within(&existing, outer) {
             let (name, outer) = (printable(path), printable(outer));
@@ -102,6 +101,11 @@ pub fn outside(
         }
     }
     Ok(())
+}
+
+/// The path or the first folder above it that exists, with symlinks resolved.
+pub fn nearest_existing(path: &Path) -> PathBuf {
+    path.ancestors().find_map(|above| fs::canonicalize(above).ok()).unwrap_or_default()
 }
 
 /// Compares identities rather than paths, to see through bind mounts.

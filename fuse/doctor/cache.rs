@@ -58,10 +58,7 @@ pub fn check(chosen: Option<&OsStr>, origin: Option<&Path>) -> Result<Vec<Findin
     let unusable = |seen: String, remedy: &str| {
         if chosen.is_some() { Finding::fault(seen, remedy) } else { Finding::warning(seen, remedy) }
     };
-    let (name, folder) = (
-        printable(&path),
-        path.ancestors().find_map(|it| it.canonicalize().ok()).unwrap_or_default(),
-    );
+    let (name, folder) = (printable(&path), checks::nearest_existing(&path));
     if origin.map(checks::origin).transpose()?.is_some_and(|it| checks::is_within(&folder, &it)) {
         return Ok(vec![unusable(
             format!("{name} is inside the origin"),

@@ -131,23 +131,30 @@ impl Lineage {
     /// Whether another file with the same stamp has been at its path. Ask before `resolve`.
     pub fn is_imitation(&mut self, path: &Path, file: &Attributes, cache: &impl Holdings) -> bool {
         let own = edition_of(path, file);
+        self.earlier(own, file.mounting, cache)
+            .any(|(stamp, same)| stamp == own.version.stamp && same.is_none())
+    }
+
+    /// The stamps of what has been at the path of `own`, each with its edition if it is that file.
+    fn earlier(
+        &mut self,
+        own: Edition,
+        mounting: u32,
+        cache: &impl Holdings,
+    ) -> impl Iterator<Item = (u64, Option<Edition>)> {
         let last = self.by_name.get(&own.name).copied();
-        let aliases = last.iter().map(|(_, alias)| alias).chain(self.aliases.get(&own.name));
-        aliases.map(|alias| alias.version).chain(cache.stored(own.name)).any(|version| {
-            version.stamp == own.version.stamp
-                && !is_same(version, own.version, file.mounting, last)
+        let aliases = last.map(|(_, alias)| alias).into_iter().chain(self.alias(own.name));
+        let stored = cache.stored(own.name).map(|version| (version, Edition { version, ..own }));
+        let all =
+            aliases.map(|it| (it.version, it.cached_as)).chain([(own.version, own)]).chain(stored);
+        all.map(move |(version, edition)| {
+            (version.stamp, is_same(version, own.version, mounting, last).then_some(edition))
         })
     }
 
     /// What the cache holds of the file that is `own`, under that path.
     fn inherited(&mut self, own: Edition, mounting: u32, cache: &impl Holdings) -> Option<Edition> {
-        let last = self.by_name.get(&own.name).copied();
-        let is_same = |version: &Version| is_same(*version, own.version, mounting, last);
-        let aliases = last.iter().map(|(_, alias)| alias).chain(self.aliases.get(&own.name));
-        let aliased = aliases.filter(|alias| is_same(&alias.version)).map(|alias| alias.cached_as);
-        let stored =
-            cache.stored(own.name).filter(is_same).map(|version| Edition { version, ..own });
-        aliased.chain([own]).chain(stored).find(|edition| cache.holds(edition))
+        self.earlier(own, mounting, cache).find_map(|(_, same)| same.filter(|it| cache.holds(it)))
     }
 
     fn note(&mut self, alias: Alias, mounting: u32, cache: &impl Holdings) {
