@@ -102,6 +102,12 @@ impl Budget {
         self.remaining(now).saturating_sub(self.held_back())
     }
 
+    /// What the index may write, or a lease take. The rest is for the freeing of space, which
+    /// cannot be refused.
+    pub fn remaining_for_records(&mut self, now: Moment) -> u64 {
+        self.remaining(now).saturating_sub(self.held_back() / 4)
+    }
+
     /// The day's limit, or `None` while writes cost nothing.
     pub fn binding_limit(&self) -> Option<u64> {
         self.limit.filter(|_| self.allowance() == 0)

@@ -86,7 +86,7 @@ impl Tier {
         let now = self.clock.now();
         let mut policy = self.policy.lock();
         let receipt = policy.budget.charge(now, UPDATE_BYTES);
-        let lease = lease.min(policy.budget.remaining(now));
+        let lease = lease.min(policy.budget.remaining_for_records(now));
         let (spending, covered) =
             (policy.budget.spending().clone(), policy.budget.charged() + lease);
         drop(policy);

@@ -101,8 +101,8 @@ impl Tier {
             }
             // Each page goes to the journal and to the file. The ledger's two updates
             // come on top, and the kernel may count each twice.
-            let pages =
-                policy.budget.remaining(now).saturating_sub(4 * UPDATE_BYTES) / (2 * PAGE_BYTES);
+            let pages = policy.budget.remaining_for_records(now).saturating_sub(4 * UPDATE_BYTES)
+                / (2 * PAGE_BYTES);
             let per_row = PAGES_A_ROW + self.sums_pages;
             let most = (pages.saturating_sub(PAGES_A_BATCH) / per_row).min(MOST_ROWS);
             if most == 0 {

@@ -146,7 +146,7 @@ impl Tier {
 
         let (now, mut policy) = (self.clock.now(), self.policy.lock());
         // The index has the first claim on what is held back.
-        if policy.budget.remaining(now).saturating_sub(policy.budget.held_back() / 2) < bound {
+        if policy.budget.remaining(now).saturating_sub(policy.budget.held_back() / 4 * 3) < bound {
             return Err(Failure::Budget);
         }
         let receipt = policy.budget.charge(now, bound);
