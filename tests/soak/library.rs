@@ -1,6 +1,6 @@
 //! The files of a soak, and those who read and change them. A film's first bytes tell which it is.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -24,6 +24,9 @@ pub struct Library {
     origin: PathBuf,
     /// Of every film that there has been, by its seed.
     sizes: Mutex<HashMap<u64, u64>>,
+    /// The films that were written in place. Within the ttl or in an outage, the mount may show one
+    /// as it was when it last looked: empty, or cut short.
+    written_in_place: Mutex<HashSet<u64>>,
     /// A file that is opened in the middle of an overwrite is rightly a mixture.
     overwriting: RwLock<()>,
 }
@@ -39,8 +42,9 @@ pub fn any_name(random: &mut Random) -> String {
 
 impl Library {
     pub fn new(sandbox: &Sandbox, random: &mut Random) -> Self {
-        let (tally, sizes, overwriting) = Default::default();
-        let library = Self { tally, origin: sandbox.origin.clone(), sizes, overwriting };
+        let (tally, sizes, written_in_place, overwriting) = Default::default();
+        let library =
+            Self { tally, origin: sandbox.origin.clone(), sizes, written_in_place, overwriting };
         (0..3).for_each(|folder| _ = sandbox.folder(&format!("origin/{folder}")));
         for number in 0..FILMS {
             fs::write(sandbox.origin.join(name(number)), library.new_film(random)).unwrap();
@@ -65,6 +69,13 @@ impl Library {
         }
     }
 
+    fn cut_short(&self, seed: Option<u64>) -> io::Result<()> {
+        let films = self.written_in_place.lock();
+        assert!(seed.map_or(!films.is_empty(), |it| films.contains(&it)), "{seed:?} ended early");
+        self.tally.cut_short.fetch_add(1, Relaxed);
+        Ok(())
+    }
+
     /// One handle gets one version, whole, or an error.
     pub fn view(&self, point: &Path, random: &mut Random) {
         let mut view = || {
@@ -75,7 +86,9 @@ impl Library {
             } else {
                 File::open(&path)
             }?;
-            file.read_exact_at(&mut first, 0)?;
+            if file.read_at(&mut first, 0)? == 0 {
+                return self.cut_short(None);
+            }
             drop(opening);
             let mut film = Film::starting_with(first, 0);
             film.size = *self.sizes.lock().get(&film.seed()).expect("the start of a film");
@@ -86,7 +99,13 @@ impl Library {
                     offset = random.random_range(0..film.size);
                 }
                 let range = offset..film.size.min(offset + step);
-                film.try_check(&file, range.clone())?;
+                let mut read = vec![0; (range.end - range.start) as usize];
+                match file.read_exact_at(&mut read, offset) {
+                    Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                        return self.cut_short(Some(film.seed()));
+                    }
+                    whole => whole.map(|()| film.verify(range.clone(), &read))?,
+                }
                 self.tally.checked_bytes.fetch_add(range.end - range.start, Relaxed);
                 offset = range.end;
             }
@@ -103,6 +122,8 @@ impl Library {
         self.note(match random.random_range(0..4) {
             0 => {
                 let (bytes, _alone) = (self.new_film(random), self.overwriting.write());
+                let seed = Film::starting_with(*bytes.first_chunk().unwrap(), 0).seed();
+                self.written_in_place.lock().insert(seed);
                 fs::write(self.origin.join(&one), bytes)
             }
             1 => fs::write(&new, self.new_film(random))

@@ -33,6 +33,7 @@ struct Tally {
     checked_bytes: AtomicU64,
     changes: AtomicU64,
     errors: AtomicU64,
+    cut_short: AtomicU64,
     ssd_hit_bytes: AtomicU64,
     peer_bytes: AtomicU64,
     damages: AtomicU64,

@@ -68,6 +68,12 @@ impl Film {
             Err(error) if error.raw_os_error().is_some() => return Err(error),
             whole => whole.expect("the file ended early"),
         }
+        self.verify(range, &read);
+        Ok(())
+    }
+
+    #[track_caller]
+    pub fn verify(&self, range: Range<u64>, read: &[u8]) {
         let right = self.bytes(range.clone());
         if read != right {
             let at = read.iter().zip(&right).take_while(|(a, b)| a == b).count();
@@ -76,7 +82,6 @@ impl Film {
             let (name, seed) = (&self.name, self.seed);
             panic!("wrong bytes from {at} in {range:?} of {name:?}: of film {found:?}, not {seed}");
         }
-        Ok(())
     }
 
     /// Reads a range in pieces of `step` and checks each.
