@@ -2,6 +2,7 @@
 //! unless the cache can start the file without it, and goes ahead if the origin is away.
 
 use std::sync::Arc;
+use std::thread;
 use std::time::Duration;
 
 use super::anticipate::wake_zone;
@@ -12,7 +13,7 @@ use super::source::{Phase, Source};
 use super::{Engine, Handle, Names, Shared};
 use crate::catalog::{Inode, title_of};
 use crate::error::{Error, Result};
-use crate::origin::{Attributes, OriginFile, Stamp};
+use crate::origin::{Attributes, Location, OriginFile, Stamp};
 use crate::ssd::Backing;
 
 /// How long the kernel may take to act on the news of another generation.
@@ -78,6 +79,31 @@ impl Shared {
             let _ = other.catch_up(self);
         }
         Ok(())
+    }
+
+    /// Asks the origin for the version, and for a descriptor unless there is one.
+    fn check(self: &Arc<Self>, call: &Call) -> Result<Option<(Arc<OriginFile>, Stamp)>> {
+        let (held, Location { attributes: known, .. }) = self.locate(call.inode)?;
+        let has_descriptor = |stamp| {
+            let is_open = |source: &Arc<Source>| {
+                source.vouches_for(stamp) && matches!(source.live_file(self), Ok(Some(_)))
+            };
+            self.names.lock().files.sources(call.inode).any(is_open)
+        };
+        thread::scope(|scope| {
+            // This saves a round trip. It is of the known version if that has lasted until now.
+            let open = || thread::Builder::new().spawn_scoped(scope, || OriginFile::open(&held));
+            let early = (held.is_remote_file() && !has_descriptor(known.stamp())).then(open);
+            let found = held.attributes_from_server()?;
+            call.pulse();
+            self.confirm(call, found)?;
+            let file = match early.and_then(|thread| thread.ok()?.join().ok()) {
+                Some(Ok(file)) if found.stamp() == known.stamp() => file,
+                _ if has_descriptor(found.stamp()) => return Ok(None),
+                _ => OriginFile::open(&held)?,
+            };
+            Ok(Some((Arc::new(file), found.stamp())))
+        })
     }
 
     /// Makes a handle on the version that the caller knows as `known`.
@@ -164,19 +190,7 @@ impl Engine {
         if let Some(opened) = at_once {
             return done(opened);
         }
-        let check = |shared: &Arc<Shared>, call: &Call| {
-            let (held, _) = shared.locate(call.inode)?;
-            let found = held.attributes_from_server()?;
-            call.pulse();
-            shared.confirm(call, found)?;
-            let is_open = |source: &Arc<Source>| {
-                source.vouches_for(found.stamp()) && matches!(source.live_file(shared), Ok(Some(_)))
-            };
-            let has_descriptor = shared.names.lock().files.sources(call.inode).any(is_open);
-            (!has_descriptor)
-                .then(|| Ok((Arc::new(OriginFile::open(&held)?), found.stamp())))
-                .transpose()
-        };
+        let check = |shared: &Arc<Shared>, call: &Call| shared.check(call);
         shared.ask((inode, Patience::Brief), check, move |shared, checked| {
             done(shared.with_names(|names| match checked {
                 Ok(file) => shared.attach(names, &known, Evidence::Current(file)),

@@ -80,6 +80,12 @@ impl Held {
         self.attributes_with(AtFlags::STATX_FORCE_SYNC)
     }
 
+    /// Whether it is a regular file on a share. This asks no server.
+    pub fn is_remote_file(&self) -> bool {
+        let found = self.attributes_with(AtFlags::STATX_DONT_SYNC);
+        found.is_ok_and(|it| it.is_file() && self.mounting.is_remote(it.id))
+    }
+
     fn attributes_with(&self, flags: AtFlags) -> Result<Attributes> {
         let found = Attributes::at(&self.fd, c"", AtFlags::EMPTY_PATH | flags, Attributes::MASK)?;
         let found = self.mounting.adopt(found);

@@ -21,7 +21,7 @@ const UNPROVEN_READS: u64 = 6;
 const MOST_UNPROVEN: u64 = 3 * MIB / 2;
 /// Once a run has proved the first of these, its window rises quickly to the second. On a share
 /// each doubling takes two round trips.
-const SPURT: Range<u64> = MIB / 4..5 * MIB;
+const SPURT: Range<u64> = MIB / 2..5 * MIB;
 /// The trail is reported in pieces of at least this size.
 const TRAIL_STEP: u64 = 2 * MIB;
 
