@@ -9,8 +9,8 @@ use super::disk::Disk;
 use super::{Access, Outcome, SimError};
 use crate::policy::ssd::{Edition, Name, Sponsor, Version};
 use crate::policy::{
-    Depth, Disks, Frame, Moment, Need, PageIndex, Provenance, RamSettings, Reader, Tiers, Title,
-    TitleKey,
+    Claim, Depth, Disks, Frame, Moment, Need, PageIndex, Provenance, RamSettings, Reader, Tiers,
+    Title, TitleKey, Visit,
 };
 use crate::units::{Bytes, MIB};
 
@@ -76,14 +76,14 @@ impl Live {
 
     fn read(&mut self, now: Moment, reader: Reader, names: (Title, &Edition), bytes: Range<u64>) {
         let (title, edition) = names;
-        let (visit, _, offer) = self.tiers.observe(now, reader, names, bytes);
-        let claim = self.tiers.ram.claim(now, &visit).expect("no other read holds a frame");
-        for &(frame, need) in &claim.pages {
-            if need == Need::Fetch {
-                self.fetch(edition, frame, self.tiers.ram.page_in(frame));
-            }
-        }
-        self.tiers.count_delivered(&visit, &claim);
+        let (visit, stored_in, offer) = self.tiers.observe(now, reader, names, bytes);
+        // The mount serves such a read without a frame whenever the kernel has its bytes.
+        let claim = if stored_in.is_some() && !self.tiers.ram.has_frames_for(&visit) {
+            self.tiers.traffic.count(&visit.bytes, [0, visit.bytes.end - visit.bytes.start, 0]);
+            None
+        } else {
+            Some(self.deliver(now, edition, &visit))
+        };
         if let Some(mut offer) = offer {
             while let Some((frame, page)) = self.tiers.next_offer(title, &mut offer) {
                 if let Some(disk) = self.tiers.ssd.home(edition, &page) {
@@ -92,12 +92,23 @@ impl Live {
                 self.tiers.ram.unpin(frame);
             }
         }
-        self.tiers.release(&claim);
+        claim.iter().for_each(|claim| self.tiers.release(claim));
         // Every window is filled before the next read, so only this stream wants any.
-        while let Some(load) = self.tiers.next_read_ahead(now, |_| None) {
+        while let Some(load) = self.tiers.next_read_ahead(now, |_| Some(edition)) {
             debug_assert_eq!(load.reader, reader);
             self.fetch(edition, load.frame, load.index);
         }
+    }
+
+    fn deliver(&mut self, now: Moment, edition: &Edition, visit: &Visit) -> Claim {
+        let claim = self.tiers.ram.claim(now, visit).expect("no other read holds a frame");
+        for &(frame, need) in &claim.pages {
+            if need == Need::Fetch {
+                self.fetch(edition, frame, self.tiers.ram.page_in(frame));
+            }
+        }
+        self.tiers.count_delivered(visit, &claim);
+        claim
     }
 
     fn fetch(&mut self, edition: &Edition, frame: Frame, index: PageIndex) {

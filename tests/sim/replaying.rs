@@ -74,10 +74,11 @@ fn a_second_viewing_comes_from_the_ssd_and_a_page_read_ahead_is_no_hit() {
     let film = 100 * MIB;
     desk.write("t", format!("{HEADER}0,ann,film,0,{film},{film}\n9000,bob,film,0,{film},{film}\n"));
     let json = desk.json("replay t --ram 32MiB --ram-policy lru --cache-dir anywhere=1GiB");
-    assert_eq!((counts(&json), number(&json, "peer_bytes")), ([200.0, 0.0, 100.0, 100.0], 0.0));
+    // Hits on the SSD take no frame, so the film's end is still in RAM.
+    assert_eq!((counts(&json), number(&json, "peer_bytes")), ([200.0, 32.0, 68.0, 100.0], 0.0));
     assert_near(number(&json, "ssd_written_bytes"), film as f64, 0.01);
     let late = desk.json("replay t --ram 32MiB --ram-policy lru --warmup 1h");
-    assert_eq!(counts(&late), [100.0, 0.0, 100.0, 0.0]);
+    assert_eq!(counts(&late), [100.0, 32.0, 68.0, 0.0]);
     assert!(desk.run("replay t --ram 1GiB").contains("from RAM        100 MiB   50.0%"));
     assert!(!desk.path("anywhere").exists());
     desk.refused("replay t --warmup 1d", &["ends within the warm-up", "--warmup"]);
