@@ -35,9 +35,15 @@ demo-cluster:
 	cargo build --locked --release --features dev-tools
 	tools/demo_cluster.sh target/release
 
+# Tests of mounts wait much of the time, so one more runs than there are cores, and the
+# simulator's tests take what is left.
 test:
 	tools/setup.sh test
-	cargo $(AS_ROOT) test --locked
+	cargo test --locked --no-run
+	nice -n 19 cargo test --locked --test sim >target/sim.log 2>&1 & \
+	cargo $(AS_ROOT) test --locked --lib --bins --test mount -- --test-threads $$(($$(nproc) + 1)); \
+	mounts=$$?; wait $$!; sim=$$?; cat target/sim.log; [ $$mounts$$sim = 00 ]
+	cargo test --locked --doc
 
 # The long runs of two kinds of test that `make test` runs briefly.
 soak: SOAK_SECONDS := 1200
