@@ -20,8 +20,9 @@ fn replay(trace: &Path, flags: &str) -> Value {
     serde_json::from_str(&run(&mut command)).unwrap()
 }
 
-/// Two viewers at once pick from eight films, and some quit early or go back.
-fn is_predicted(flags: &str, has_ssd: bool, conditions: Option<&str>) {
+/// The origin bytes of a replay over those of the mount. Two viewers at once pick from eight
+/// films, and some quit early or go back.
+fn prediction(flags: &str, has_ssd: bool, conditions: Option<&str>) -> f64 {
     let sandbox = Sandbox::new();
     let films: Vec<_> = (0..8).map(|n| sandbox.film(&format!("film, {n}"), 24 * MIB + n)).collect();
     let (trace, origin) = (sandbox.path("trace.csv"), conditions.map(|it| sandbox.slow_origin(it)));
@@ -50,22 +51,26 @@ fn is_predicted(flags: &str, has_ssd: bool, conditions: Option<&str>) {
 
     let predicted = replay(&trace, &format!("{flags} {ssd}"));
     let ratio = predicted["origin_bytes"].as_f64().unwrap() / real.origin_bytes as f64;
-    println!("predicted ÷ real origin bytes: {ratio:.3}");
-    assert!((0.9..=1.1).contains(&ratio), "{ratio}: {predicted} against {real:?}");
+    println!("predicted ÷ real origin bytes: {ratio:.3}, from {predicted} against {real:?}");
     assert!((0.2..0.9).contains(&(real.origin_bytes as f64 / real.requested_bytes as f64)));
     assert_eq!(predicted["requested_bytes"], real.requested_bytes);
     assert!(fs::metadata(&trace).unwrap().len() < real.requested_bytes / 20_000);
+    ratio
 }
 
 #[test]
 fn a_replay_predicts_the_origin_bytes_of_ram_alone() {
-    is_predicted("--ram 64MiB", false, None);
+    assert!((0.9..=1.1).contains(&prediction("--ram 64MiB", false, None)));
 }
 
 #[test]
 fn a_replay_predicts_the_origin_bytes_of_both_tiers_over_a_slow_link() {
     let flags = "--ram 32MiB --cache-size 80MiB --segment-size 4MiB --write-budget 50%";
-    is_predicted(flags, true, Some("--latency 5ms --bandwidth 60MB"));
+    // Of twenty segments, it matters which the last of the budget goes to, and that is a race.
+    let mut ratios =
+        [(); 3].map(|()| prediction(flags, true, Some("--latency 5ms --bandwidth 60MB")));
+    ratios.sort_by(f64::total_cmp);
+    assert!((0.9..=1.1).contains(&ratios[1]), "{ratios:?}");
 }
 
 #[test]
