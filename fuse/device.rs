@@ -4,7 +4,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -14,8 +14,7 @@ use parking_lot::{RwLock, RwLockReadGuard};
 const GATE_WAIT: Duration = Duration::from_secs(2);
 
 struct Device {
-    /// A duplicate of the session's descriptor, and the number of the session's own.
-    own: OwnedFd,
+    /// The number of the session's descriptor.
     sessions: RawFd,
     /// It is open beforehand, since descriptors may have run out by the end.
     null: File,
@@ -26,13 +25,9 @@ static GATE: RwLock<()> = RwLock::new(());
 
 /// Call once it is mounted, and before the first request.
 pub fn attach(session: BorrowedFd<'_>) -> io::Result<()> {
-    let (own, null) = (session.try_clone_to_owned()?, File::open("/dev/null")?);
-    DEVICE.get_or_init(|| Device { own, sessions: session.as_raw_fd(), null });
+    let null = File::open("/dev/null")?;
+    DEVICE.get_or_init(|| Device { sessions: session.as_raw_fd(), null });
     Ok(())
-}
-
-pub fn get() -> &'static OwnedFd {
-    &DEVICE.wait().own
 }
 
 /// Hold this during an invalidation. One may wait for a read, uninterruptibly and with the device
@@ -45,11 +40,9 @@ pub fn enter_kernel() -> RwLockReadGuard<'static, ()> {
 /// The exit alone would not: a thread that is stuck on the origin keeps all descriptors open.
 pub fn hang_up() {
     std::mem::forget(GATE.try_write_for(GATE_WAIT));
-    if let Some(Device { own, sessions, null }) = DEVICE.get() {
-        for fd in [own.as_raw_fd(), *sessions] {
-            // SAFETY: `dup2` touches no memory. Whoever owns the number still owns an open
-            // descriptor, and nothing that is done through it matters any more.
-            unsafe { libc::dup2(null.as_raw_fd(), fd) };
-        }
+    if let Some(Device { sessions, null }) = DEVICE.get() {
+        // SAFETY: `dup2` touches no memory. Whoever owns the number still owns an open
+        // descriptor, and nothing that is done through it matters any more.
+        unsafe { libc::dup2(null.as_raw_fd(), *sessions) };
     }
 }

@@ -89,7 +89,7 @@ impl Filesystem for Reelfs {
 
     fn read(
         &self,
-        request: &Request,
+        _: &Request,
         _: INodeNo,
         fh: FileHandle,
         offset: u64,
@@ -98,9 +98,8 @@ impl Filesystem for Reelfs {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let request = request.unique();
         self.engine.read(Handle(fh.0), offset, size, move |parts| match parts {
-            Ok(parts) => reply::data(request, reply, parts),
+            Ok(parts) => reply::data(reply, parts),
             Err(error) => reply.error(errno(error)),
         });
     }

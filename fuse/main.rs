@@ -32,6 +32,7 @@ mod output;
 mod passthrough;
 mod process;
 mod reply;
+mod session;
 mod status;
 mod unmount;
 mod upkeep;

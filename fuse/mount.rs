@@ -1,28 +1,21 @@
 //! The `mount` command: the daemon's life from its checks to its unmount.
 
-use std::os::fd::AsFd;
 use std::path::Path;
-use std::{io, thread};
+use std::thread;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use crossbeam::channel::bounded;
-use fuser::{MountOption, Session, SessionACL};
 use nix::sys::signal::SigSet;
-use reelfs::{Bytes, Engine, Hint, printable};
+use reelfs::{Bytes, Engine, printable};
 
 use crate::cache_dir::Candidates;
 use crate::cli::MountArgs;
 use crate::daemon::Daemon;
 use crate::drop_behind::DropBehind;
-use crate::filesystem::Reelfs;
-use crate::growth::Growth;
 use crate::mount_table::Mounted;
 use crate::notices::Notices;
-use crate::opening::Opener;
-use crate::{announcement, checks, control, daemon, device, log, process, web};
+use crate::{announcement, checks, control, daemon, device, log, process, session, web};
 
-/// Hits keep one thread a core busy. Misses need none, as they are parked.
-const FUSE_THREADS: std::ops::RangeInclusive<usize> = 2..=8;
 /// The kernel's 128 KiB leaves the cores idle between requests. More than this would make a probe
 /// of a file's head fetch several megabytes.
 const KERNEL_READ_AHEAD: Bytes = Bytes(512 << 10);
@@ -41,15 +34,9 @@ pub fn run(args: &MountArgs) -> Result<()> {
     let daemon = (!args.foreground).then(Daemon::fork).transpose()?;
     let stop_signals = process::prepare()?;
     let ((drop_behind, leave_behind), notices) = (DropBehind::new(), Notices::new());
-    let growth = Growth::default();
-    let (for_hints, sizes) = (notices.clone(), growth.clone());
-    let hints = move |hint| match hint {
-        Hint::DropBehind(..) => leave_behind(hint),
-        Hint::Size(inode, size) => sizes.replaced(inode, size),
-        _ => for_hints.give(hint),
-    };
+    let (plan, hints) = session::Plan::new(&notices, leave_behind);
     let engine = cache_dirs.start(args, &origin, hints)?;
-    let parts = Parts { daemon, stop_signals, drop_behind, notices, growth, web };
+    let parts = Parts { daemon, stop_signals, drop_behind, notices, plan, web };
     let served = serve(args, &engine, &origin, &mountpoint, parts);
     log::in_background(&match &served {
         Ok(()) => format!("{} is unmounted", printable(&mountpoint)),
@@ -67,7 +54,7 @@ struct Parts {
     stop_signals: SigSet,
     drop_behind: DropBehind,
     notices: Notices,
-    growth: Growth,
+    plan: session::Plan,
     web: Option<web::Server>,
 }
 
@@ -77,9 +64,9 @@ fn serve(
     engine: &Engine,
     origin: &Path,
     mountpoint: &Path,
-    Parts { daemon, stop_signals, drop_behind, notices, growth, web }: Parts,
+    Parts { daemon, stop_signals, drop_behind, notices, plan, web }: Parts,
 ) -> Result<()> {
-    let mut session = mount(engine, growth, origin, mountpoint, args)?;
+    let mut session = plan.mount(engine, origin, mountpoint, args)?;
     let mounted = Mounted::at(mountpoint)?.context("the new mount is not in the mount table")?;
     process::MOUNT.get_or_init(|| mounted.clone());
     widen_kernel_read_ahead(&mounted, engine);
@@ -115,55 +102,6 @@ fn serve(
         daemon.ready()?;
     }
     ended.recv()?.context("the mount did not end cleanly; clear it with `reelfs unmount`")
-}
-
-fn mount(
-    engine: &Engine,
-    growth: Growth,
-    origin: &Path,
-    mountpoint: &Path,
-    args: &MountArgs,
-) -> Result<Session<Reelfs>> {
-    let mut config = fuser::Config::default();
-    config.mount_options = vec![
-        MountOption::FSName(printable(origin)),
-        // fuser passes its own `Subtype` to fusermount3 alone, and not to mount(2).
-        MountOption::CUSTOM("subtype=reelfs".into()),
-        if args.read_only { MountOption::RO } else { MountOption::RW },
-    ];
-    config.mount_options.extend(args.kernel_options.iter().cloned());
-    if args.allow_other {
-        // The kernel then checks each caller against the origin's modes and ACLs. A private
-        // mount leaves that to the origin, whose owners may mean nothing on this machine.
-        config.acl = SessionACL::All;
-        config.mount_options.push(MountOption::DefaultPermissions);
-    }
-    let cores = thread::available_parallelism().map_or(1, usize::from);
-    config.n_threads = Some(cores.clamp(*FUSE_THREADS.start(), *FUSE_THREADS.end()));
-
-    let filesystem = Reelfs {
-        engine: engine.clone(),
-        allow_other: args.allow_other,
-        opener: Opener {
-            engine: engine.clone(),
-            growth,
-            maps_direct: false,
-            passthrough: args.passthrough.then(Default::default),
-        },
-    };
-    let session = Session::new(filesystem, mountpoint, &config).map_err(|error| {
-        let cause = error.to_string();
-        let remedy = match error.kind() {
-            _ if cause.contains("user_allow_other") => {
-                "as root, add the line user_allow_other to /etc/fuse.conf"
-            }
-            io::ErrorKind::NotFound => "install the fuse3 package",
-            _ => "mount on a folder that you own, or as root",
-        };
-        anyhow!("cannot mount on {}: {}; {remedy}", printable(mountpoint), printable(cause.trim()))
-    })?;
-    device::attach(session.as_fd())?;
-    Ok(session)
 }
 
 /// FUSE can only lower the kernel's read-ahead. Raising it takes sysfs, and so takes root.

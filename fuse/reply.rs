@@ -5,7 +5,6 @@ use std::time::{Duration, SystemTime};
 
 use fuser::{
     Errno, FileAttr, FileType, Generation, INodeNo, ReplyData, ReplyEmpty, ReplyEntry, ReplyXattr,
-    RequestId,
 };
 use reelfs::{Entry, Error};
 use smallvec::SmallVec;
@@ -14,8 +13,6 @@ use smallvec::SmallVec;
 const BLOCK_SIZE: u32 = 128 << 10;
 /// The kernel asks again after this, whatever `--ttl` is, in case a notice has been lost.
 pub const LONGEST_TTL: Duration = Duration::from_secs(60);
-/// `struct fuse_out_header`: the length, the error and the request's id.
-const HEADER_BYTES: usize = 16;
 
 pub fn errno(error: Error) -> Errno {
     match error {
@@ -121,22 +118,7 @@ pub fn attr(entry: &Entry) -> FileAttr {
 }
 
 /// Answers a read from several pages without joining them first.
-///
-/// fuser's reply takes one slice, so this writes to the FUSE device itself. The kernel takes
-/// a reply only where the request was read, which rules out fuser's `clone_fd`.
-pub fn data(request: RequestId, reply: ReplyData, parts: &[&[u8]]) {
-    if let [] | [_] = parts {
-        return reply.data(parts.first().unwrap_or(&&[][..]));
-    }
-    let len = HEADER_BYTES + parts.iter().map(|part| part.len()).sum::<usize>();
-    let mut header = [0; HEADER_BYTES];
-    header[..4].copy_from_slice(&(len as u32).to_ne_bytes());
-    header[8..].copy_from_slice(&request.0.to_ne_bytes());
-    let slices: SmallVec<[_; 8]> =
-        [&header[..]].iter().chain(parts).map(|part| IoSlice::new(part)).collect();
-    match rustix::io::writev(crate::device::get(), &slices) {
-        // Dropping it would answer again. It owns no memory, only a count on the device.
-        Ok(_) => std::mem::forget(reply),
-        Err(_) => reply.error(Errno::EIO),
-    }
+pub fn data(reply: ReplyData, parts: &[&[u8]]) {
+    let slices: SmallVec<[_; 8]> = parts.iter().map(|part| IoSlice::new(part)).collect();
+    reply.data_vectored(&slices);
 }

@@ -1,0 +1,94 @@
+//! The FUSE session: its mount options, and the parts that stand between the kernel and the engine.
+
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::{io, thread};
+
+use anyhow::{Result, anyhow};
+use fuser::{MountOption, Session, SessionACL};
+use reelfs::{Engine, Hint, printable};
+
+use crate::cli::MountArgs;
+use crate::device;
+use crate::filesystem::Reelfs;
+use crate::growth::Growth;
+use crate::notices::Notices;
+use crate::opening::Opener;
+
+/// Hits keep one thread a core busy. Misses need none, as they are parked.
+const FUSE_THREADS: std::ops::RangeInclusive<usize> = 2..=8;
+
+/// What a session needs before there is an engine.
+pub struct Plan {
+    growth: Growth,
+}
+
+impl Plan {
+    /// Also returns the engine's callback for hints.
+    pub fn new(
+        notices: &Notices,
+        leave_behind: impl Fn(Hint) + Clone + Send + Sync + 'static,
+    ) -> (Self, impl Fn(Hint) + Clone + Send + Sync + 'static) {
+        let growth = Growth::default();
+        let (notices, sizes) = (notices.clone(), growth.clone());
+        let hints = move |hint| match hint {
+            Hint::DropBehind(..) => leave_behind(hint),
+            Hint::Size(inode, size) => sizes.replaced(inode, size),
+            _ => notices.give(hint),
+        };
+        (Self { growth }, hints)
+    }
+
+    pub fn mount(
+        self,
+        engine: &Engine,
+        origin: &Path,
+        mountpoint: &Path,
+        args: &MountArgs,
+    ) -> Result<Session<Reelfs>> {
+        let mut config = fuser::Config::default();
+        config.mount_options = vec![
+            MountOption::FSName(printable(origin)),
+            // fuser passes its own `Subtype` to fusermount3 alone, and not to mount(2).
+            MountOption::CUSTOM("subtype=reelfs".into()),
+            if args.read_only { MountOption::RO } else { MountOption::RW },
+        ];
+        config.mount_options.extend(args.kernel_options.iter().cloned());
+        if args.allow_other {
+            // The kernel then checks each caller against the origin's modes and ACLs. A private
+            // mount leaves that to the origin, whose owners may mean nothing on this machine.
+            config.acl = SessionACL::All;
+            config.mount_options.push(MountOption::DefaultPermissions);
+        }
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        config.n_threads = Some(cores.clamp(*FUSE_THREADS.start(), *FUSE_THREADS.end()));
+
+        let filesystem = Reelfs {
+            engine: engine.clone(),
+            allow_other: args.allow_other,
+            opener: Opener {
+                engine: engine.clone(),
+                growth: self.growth,
+                maps_direct: false,
+                passthrough: args.passthrough.then(Default::default),
+            },
+        };
+        let session = Session::new(filesystem, mountpoint, &config).map_err(|error| {
+            let cause = error.to_string();
+            let remedy = match error.kind() {
+                _ if cause.contains("user_allow_other") => {
+                    "as root, add the line user_allow_other to /etc/fuse.conf"
+                }
+                io::ErrorKind::NotFound => "install the fuse3 package",
+                _ => "mount on a folder that you own, or as root",
+            };
+            anyhow!(
+                "cannot mount on {}: {}; {remedy}",
+                printable(mountpoint),
+                printable(cause.trim())
+            )
+        })?;
+        device::attach(session.as_fd())?;
+        Ok(session)
+    }
+}
