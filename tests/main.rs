@@ -15,6 +15,7 @@ mod permissions;
 mod reading;
 mod recording;
 mod refusals;
+mod released;
 mod shipping;
 mod size;
 mod sleeping;

@@ -9,6 +9,8 @@ mod coordinator;
 mod etcd;
 mod keys;
 mod post;
+#[cfg(test)]
+mod released;
 mod secret;
 mod server;
 mod session;

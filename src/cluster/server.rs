@@ -149,7 +149,7 @@ impl Server {
         Ok(())
     }
 
-    fn send(
+    pub(super) fn send(
         &self,
         out: &mut impl Write,
         tag: Tag,

@@ -1,4 +1,4 @@
-//! What an earlier release stored opens whole.
+//! What was learnt outlasts an upgrade. `tests/released` opens what earlier releases really wrote.
 
 use std::os::unix::fs::FileExt;
 
@@ -7,40 +7,7 @@ use twox_hash::XxHash3_64;
 
 use super::*;
 
-fn format(cache: &Path) -> (String, u32) {
-    let index = Connection::open(cache.join("index.db")).unwrap();
-    let version = index.query_row("PRAGMA user_version", [], |row| row.get(0)).unwrap();
-    (fs::read_to_string(cache.join("reelfs-cache")).unwrap(), version)
-}
-
-#[test]
-fn a_directory_that_format_1_wrote_keeps_its_segments_history_and_ledger() {
-    let sandbox = Sandbox::new();
-    let (film, cache) = (sandbox.film("film", MIB), sandbox.path("cache"));
-    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/cache-format-1");
-    run(Command::new("cp").args(["-r", fixture]).arg(&cache));
-    let viewings = || {
-        let index = Connection::open(cache.join("index.db")).unwrap();
-        let mut query =
-            index.prepare("SELECT reach FROM titles WHERE size < 9999 ORDER BY size").unwrap();
-        let first = |reach: [u8; 32]| f32::from_le_bytes(reach.as_chunks().0[0]).round();
-        Vec::from_iter(query.query_map([], |row| row.get(0).map(first)).unwrap().flatten())
-    };
-
-    let mount = sandbox.cached("");
-    let before = mount.ssd();
-    assert_eq!((before.segments, before.size_bytes, before.damaged), (2, 8 * MIB, 0));
-    assert!((7 * MIB..8 * MIB - 50_000).contains(&before.budget.first_fill_bytes));
-    watch(&mount, &film);
-    mount.unmount();
-    assert_eq!(format(&cache), ("reelfs cache format 2\n".into(), 2));
-    assert_eq!(viewings(), [1.0, 2.0]);
-    let after = sandbox.cached("").ssd();
-    assert_eq!((after.segments, after.damaged), (3, 0));
-}
-
-/// A stored title is bound to its origin file's inode and ctime, so no fixture can give a hit.
-/// This takes a new directory back to format 1 instead.
+/// This takes a new directory back to format 1, to have one that is full.
 #[test]
 fn titles_of_format_1_are_hits_and_their_viewings_still_count() {
     let sandbox = Sandbox::new();
