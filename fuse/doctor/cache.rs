@@ -7,6 +7,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::Result;
+use memmap2::MmapOptions;
+use nix::sys::statfs::{FsType, TMPFS_MAGIC, fstatfs};
 use reelfs::{Bytes, SsdConfig, printable};
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, major, minor, seek};
 
@@ -20,17 +22,39 @@ const LEAST: Bytes = Bytes(16 << 20);
 /// ZFS frees whole records, of 128 KiB by default.
 const HOLE_BYTES: u64 = 256 << 10;
 
-/// A file with no name, so that nothing is left behind.
-fn scratch(folder: &Path) -> io::Result<File> {
-    let path = folder.join(format!(".reelfs-doctor-{}", std::process::id()));
-    let file = File::create_new(&path)?;
-    fs::remove_file(path).map(|()| file)
+/// What a file in the folder was seen to allow.
+struct Trial {
+    device: u64,
+    kind: FsType,
+    free: Bytes,
+    mapping: io::Result<()>,
+    punching: io::Result<bool>,
 }
 
-fn punches(mut file: File) -> io::Result<bool> {
+impl Trial {
+    /// The file keeps its name to the end, since a FUSE file system may need that to find it.
+    fn run(folder: &Path) -> io::Result<Self> {
+        let path = folder.join(format!(".reelfs-doctor-{}", std::process::id()));
+        let trial = Self::of(&File::create_new(&path)?);
+        fs::remove_file(path).and(trial)
+    }
+
+    fn of(file: &File) -> io::Result<Self> {
+        let space = rustix::fs::fstatvfs(file)?;
+        Ok(Self {
+            device: file.metadata()?.dev(),
+            kind: fstatfs(file)?.filesystem_type(),
+            free: Bytes(space.f_bavail * space.f_frsize),
+            mapping: MmapOptions::new().len(1).map_raw_read_only(file).map(drop),
+            punching: punches(file),
+        })
+    }
+}
+
+fn punches(mut file: &File) -> io::Result<bool> {
     file.write_all(&Vec::from_iter((0..2 * HOLE_BYTES).map(|_| rand::random::<u8>())))?;
-    fallocate(&file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 0, HOLE_BYTES)?;
-    Ok(seek(&file, SeekFrom::Data(0))? > 0 || file.metadata()?.blocks() * 512 < 2 * HOLE_BYTES)
+    fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 0, HOLE_BYTES)?;
+    Ok(seek(file, SeekFrom::Data(0))? > 0 || file.metadata()?.blocks() * 512 < 2 * HOLE_BYTES)
 }
 
 fn spins(device: u64) -> bool {
@@ -65,8 +89,8 @@ pub fn check(chosen: Option<&OsStr>, origin: Option<&Path>) -> Result<Vec<Findin
             "give --cache-dir a folder outside it",
         )]);
     }
-    let file = match scratch(&folder) {
-        Ok(file) => file,
+    let Trial { device, kind, free, mapping, punching } = match Trial::run(&folder) {
+        Ok(trial) => trial,
         Err(error) => {
             return Ok(vec![unusable(
                 format!("cannot write in {name}: {error}"),
@@ -74,10 +98,8 @@ pub fn check(chosen: Option<&OsStr>, origin: Option<&Path>) -> Result<Vec<Findin
             )]);
         }
     };
-    let (space, kind) =
-        (rustix::fs::fstatvfs(&file)?, nix::sys::statfs::fstatfs(&file)?.filesystem_type());
-    let mut findings = vec![match file.metadata()?.dev() {
-        _ if kind == nix::sys::statfs::TMPFS_MAGIC => {
+    let mut findings = vec![match device {
+        _ if kind == TMPFS_MAGIC => {
             Finding::warning(format!("{name} is in memory, and is lost at each boot"), ELSEWHERE)
         }
         _ if mount_table::is_served(&folder) => {
@@ -89,7 +111,13 @@ pub fn check(chosen: Option<&OsStr>, origin: Option<&Path>) -> Result<Vec<Findin
         ),
         _ => Finding::ok(name),
     }];
-    let free = Bytes(space.f_bavail * space.f_frsize);
+    findings.extend(mapping.err().map(|error| match error.raw_os_error() {
+        Some(libc::ENODEV) => Finding::warning(
+            "its files cannot be mapped, so hits are slower: each is a read through that file system",
+            "give --cache-dir a folder on the SSD itself, and not on a pool that holds it",
+        ),
+        _ => Finding::warning(format!("its files cannot be mapped ({error}), so it gives no hits"), ELSEWHERE),
+    }));
     let stored = fs::read_dir(path.join("data")).into_iter().flatten().flatten();
     let room = Bytes(
         free.0 + stored.filter_map(|it| Some(it.metadata().ok()?.blocks() * 512)).sum::<u64>(),
@@ -112,7 +140,7 @@ pub fn check(chosen: Option<&OsStr>, origin: Option<&Path>) -> Result<Vec<Findin
         ),
         _ => Finding::ok(format!("{free} is free")),
     });
-    findings.push(match punches(file) {
+    findings.push(match punching {
         Ok(true) => Finding::ok("holes can be punched"),
         Ok(false) => Finding::warning("punching a hole frees no space", ELSEWHERE),
         Err(error) => Finding::warning(

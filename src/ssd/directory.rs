@@ -105,7 +105,12 @@ impl Directory {
     /// Makes and locks the folder anew if it has been deleted.
     pub fn keep(&self) -> io::Result<()> {
         let mut lock = self.lock.lock();
-        if lock.metadata()?.nlink() == 0 {
+        let is_deleted = match lock.metadata() {
+            // This is how a FUSE file system says it.
+            Err(error) if matches!(error.raw_os_error(), Some(libc::ESTALE | libc::ENOENT)) => true,
+            folder => folder?.nlink() == 0,
+        };
+        if is_deleted {
             make_folder(&self.path)?;
             let folder = File::open(&self.path)?;
             folder.try_lock()?;

@@ -106,8 +106,8 @@ pub(crate) enum CacheError {
 enum Fault<'a> {
     /// Its bytes do not match their checksums.
     Bytes,
-    /// Its mapping could not be read: the file is short, or the device failed.
-    Mapping,
+    /// The file is short, or the device failed.
+    Unreadable,
     /// The whole file is gone or has the wrong length.
     File,
     Disk(&'a io::Error),
@@ -293,14 +293,14 @@ impl Tier {
         let (segment, what) = match fault {
             Fault::Disk(error) => return self.health.read_failed(error),
             Fault::Bytes => (Some(id), "a segment failed its checksum"),
-            Fault::Mapping => (Some(id), "a segment could not be read"),
+            Fault::Unreadable => (Some(id), "a segment could not be read"),
             Fault::File => (None, "a title's file was deleted or cut short"),
         };
         self.unmap(|key| key == (file, id));
         // A read that lost a race with an eviction is no damage.
         if self.decide(|policy, _| policy.lost(edition.name, file, segment)) {
             self.health.damage_found(what);
-            if matches!(fault, Fault::Mapping) {
+            if matches!(fault, Fault::Unreadable) {
                 // If it is the device, reading on would drop every segment in turn.
                 self.health.read_failed(&what);
             }

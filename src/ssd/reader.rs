@@ -69,9 +69,11 @@ impl Tier {
             let opened = tier
                 .region(&edition, key)
                 .and_then(|region| Ok((region, tier.sums_of(&edition, key)?)));
-            let fault = match &opened {
-                Ok((region, _)) if region.prefetch(bytes.start, len) => return opened.ok(),
-                Ok(_) => Fault::Mapping,
+            let fetched =
+                opened.map(|(region, sums)| region.fetch(bytes.start, len).zip(Some(sums)));
+            let fault = match &fetched {
+                Ok(Some(_)) => return fetched.ok().flatten(),
+                Ok(None) => Fault::Unreadable,
                 Err(error) if error.kind() == io::ErrorKind::NotFound => Fault::File,
                 Err(error) => Fault::Disk(error),
             };
@@ -80,16 +82,15 @@ impl Tier {
         };
         self.patiently(prepare, move |tier, opened| {
             let mut page = page;
-            let is_read = opened.flatten().is_some_and(|(region, sums)| {
-                let is_copied = region.copy(bytes.start, &mut page[..len]);
-                region.release(bytes.start, len);
+            let is_read = opened.flatten().is_some_and(|(fetched, sums)| {
+                let is_copied = fetched.copy(&mut page[..len]);
                 let is_intact =
                     is_copied && sums.verify(tier.layout, &edition, bytes.start, &page[..len]);
                 if !is_intact {
                     tier.fault(
                         &edition,
                         key,
-                        if is_copied { Fault::Bytes } else { Fault::Mapping },
+                        if is_copied { Fault::Bytes } else { Fault::Unreadable },
                     );
                 }
                 is_intact
@@ -127,11 +128,11 @@ impl Tier {
             return Ok(Arc::clone(region));
         }
         let file = self.directory.open_title(key.0)?;
-        let region = Arc::new(Region::map(file, &self.layout.span(key.1, edition.version.size))?);
+        let region = Arc::new(Region::open(file, &self.layout.span(key.1, edition.version.size))?);
         let displaced = self.regions.lock().push(key, Arc::clone(&region));
         drop(displaced);
-        // It may have been removed since the open.
-        if region.file.metadata()?.nlink() == 0 {
+        // It may have been removed since the open, and then FUSE may not say even that much.
+        if !region.file.metadata().is_ok_and(|file| file.nlink() > 0) {
             self.unmap(|other| other == key);
         }
         Ok(region)

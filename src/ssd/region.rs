@@ -1,4 +1,4 @@
-//! A mapped segment of a title file.
+//! A segment of a title file, mapped where its file system allows that.
 //!
 //! Touching a mapping raises SIGBUS where the file has been cut short or the device fails.
 //! While a thread copies from a region, a handler maps zeros over such a fault and notes it,
@@ -11,8 +11,9 @@ use std::ffi::{c_int, c_void};
 use std::fs::File;
 use std::io::{self, IoSliceMut};
 use std::ops::Range;
-use std::sync::OnceLock;
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering, compiler_fence};
+use std::sync::{Arc, OnceLock};
 
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
@@ -66,22 +67,85 @@ fn install_handler() {
 
 pub(super) struct Region {
     pub file: File,
-    map: MmapRaw,
-    start: u64,
-    /// Some of the mapping has been replaced by zeros.
-    spoiled: AtomicBool,
+    /// FUSE refuses to map a file that bypasses the page cache, as those of mergerfs often do.
+    mapping: Option<Mapping>,
+}
+
+/// Bytes that are in memory, so that copying them needs no wait.
+pub(super) struct Fetched(Place);
+
+enum Place {
+    Mapped(Arc<Region>, u64),
+    Read(Vec<u8>),
+}
+
+impl Fetched {
+    /// Returns whether all of it could be read.
+    pub fn copy(self, into: &mut [u8]) -> bool {
+        match self.0 {
+            Place::Mapped(region, offset) => region.mapping.as_ref().is_some_and(|mapping| {
+                let is_copied = mapping.copy(offset, into);
+                mapping.release(offset, into.len());
+                is_copied
+            }),
+            Place::Read(data) => {
+                into.copy_from_slice(&data);
+                true
+            }
+        }
+    }
 }
 
 impl Region {
-    pub fn map(file: File, span: &Range<u64>) -> io::Result<Self> {
+    pub fn open(file: File, span: &Range<u64>) -> io::Result<Self> {
+        let mapping = match Mapping::new(&file, span) {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => None,
+            mapping => Some(mapping?),
+        };
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random)?;
+        Ok(Self { file, mapping })
+    }
+
+    /// Waits for the disk. `None` if the file is short or the device failed.
+    pub fn fetch(self: Arc<Self>, offset: u64, len: usize) -> Option<Fetched> {
+        if let Some(mapping) = &self.mapping {
+            return mapping.prefetch(offset, len).then_some(Fetched(Place::Mapped(self, offset)));
+        }
+        let mut data = vec![0; len];
+        self.file.read_exact_at(&mut data, offset).ok().map(|()| Fetched(Place::Read(data)))
+    }
+
+    /// Reads what the kernel has in memory, and returns whether that was all of it. A mapping
+    /// cannot be read without the risk of waiting, so this does not use it.
+    pub fn read_if_cached(&self, offset: u64, into: &mut [u8]) -> bool {
+        let len = into.len();
+        // Without a mapping there is no page cache either.
+        self.mapping.is_some()
+            && rustix::io::preadv2(
+                &self.file,
+                &mut [IoSliceMut::new(into)],
+                offset,
+                ReadWriteFlags::NOWAIT,
+            ) == Ok(len)
+    }
+}
+
+struct Mapping {
+    map: MmapRaw,
+    start: u64,
+    /// Some of it has been replaced by zeros.
+    spoiled: AtomicBool,
+}
+
+impl Mapping {
+    fn new(file: &File, span: &Range<u64>) -> io::Result<Self> {
         install_handler();
         let len = (span.end - span.start) as usize;
-        let map = MmapOptions::new().offset(span.start).len(len).map_raw_read_only(&file)?;
+        let map = MmapOptions::new().offset(span.start).len(len).map_raw_read_only(file)?;
         // Read-ahead is ours. The kernel's would fill its cache with the holes beside the
         // data, in folios that a later fill would have to write whole.
         map.advise(Advice::Random)?;
-        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random)?;
-        Ok(Self { file, map, start: span.start, spoiled: AtomicBool::new(false) })
+        Ok(Self { map, start: span.start, spoiled: AtomicBool::new(false) })
     }
 
     fn within(&self, offset: u64, len: usize) -> usize {
@@ -90,7 +154,7 @@ impl Region {
     }
 
     /// Waits for the disk, so that a copy need not. Returns whether it could be read.
-    pub fn prefetch(&self, offset: u64, len: usize) -> bool {
+    fn prefetch(&self, offset: u64, len: usize) -> bool {
         let at = self.within(offset, len);
         let _ = self.map.advise_range(Advice::WillNeed, at, len);
         let populated = self.map.advise_range(Advice::PopulateRead, at, len);
@@ -99,7 +163,7 @@ impl Region {
     }
 
     /// Returns whether all of it could be read.
-    pub fn copy(&self, offset: u64, into: &mut [u8]) -> bool {
+    fn copy(&self, offset: u64, into: &mut [u8]) -> bool {
         let at = self.within(offset, into.len());
         let from = self.map.as_ptr().wrapping_add(at);
         COPYING.set((from as usize, from as usize + into.len()));
@@ -114,7 +178,7 @@ impl Region {
     }
 
     /// Unmaps the pages around a range, which would otherwise count as the daemon's memory.
-    pub fn release(&self, offset: u64, len: usize) {
+    fn release(&self, offset: u64, len: usize) {
         let at = self.within(offset, len);
         let (start, end) =
             (at.saturating_sub(FAULT_AROUND), self.map.len().min(at + len + FAULT_AROUND));
@@ -122,18 +186,6 @@ impl Region {
         let _ = unsafe {
             self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, end - start)
         };
-    }
-
-    /// Reads what the kernel has in memory, and returns whether that was all of it. A mapping
-    /// cannot be read without the risk of waiting, so this does not use it.
-    pub fn read_if_cached(&self, offset: u64, into: &mut [u8]) -> bool {
-        let len = into.len();
-        rustix::io::preadv2(
-            &self.file,
-            &mut [IoSliceMut::new(into)],
-            offset,
-            ReadWriteFlags::NOWAIT,
-        ) == Ok(len)
     }
 }
 
@@ -147,11 +199,11 @@ mod tests {
     fn a_file_cut_short_under_its_mapping_fails_the_copy_and_no_more() {
         let mut file = tempfile::tempfile().unwrap();
         file.write_all(&[7; 1 << 18]).unwrap();
-        let region = Region::map(file, &(1 << 16..1 << 18)).unwrap();
+        let mapping = Mapping::new(&file, &(1 << 16..1 << 18)).unwrap();
         let mut copy = vec![0; 1 << 17];
-        assert!(region.copy(1 << 16, &mut copy) && copy.iter().all(|&byte| byte == 7));
-        region.file.set_len(1 << 17).unwrap();
-        assert!(!region.copy(1 << 16, &mut copy));
-        assert!(!region.copy(1 << 16, &mut copy), "the zeros must not pass for data");
+        assert!(mapping.copy(1 << 16, &mut copy) && copy.iter().all(|&byte| byte == 7));
+        file.set_len(1 << 17).unwrap();
+        assert!(!mapping.copy(1 << 16, &mut copy));
+        assert!(!mapping.copy(1 << 16, &mut copy), "the zeros must not pass for data");
     }
 }

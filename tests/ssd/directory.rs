@@ -3,7 +3,7 @@
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 
 use super::*;
-use crate::support::refused;
+use crate::support::{Daemon, errno, refused};
 
 fn mount_is_refused(sandbox: &Sandbox, directory: &Path, flags: &str, words: &[&str]) {
     let mut command = Command::new("timeout");
@@ -150,4 +150,53 @@ fn recovery_and_eviction_delete_only_what_reelfs_made() {
     let mount = sandbox.cached("");
     run(&mut reelfs("evict", mount.point()));
     assert_eq!(title_files(&sandbox), [foreign]);
+}
+
+/// A mergerfs pool of one branch whose files cannot be mapped.
+fn pool(sandbox: &Sandbox) -> Daemon {
+    let (mut mergerfs, point) = (Command::new("mergerfs"), sandbox.folder("pool"));
+    mergerfs.args(["-f", "-o", "cache.files=off,minfreespace=1M"]);
+    let pool = Daemon::start(mergerfs.arg(sandbox.folder("branch")).arg(&point), &point);
+    fs::write(point.join("trial"), "bytes").unwrap();
+    let mapped =
+        memmap2::MmapOptions::new().map_raw_read_only(&File::open(point.join("trial")).unwrap());
+    assert_eq!(errno(mapped), libc::ENODEV);
+    fs::remove_file(point.join("trial")).unwrap();
+    pool
+}
+
+#[test]
+fn a_directory_on_a_pool_that_cannot_map_files_gives_hits_and_survives_damage() {
+    let sandbox = Sandbox::new();
+    let (film, pool) = (sandbox.film("film", 20 * MIB + 5), pool(&sandbox));
+    let flags = format!("{SMALL_RAM} --cache-dir {}/cache=128MiB", pool.point.display());
+    let start = || Mount::start(&sandbox.origin, &sandbox.folder("mnt"), &flags);
+    let first = start();
+    warm(&first.path("film"));
+    first.unmount();
+    let second = start();
+    assert_eq!((fetched_for(&second, &film), second.ssd().last_error), (0, None));
+    assert!(second.status().ssd_hit_bytes > 0);
+    second.unmount();
+
+    let stored = fs::read_dir(sandbox.path("branch/cache/data")).unwrap().next().unwrap();
+    let stored = open_to_damage(&stored.unwrap().path());
+    stored.write_all_at(b"wrong", MIB).unwrap();
+    stored.set_len(18 * MIB).unwrap();
+    let third = start();
+    assert!(fetched_for(&third, &film) > 0 && third.ssd().damaged > 0);
+}
+
+#[test]
+fn doctor_says_what_such_a_pool_costs_and_leaves_nothing_in_it() {
+    let sandbox = Sandbox::new();
+    let pool = pool(&sandbox);
+    let report =
+        run(Command::new(REELFS).args(["doctor", "--cache-dir"]).arg(pool.point.join("cache")));
+    for finding in
+        ["FUSE file system", "hits are slower", "on the SSD itself", "holes can be punched"]
+    {
+        assert!(report.contains(finding), "{report}");
+    }
+    assert_eq!(fs::read_dir(sandbox.path("branch")).unwrap().count(), 0);
 }
