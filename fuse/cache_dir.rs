@@ -50,6 +50,11 @@ impl Candidates {
         Ok(Self::Defaults(defaults))
     }
 
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        let (Self::Chosen(directories) | Self::Defaults(directories)) = self;
+        directories.iter().map(|directory| &*directory.path)
+    }
+
     /// A default directory that cannot be had is no reason not to mount.
     pub fn start(
         &self,

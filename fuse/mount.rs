@@ -1,5 +1,6 @@
 //! The `mount` command: the daemon's life from its checks to its unmount.
 
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::thread;
 
@@ -29,6 +30,7 @@ pub fn run(args: &MountArgs) -> Result<()> {
     }
     checks::kernel()?;
     let cache_dirs = Candidates::of(args, &origin, &mountpoint)?;
+    control::take_over(&control::Wanted::new(&mountpoint, cache_dirs.paths()))?;
     let web = web::Server::bind(&args.web)?;
 
     let daemon = (!args.foreground).then(Daemon::fork).transpose()?;
@@ -71,10 +73,12 @@ fn serve(
     process::MOUNT.get_or_init(|| mounted.clone());
     widen_kernel_read_ahead(&mounted, engine);
     notices.start(session.notifier())?;
-    let http = web.map(|web| web.start(engine.clone(), mountpoint)).transpose()?;
+    let web = web.map(|web| web.start(engine.clone(), mountpoint)).transpose()?;
+    let http = web.as_ref().and_then(web::Listening::address);
+    let handover = control::Handover::new(&mounted, session.as_fd(), web.clone());
     let _server = control::Server::start(
         &mounted,
-        control::Mount { engine: engine.clone(), notices, http: http.clone() },
+        control::Mount { engine: engine.clone(), notices, web: web.clone(), handover },
     )?;
     drop_behind.start(session.notifier(), engine.clone())?;
 
@@ -101,7 +105,10 @@ fn serve(
         news.iter().for_each(|line| log::in_background(line));
         daemon.ready()?;
     }
-    ended.recv()?.context("the mount did not end cleanly; clear it with `reelfs unmount`")
+    let ending = ended.recv()?;
+    // Closing the cache takes a while, and by then the next mount cannot ask for the port.
+    web.iter().for_each(web::Listening::stop);
+    ending.context("the mount did not end cleanly; clear it with `reelfs unmount`")
 }
 
 /// FUSE can only lower the kernel's read-ahead. Raising it takes sysfs, and so takes root.

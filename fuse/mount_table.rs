@@ -64,10 +64,7 @@ impl Mounted {
 
     /// Whether the filesystem is still mounted anywhere in this namespace.
     pub fn is_listed(&self) -> Result<bool> {
-        Ok(table()?
-            .into_iter()
-            .filter_map(|(_, ours)| ours)
-            .any(|other| other.device == self.device))
+        Ok(devices()?.contains(&self.device))
     }
 
     /// Fails every reader that waits on it, where the kernel shows its connections.
@@ -75,6 +72,11 @@ impl Mounted {
         let minor = self.device.rsplit(':').next().unwrap_or_default();
         fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1")
     }
+}
+
+/// Those of the reelfs mounts in this namespace.
+pub fn devices() -> Result<Vec<String>> {
+    Ok(table()?.into_iter().filter_map(|(_, ours)| Some(ours?.device)).collect())
 }
 
 /// The real path, found without touching a mount that it ends on.

@@ -10,11 +10,10 @@ use reelfs::printable;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{PidfdFlags, pidfd_open};
 
-use crate::control;
+use crate::control::{self, Connection, Outcome};
 use crate::mount_table::Mounted;
 
-/// Time for the daemon to sync its cache. It lives on while another namespace has the mount,
-/// so the wait is bounded.
+/// Time for the daemon to sync its cache and end. A thread of it may be stuck on the origin.
 const EXIT_WAIT: Timespec = Timespec { tv_sec: 15, tv_nsec: 0 };
 
 pub fn run(given: &Path) -> Result<()> {
@@ -29,14 +28,38 @@ pub fn run(given: &Path) -> Result<()> {
     if control::is_dead(&mounted) {
         return clear_dead(&mounted);
     }
-    let daemon =
-        control::daemon(&mounted).and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
+    // Afterwards its socket may be gone, or be that of the next mount with this device number.
+    let daemon = Connection::to(&mounted);
+    let pid = daemon.as_ref().and_then(Connection::process);
+    let process = pid.and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
     unmount(&mounted.point, MntFlags::empty())?;
-    if let Some(daemon) = daemon
-        && !mounted.is_listed()?
-    {
-        let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&EXIT_WAIT));
-    }
+    let Some(daemon) = daemon.filter(|_| mounted.is_listed().is_ok_and(|is_listed| !is_listed))
+    else {
+        return Ok(());
+    };
+    let has_ended =
+        |process| poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&EXIT_WAIT)) != Ok(0);
+    let state = match daemon.hand_over(None) {
+        Some(Outcome::LivesOn) => {
+            "lives on for a container or an open file that still uses it, and ends with the last \
+             of them; it has given up its cache and its ports, so you can mount again"
+        }
+        Some(Outcome::Kept) => {
+            "is still mounted in the namespace where it runs, and keeps its cache"
+        }
+        _ if process.as_ref().is_none_or(has_ended) => return Ok(()),
+        Some(Outcome::Ending) => {
+            "has closed its cache, and is slow to end; see whether the origin hangs"
+        }
+        None => {
+            "has not ended, and may still have its cache; stop the containers that use it, or kill it"
+        }
+    };
+    let pid = pid.map(|pid| format!(" (process {})", pid.as_raw_nonzero())).unwrap_or_default();
+    crate::say(format_args!(
+        "{} is unmounted, but its daemon{pid} {state}",
+        printable(&mounted.point)
+    ));
     Ok(())
 }
 

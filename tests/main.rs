@@ -16,6 +16,7 @@ mod reading;
 mod recording;
 mod refusals;
 mod released;
+mod restarting;
 mod shipping;
 mod size;
 mod sleeping;

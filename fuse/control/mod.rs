@@ -4,9 +4,11 @@
 //! who the other is. Its name is the mount's device number, so any path to the mount finds it.
 
 mod client;
+mod handover;
 mod server;
 
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -16,8 +18,8 @@ use nix::unistd::Uid;
 use reelfs::{Coverage, Progress, Status};
 use serde::{Deserialize, Serialize};
 
-use crate::mount_table::Mounted;
-pub use client::{coverage, daemon, follow, is_dead, status};
+pub use client::{Connection, coverage, follow, is_dead, status, take_over};
+pub use handover::{Handover, Outcome, Wanted};
 pub use server::{Mount, Server};
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -46,6 +48,10 @@ pub enum Request {
     Refresh {
         paths: Vec<Vec<u8>>,
     },
+    /// To a daemon that may have lost its mount point. With nothing `wanted`, it is for an unmount.
+    HandOver {
+        wanted: Option<Wanted>,
+    },
     /// For the test of what readers see then.
     #[cfg(feature = "dev-tools")]
     Panic,
@@ -59,6 +65,9 @@ enum Answer {
     /// More follows.
     Progress(Progress),
     Done(Progress),
+    /// More follows, once the disks have been synced.
+    HandingOver,
+    Handover(Outcome),
     Error(String),
 }
 
@@ -74,8 +83,14 @@ fn folders(owner: Uid) -> Vec<PathBuf> {
     first.into_iter().chain(rest).map(PathBuf::from).collect()
 }
 
-fn socket_in(folder: &Path, mounted: &Mounted) -> PathBuf {
-    folder.join(format!("{}.sock", mounted.device.replace(':', "-")))
+fn is_private(folder: &Path, owner: Uid) -> bool {
+    std::fs::symlink_metadata(folder).is_ok_and(|found| {
+        found.is_dir() && found.uid() == owner.as_raw() && found.mode() & 0o777 == 0o700
+    })
+}
+
+fn socket_in(folder: &Path, device: &str) -> PathBuf {
+    folder.join(format!("{}.sock", device.replace(':', "-")))
 }
 
 fn is_trusted(peer: &UnixStream, owner: Uid) -> bool {

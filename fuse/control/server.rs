@@ -14,9 +14,12 @@ use anyhow::{Context, Result, bail};
 use nix::unistd::Uid;
 use reelfs::{Bytes, Engine, Progress, printable};
 
-use super::{Answer, PATIENCE, Request, folders, is_trusted, send, socket_in};
+use super::{
+    Answer, Handover, PATIENCE, Request, folders, is_private, is_trusted, send, socket_in,
+};
 use crate::mount_table::Mounted;
 use crate::notices::Notices;
+use crate::web::Listening;
 
 const LONGEST_REQUEST_BYTES: u64 = 16 << 20;
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
@@ -26,7 +29,8 @@ const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 pub struct Mount {
     pub engine: Engine,
     pub notices: Notices,
-    pub http: Option<String>,
+    pub web: Option<Listening>,
+    pub handover: Handover,
 }
 
 /// The socket is removed when this is dropped.
@@ -44,7 +48,7 @@ impl Server {
                 "cannot make a private folder for the control socket; make {first} yours, with mode 0700"
             );
         };
-        let path = socket_in(folder, mounted);
+        let path = socket_in(folder, &mounted.device);
         let bind = || {
             // No live mount shares the device number, so a socket here is a dead one's.
             let _ = fs::remove_file(&path);
@@ -71,9 +75,7 @@ impl Drop for Server {
 
 fn make_private(folder: &Path, owner: Uid) -> bool {
     let _ = DirBuilder::new().mode(0o700).create(folder);
-    fs::symlink_metadata(folder).is_ok_and(|found| {
-        found.is_dir() && found.uid() == owner.as_raw() && found.mode() & 0o777 == 0o700
-    })
+    is_private(folder, owner)
 }
 
 fn accept(listener: &UnixListener, owner: Uid, mount: &Mount) {
@@ -92,7 +94,7 @@ fn accept(listener: &UnixListener, owner: Uid, mount: &Mount) {
     }
 }
 
-fn serve(client: &UnixStream, Mount { engine, notices, http }: &Mount) -> io::Result<()> {
+fn serve(client: &UnixStream, Mount { engine, notices, web, handover }: &Mount) -> io::Result<()> {
     client.set_read_timeout(Some(PATIENCE))?;
     let mut line = Vec::new();
     BufReader::new(client.take(LONGEST_REQUEST_BYTES)).read_until(b'\n', &mut line)?;
@@ -110,7 +112,7 @@ fn serve(client: &UnixStream, Mount { engine, notices, http }: &Mount) -> io::Re
     let answer = match serde_json::from_slice(&line) {
         Ok(Request::Status) => {
             let mut status = engine.status();
-            status.http.clone_from(http);
+            status.http = web.as_ref().and_then(Listening::address);
             Ok(Answer::Status(status.into()))
         }
         Ok(Request::Coverage { path }) => {
@@ -124,6 +126,9 @@ fn serve(client: &UnixStream, Mount { engine, notices, http }: &Mount) -> io::Re
         Ok(Request::Unpin { paths }) => engine.unpin(&decode(paths)).map(Answer::Done),
         Ok(Request::Refresh { paths }) => {
             engine.refresh(&decode(paths), report).inspect(|_| notices.flush()).map(Answer::Done)
+        }
+        Ok(Request::HandOver { wanted }) => {
+            Ok(Answer::Handover(handover.answer(client, wanted.as_ref(), engine)?))
         }
         #[cfg(feature = "dev-tools")]
         Ok(Request::Panic) => panic!("a test has asked for it"),

@@ -59,13 +59,15 @@ impl Response {
 
 type Answer = dyn Fn(&Request) -> Response + Send + Sync;
 
+/// Goes on until the listener is shut down.
 pub fn serve(
-    listener: TcpListener,
+    listener: Arc<TcpListener>,
     answer: impl Fn(&Request) -> Response + Send + Sync + 'static,
 ) -> io::Result<()> {
     let (answer, open) = (Arc::new(answer), Arc::new(Mutex::new(Vec::<Arc<TcpStream>>::new())));
     let accept = move || {
-        for client in listener.incoming() {
+        let is_shut_down = |error: &io::Error| error.kind() == io::ErrorKind::InvalidInput;
+        for client in listener.incoming().take_while(|it| !it.as_ref().is_err_and(is_shut_down)) {
             let Ok(client) = client.map(Arc::new) else {
                 // Out of descriptors, most likely. Trying again at once would spin.
                 thread::sleep(Duration::from_millis(100));

@@ -7,6 +7,7 @@ mod metrics;
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, ToSocketAddrs};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use clap::Args;
@@ -39,6 +40,26 @@ pub struct Server {
     guard: Guard,
 }
 
+/// A server that has started.
+#[derive(Clone)]
+pub struct Listening {
+    address: String,
+    listener: Arc<TcpListener>,
+}
+
+impl Listening {
+    /// The page's address, until it is stopped.
+    pub fn address(&self) -> Option<String> {
+        let is_listening = rustix::net::sockopt::socket_acceptconn(&self.listener) == Ok(true);
+        is_listening.then(|| self.address.clone())
+    }
+
+    /// Frees the port at once, though the descriptor stays open.
+    pub fn stop(&self) {
+        let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Both);
+    }
+}
+
 fn resolve(given: &str) -> Result<SocketAddr> {
     if let Ok(port) = given.strip_prefix(':').unwrap_or(given).parse() {
         return Ok((Ipv4Addr::LOCALHOST, port).into());
@@ -64,18 +85,18 @@ impl Server {
         Ok(Some(Self { listener, guard }))
     }
 
-    /// Returns the page's address.
-    pub fn start(self, engine: Engine, mountpoint: &Path) -> Result<String> {
+    pub fn start(self, engine: Engine, mountpoint: &Path) -> Result<Listening> {
         let address = format!("http://{}/", self.listener.local_addr()?);
         let site = Site {
             history: History::start(engine.clone())?,
             engine,
             mountpoint: printable(mountpoint),
         };
-        http::serve(self.listener, move |request| {
+        let listener = Arc::new(self.listener);
+        http::serve(Arc::clone(&listener), move |request| {
             self.guard.refusal(request).unwrap_or_else(|| site.answer(request))
         })?;
-        Ok(address)
+        Ok(Listening { address, listener })
     }
 }
 

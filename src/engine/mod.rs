@@ -20,6 +20,7 @@ mod files;
 mod fill;
 mod folder;
 mod handle;
+mod handover;
 mod memory;
 mod meter;
 mod open;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use crossbeam::channel::{Receiver, RecvTimeoutError, Sender};
+use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use rustc_hash::FxHashMap;
 
 use super::Tier;
@@ -70,13 +70,18 @@ pub(super) fn run(tier: &Arc<Tier>, nudges: &Receiver<Nudge>) {
                 let _ = answer.send(result.is_ok());
             }
             Ok(Nudge::Close(answer)) => {
+                // The writer must be done before the directory is another mount's.
+                let (end, ended) = bounded(0);
+                let _ = tier.tasks.send(Task::End(end));
+                let _ = ended.recv();
+                tier.health.retire();
                 tier.unmark_notes();
-                let _ = tier.tasks.send(Task::End);
                 let is_exact = result.is_ok() && tier.is_tidy.load(Ordering::Relaxed);
                 let used = is_exact.then(|| tier.policy.lock().used_in_all());
                 let closed = tier.close_ledger(used).is_ok();
                 tier.index.lock().close();
-                tier.notes.file.lock().close();
+                tier.notes.file.lock().retire();
+                tier.unmap(|_| true);
                 tier.directory.unlock();
                 let _ = answer.send(closed);
                 return;

@@ -35,8 +35,8 @@ const LOCK_WAIT: Duration = Duration::from_secs(3);
 
 pub(super) struct Directory {
     pub path: PathBuf,
-    /// The folder itself, locked.
-    lock: Mutex<File>,
+    /// The folder itself, locked, until it is given up.
+    lock: Mutex<Option<File>>,
 }
 
 impl Directory {
@@ -77,7 +77,7 @@ impl Directory {
         }
         // Before anything else, so that a start that is cut short leaves a folder that is ours.
         private_file().create(true).open(path.join(MARKER))?;
-        Ok(Self { path, lock: Mutex::new(lock) })
+        Ok(Self { path, lock: Mutex::new(Some(lock)) })
     }
 
     /// Whether it has ever been set up to the end.
@@ -105,6 +105,8 @@ impl Directory {
     /// Makes and locks the folder anew if it has been deleted.
     pub fn keep(&self) -> io::Result<()> {
         let mut lock = self.lock.lock();
+        let lock =
+            lock.as_mut().ok_or_else(|| io::Error::other("the directory has been given up"))?;
         let is_deleted = match lock.metadata() {
             // This is how a FUSE file system says it.
             Err(error) if matches!(error.raw_os_error(), Some(libc::ESTALE | libc::ENOENT)) => true,
@@ -120,7 +122,8 @@ impl Directory {
     }
 
     pub fn unlock(&self) {
-        let _ = self.lock.lock().unlock();
+        // A child that is being started may have a copy of the descriptor, so closing is not enough.
+        self.lock.lock().take().map(|folder| folder.unlock());
     }
 
     /// An update of its access time would be a write that nobody counts, and may wait.

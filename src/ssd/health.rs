@@ -16,6 +16,7 @@ struct State {
     writes_from: Option<Instant>,
     damaged_segments: u64,
     last_error: Option<String>,
+    is_retired: bool,
 }
 
 #[derive(Default)]
@@ -28,11 +29,23 @@ fn has_come(time: Option<Instant>) -> bool {
 impl Health {
     pub fn can_read(&self) -> bool {
         let state = self.0.lock();
-        state.stalled_reads == 0 && has_come(state.reads_from)
+        !state.is_retired && state.stalled_reads == 0 && has_come(state.reads_from)
     }
 
     pub fn can_write(&self) -> bool {
-        has_come(self.0.lock().writes_from)
+        let state = self.0.lock();
+        !state.is_retired && has_come(state.writes_from)
+    }
+
+    /// Benches it for good, as its directory is given up.
+    pub fn retire(&self) {
+        let mut state = self.0.lock();
+        state.is_retired = true;
+        state.last_error = Some("it has been given up for the next mount".into());
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.0.lock().is_retired
     }
 
     pub fn read_stalled(&self) {

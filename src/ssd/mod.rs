@@ -30,7 +30,7 @@ mod writer;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
 use crossbeam::channel::{Receiver, Sender, bounded};
@@ -151,7 +151,9 @@ pub(crate) struct Tier {
     /// No block is left on the disk that the policy has given up.
     is_tidy: AtomicBool,
     is_committing: AtomicBool,
+    /// It takes no more fills. The directory is still its own until the committer has ended.
     is_closed: AtomicBool,
+    closing: Once,
 }
 
 impl SsdAccess for Arc<Tier> {
@@ -275,11 +277,17 @@ impl Tier {
         self.tell_committer(Nudge::Flush)
     }
 
-    /// Flushes, closes the ledger and unlocks the directory.
+    /// Flushes, closes the ledger and unlocks the directory, which another mount may then take.
+    /// From then on every read is a miss. A second caller waits for the first.
     pub fn close(&self) {
-        if !self.is_closed.swap(true, Ordering::Relaxed) && !self.tell_committer(Nudge::Close) {
-            tracing::warn!("the SSD cache was not closed in order; the next mount will recover it");
-        }
+        self.closing.call_once(|| {
+            self.is_closed.store(true, Ordering::Relaxed);
+            if !self.tell_committer(Nudge::Close) {
+                tracing::warn!(
+                    "the SSD cache was not closed in order; the next mount will recover it"
+                );
+            }
+        });
     }
 
     fn tell_committer(&self, nudge: fn(Sender<bool>) -> Nudge) -> bool {

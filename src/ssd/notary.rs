@@ -23,6 +23,10 @@ impl Tier {
 
     /// It may wait for the disk.
     pub fn note(&self, key: NoteKey) -> Option<Note> {
+        // What is left in the queue is no longer kept up to date.
+        if self.health.is_retired() {
+            return None;
+        }
         let pending = self.notes.queue.lock().notes.get(&key).cloned();
         pending.map_or_else(|| self.notes.file.lock().get(key), |pending| pending.note)
     }
@@ -33,8 +37,10 @@ impl Tier {
 
     /// Writes or deletes a note in the background.
     pub fn put_note(&self, key: NoteKey, note: Option<Note>, is_time_vital: bool) {
-        self.notes.queue.lock().push(key, Pending { note, is_time_vital });
-        self.nudge();
+        if !self.health.is_retired() {
+            self.notes.queue.lock().push(key, Pending { note, is_time_vital });
+            self.nudge();
+        }
     }
 
     /// The same for a note that withdraws trust in others. From the first until an orderly

@@ -96,6 +96,8 @@ impl Queue {
 pub(super) struct NoteFile {
     path: PathBuf,
     connection: Option<Connection>,
+    /// The file may be another mount's, so it counts as empty and is left alone.
+    is_retired: bool,
 }
 
 fn seal(check: u64, at: i64, value: &[u8]) -> i64 {
@@ -104,19 +106,22 @@ fn seal(check: u64, at: i64, value: &[u8]) -> i64 {
 
 impl NoteFile {
     pub fn new(path: PathBuf) -> Self {
-        Self { path, connection: None }
+        Self { path, connection: None, is_retired: false }
     }
 
     pub fn len(&self) -> u64 {
-        fs::metadata(&self.path).map_or(0, |file| file.len())
+        if self.is_retired { 0 } else { fs::metadata(&self.path).map_or(0, |file| file.len()) }
     }
 
-    pub fn close(&mut self) {
-        self.connection = None;
+    pub fn retire(&mut self) {
+        (self.connection, self.is_retired) = (None, true);
     }
 
     pub fn discard(&mut self) {
-        self.close();
+        if self.is_retired {
+            return;
+        }
+        self.connection = None;
         let _ = fs::remove_file(self.path.with_extension("db-journal"));
         let _ = fs::remove_file(&self.path);
     }

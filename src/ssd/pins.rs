@@ -6,6 +6,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
+use std::sync::atomic::Ordering;
 
 use super::Tier;
 use super::accounts::Meter;
@@ -58,6 +59,11 @@ impl Tier {
     }
 
     pub(super) fn save_pins(&self, pins: &[PinnedPath]) -> io::Result<()> {
+        if self.is_closed.load(Ordering::Relaxed) {
+            return Err(io::Error::other(
+                "this mount has given up its cache; run this on the new mount",
+            ));
+        }
         let text = encode(pins);
         if text.len() > MOST_BYTES {
             let most = Bytes(MOST_BYTES as u64);

@@ -66,6 +66,9 @@ impl Tier {
         let (key, len) =
             ((file, self.layout.segment_at(bytes.start)), (bytes.end - bytes.start) as usize);
         let prepare = move |tier: &Self| {
+            if tier.health.is_retired() {
+                return None;
+            }
             let opened = tier
                 .region(&edition, key)
                 .and_then(|region| Ok((region, tier.sums_of(&edition, key)?)));
@@ -132,7 +135,7 @@ impl Tier {
         let displaced = self.regions.lock().push(key, Arc::clone(&region));
         drop(displaced);
         // It may have been removed since the open, and then FUSE may not say even that much.
-        if !region.file.metadata().is_ok_and(|file| file.nlink() > 0) {
+        if self.health.is_retired() || !region.file.metadata().is_ok_and(|file| file.nlink() > 0) {
             self.unmap(|other| other == key);
         }
         Ok(region)

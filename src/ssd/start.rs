@@ -1,8 +1,8 @@
 //! Opens a cache directory: reads the ledger and the index, and starts the two threads.
 
 use std::num::NonZeroUsize;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Once};
 
 use crossbeam::channel::{bounded, unbounded};
 use lru::LruCache;
@@ -127,6 +127,7 @@ impl Tier {
             is_tidy: AtomicBool::new(false),
             is_committing: AtomicBool::new(false),
             is_closed: AtomicBool::new(false),
+            closing: Once::new(),
         });
         // The ledger comes first: a directory that is set up and has none counts as spent.
         let recorded =

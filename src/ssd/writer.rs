@@ -30,7 +30,8 @@ pub(super) enum Task {
     Barrier(Sender<bool>),
     /// Passed to the committer once all before it is written.
     Forward(Nudge),
-    End,
+    /// Its sender is dropped as the writer ends.
+    End(Sender<()>),
 }
 
 pub(super) struct Writer {
@@ -69,7 +70,7 @@ impl Writer {
                     writer.tier.is_tidy.store(is_tidy, Ordering::Relaxed);
                     let _ = committer.send(nudge);
                 }
-                Task::End => return,
+                Task::End(ended) => return drop(ended),
             }
         }
     }
