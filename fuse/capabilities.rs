@@ -12,16 +12,22 @@ const MAX_BACKGROUND: u16 = 4096;
 /// the last one out. An SSD hit of this size also stays in the processor's cache.
 const REQUEST_BYTES: u64 = 256 << 10;
 
-pub fn agree(kernel: &mut KernelConfig, allow_other: bool, largest_read: Bytes) -> io::Result<()> {
+pub fn agree(
+    kernel: &mut KernelConfig,
+    checks_rights: bool,
+    largest_read: Bytes,
+) -> io::Result<()> {
     // The origin applies the umask, which a default ACL overrides, and clears set-id bits.
     let mut needed = InitFlags::FUSE_DO_READDIRPLUS
         | InitFlags::FUSE_DONT_MASK
         | InitFlags::FUSE_HANDLE_KILLPRIV;
-    needed.set(InitFlags::FUSE_POSIX_ACL, allow_other);
+    needed.set(InitFlags::FUSE_POSIX_ACL, checks_rights);
     kernel.add_capabilities(needed).map_err(|missing| {
         io::Error::other(format!("the kernel's FUSE lacks {missing:?}; use Linux 5.15 or later"))
     })?;
-    for optional in [InitFlags::FUSE_PARALLEL_DIROPS, InitFlags::FUSE_ASYNC_DIO] {
+    for optional in
+        [InitFlags::FUSE_PARALLEL_DIROPS, InitFlags::FUSE_ASYNC_DIO, InitFlags::FUSE_EXPORT_SUPPORT]
+    {
         let _ = kernel.add_capabilities(optional);
     }
     // The limit on writes is also the limit on reads.

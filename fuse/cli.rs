@@ -132,6 +132,7 @@ impl MountArgs {
         config.placement_epoch = self.placement_epoch;
         config.cluster = self.cluster.config();
         config.ttl = self.ttl.0;
+        config.serves_other_users = self.allow_other;
         config.fetches_next_episode = !self.no_next_episode;
         config.origin_timeout = self.origin_timeout;
         config.recording = self.record_trace.clone().map(|path| {

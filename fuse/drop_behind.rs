@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use crossbeam::channel::{Receiver, bounded};
-use fuser::{INodeNo, Notifier};
 use reelfs::{Engine, Hint};
 
 /// Past this many, hints are dropped. The kernel then keeps some pages, and no harm is done.
@@ -27,7 +26,7 @@ impl DropBehind {
         (Self(receiver), move |hint| drop(sender.try_send((Instant::now(), hint))))
     }
 
-    pub fn start(self, kernel: Notifier, engine: Engine) -> io::Result<()> {
+    pub fn start(self, engine: Engine) -> io::Result<()> {
         let run = move || {
             // Freeing pages can wait for a core that no reader wants. On Linux this sets
             // the calling thread's priority alone.
@@ -38,8 +37,7 @@ impl DropBehind {
                 if let Hint::DropBehind(inode, bytes) = &hint
                     && engine.is_timely(&hint)
                 {
-                    let len = bytes.end - bytes.start;
-                    let _ = kernel.inval_inode(INodeNo(inode.0), bytes.start as i64, len as i64);
+                    crate::notices::drop_pages(*inode, bytes.clone());
                 }
             }
         };

@@ -1,31 +1,40 @@
-//! The FUSE hooks. Each hands its request to the engine and returns without waiting.
+//! The FUSE hooks. Each hands its request on and returns without waiting.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::SystemTime;
 
 use fuser::{
-    AccessFlags, BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
-    Request, TimeOrNow, WriteFlags,
+    AccessFlags, BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite,
+    ReplyXattr, Request, RequestId, StatxMask, TimeOrNow, WriteFlags,
 };
-use reelfs::{Caller, Engine, Error, Handle, Inode, Lookup, New, Question, Settings, When, Write};
+use libc::{R_OK, X_OK};
+use reelfs::{Allowed, Engine, Entry, Error, Handle, Inode, New, Question, Settings, When, Write};
 
 use crate::capabilities;
+use crate::entries::Entries;
+use crate::interrupts::{Interrupts, Pending, Reply};
 use crate::opening::Opener;
-use crate::reply::{self, ABSENT, LONGEST_TTL, attr, errno, errno_of_change, ttl};
+use crate::permissions::Checker;
+use crate::reading::{Read, Reader};
+use crate::reply::{self, errno, errno_of_change};
+use crate::writing::{Piece, Writer};
+
+/// `__FMODE_EXEC`, among the flags of an open: the file is to be run.
+const TO_RUN: i32 = 0x20;
 
 pub struct Reelfs {
     pub engine: Engine,
-    pub allow_other: bool,
+    pub checker: Checker,
+    pub interrupts: Interrupts,
+    pub entries: Entries,
     pub opener: Opener,
-}
-
-fn caller(request: &Request) -> Caller {
-    Caller::new(request.uid().unwrap_or(u32::MAX), request.gid().unwrap_or(u32::MAX), request.pid())
+    pub reader: Reader,
+    pub writer: Writer,
 }
 
 fn when(time: Option<TimeOrNow>) -> When {
@@ -35,19 +44,110 @@ fn when(time: Option<TimeOrNow>) -> When {
     })
 }
 
+fn forget(engine: &Engine, entry: Entry) {
+    engine.forget(entry.inode, 1);
+}
+
+impl Reelfs {
+    /// Runs `serve` if the caller has the rights in an `access(2)` mask.
+    fn if_allowed<R: Reply>(
+        &self,
+        (request, ino, mask): (&Request, INodeNo, i32),
+        reply: R,
+        serve: impl FnOnce(Allowed, Pending<R>) + Send + 'static,
+    ) {
+        self.interrupts.serve(request, reply, |reply| {
+            self.checker.check(&self.engine, (request, Inode(ino.0), mask), move |allowed| {
+                match allowed {
+                    Ok(allowed) => serve(allowed, reply),
+                    Err(errno) => reply.error(errno),
+                }
+            });
+        });
+    }
+
+    /// Who may use a name that has just been made, as far as is known.
+    fn of_new_name(&self) -> Allowed {
+        if self.checker == Checker::Engine { Allowed::Caller } else { Allowed::Everyone }
+    }
+
+    fn make(
+        &self,
+        request: &Request,
+        (parent, name): (INodeNo, &OsStr),
+        new: New,
+        reply: ReplyEntry,
+    ) {
+        self.interrupts.serve(request, reply, |reply| {
+            let (folder, made) =
+                (Inode(parent.0), self.entries.clone().made(self.of_new_name(), reply));
+            let done = self.writer.after_names(&[folder], forget, made);
+            self.engine.make((folder, name), self.checker.caller(request), new, done);
+        });
+    }
+
+    fn remove(
+        &self,
+        request: &Request,
+        (parent, name): (INodeNo, &OsStr),
+        is_folder: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.interrupts.serve(request, reply, |reply| {
+            let done = self.writer.after_names(&[Inode(parent.0)], |_, ()| {}, reply::done(reply));
+            self.engine.remove(
+                (Inode(parent.0), name),
+                self.checker.caller(request),
+                is_folder,
+                done,
+            );
+        });
+    }
+
+    fn set_xattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        xattr: (OsString, Option<Vec<u8>>, u32),
+        reply: ReplyEmpty,
+    ) {
+        self.interrupts.serve(request, reply, |reply| {
+            let done = self.writer.after_attributes(Inode(ino.0), reply::done(reply));
+            self.engine.set_xattr(Inode(ino.0), self.checker.caller(request), xattr, done);
+        });
+    }
+
+    fn sync(
+        &self,
+        request: &Request,
+        (ino, handle): (INodeNo, Option<Handle>),
+        datasync: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.interrupts.serve(request, reply, |reply| {
+            self.engine.sync(Inode(ino.0), handle, datasync, reply::done(reply));
+        });
+    }
+}
+
 impl Filesystem for Reelfs {
     fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> io::Result<()> {
         self.opener.passthrough.take_if(|_| !capabilities::agree_on_passthrough(kernel));
         self.opener.maps_direct = capabilities::agree_on_direct_maps(kernel);
-        capabilities::agree(kernel, self.allow_other, self.engine.largest_read())
+        capabilities::agree(kernel, self.checker == Checker::Kernel, self.engine.largest_read())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let growth = self.opener.growth.clone();
-        self.engine.look_up(Inode(parent.0), name, move |found| match found {
-            Ok(Lookup::Found(entry)) => growth.show(entry, |entry| reply::entry(reply, entry)),
-            Ok(Lookup::Absent(ttl)) => reply.entry(&ttl.min(LONGEST_TTL), &ABSENT, Generation(0)),
-            Err(error) => reply.error(errno(error)),
+    fn interrupt(&self, _: &Request, id: RequestId) -> Result<(), Errno> {
+        self.interrupts.signalled(id);
+        Ok(())
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (entries, place) = (self.entries.clone(), (Inode(parent.0), name.to_owned()));
+        // Only a privileged process can open a file handle, and it has no folder to search.
+        let mask = if name == "." || name == ".." { 0 } else { X_OK };
+        self.if_allowed((request, parent, mask), reply, |allowed, reply| {
+            entries.look_up(place, allowed, reply)
         });
     }
 
@@ -55,58 +155,92 @@ impl Filesystem for Reelfs {
         self.engine.forget(Inode(ino.0), lookups);
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, fh: Option<FileHandle>, reply: ReplyAttr) {
-        let growth = self.opener.growth.clone();
-        self.engine.attributes(Inode(ino.0), fh.map(|fh| Handle(fh.0)), move |entry| match entry {
-            Ok(entry) => growth.show(entry, |entry| reply.attr(&ttl(entry), &attr(entry))),
-            Err(error) => reply.error(errno(error)),
+    fn getattr(&self, request: &Request, ino: INodeNo, fh: Option<FileHandle>, reply: ReplyAttr) {
+        let (entries, file) = (self.entries.clone(), (Inode(ino.0), fh.map(|fh| Handle(fh.0))));
+        self.interrupts
+            .serve(request, reply, |reply| entries.attributes(file, reply, reply::attributes));
+    }
+
+    fn statx(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        fh: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        let (entries, file) = (self.entries.clone(), (Inode(ino.0), fh.map(|fh| Handle(fh.0))));
+        self.interrupts
+            .serve(request, reply, |reply| entries.attributes(file, reply, reply::with_birth_time));
+    }
+
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        self.interrupts.serve(request, reply, |reply| {
+            self.engine.answer(Inode(ino.0), Question::Link, |target| match target {
+                Ok(target) => reply.send(|reply| reply.data(target)),
+                Err(error) => reply.error(errno(error)),
+            });
         });
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        self.engine.answer(Inode(ino.0), Question::Link, |target| match target {
-            Ok(target) => reply.data(target),
-            Err(error) => reply.error(errno(error)),
-        });
-    }
-
-    fn access(&self, _: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
-        let question = Question::Access(mask.bits() as u32);
-        self.engine.answer(Inode(ino.0), question, |allowed| match allowed {
-            Ok(_) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
+    fn access(&self, request: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
+        let (engine, checker) = (self.engine.clone(), self.checker);
+        self.if_allowed((request, ino, mask.bits()), reply, move |_, reply| {
+            if checker == Checker::Engine {
+                return reply.send(ReplyEmpty::ok);
+            }
+            engine.answer(Inode(ino.0), Question::Access(mask.bits() as u32), |allowed| {
+                match allowed {
+                    Ok(_) => reply.send(ReplyEmpty::ok),
+                    Err(error) => reply.error(errno(error)),
+                }
+            });
         });
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        match flags.0 & libc::O_ACCMODE {
-            libc::O_WRONLY | libc::O_RDWR => {
-                self.opener.clone().open_to_write(Inode(ino.0), (caller(request), flags.0), reply)
-            }
-            _ => self.opener.clone().open(Inode(ino.0), (caller(request), flags.0), reply),
-        }
+        let (opener, opening) = (self.opener.clone(), (self.checker.caller(request), flags.0));
+        // The origin itself is opened as a caller who is to write.
+        let writes = matches!(flags.0 & libc::O_ACCMODE, libc::O_WRONLY | libc::O_RDWR);
+        let mask = if writes {
+            0
+        } else if flags.0 & TO_RUN != 0 {
+            X_OK
+        } else {
+            R_OK
+        };
+        self.if_allowed((request, ino, mask), reply, move |_, reply| match writes {
+            true => opener.open_to_write(Inode(ino.0), opening, reply),
+            false => opener.open(Inode(ino.0), opening, reply),
+        });
     }
 
     fn read(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        ino: INodeNo,
         fh: FileHandle,
         offset: u64,
-        size: u32,
+        len: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        lock_owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.engine.read(Handle(fh.0), offset, size, move |parts| match parts {
-            Ok(parts) => reply::data(reply, parts),
-            Err(error) => reply.error(errno(error)),
-        });
+        // Only a direct read is made on behalf of a descriptor's owner.
+        let read = Read {
+            inode: Inode(ino.0),
+            handle: Handle(fh.0),
+            offset,
+            len,
+            is_buffered: lock_owner.is_none(),
+        };
+        self.interrupts.serve(request, reply, |reply| self.reader.clone().read(read, reply));
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         fh: FileHandle,
         offset: u64,
@@ -116,28 +250,28 @@ impl Filesystem for Reelfs {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        // A mapping's pages are written back through any handle.
+        // A mapping's pages are written back through any handle, and for no process in particular.
         let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
-        // The parts of an O_DIRECT write may come in any order.
-        let appends = flags.0 & (libc::O_APPEND | libc::O_DIRECT) == libc::O_APPEND && !is_mapped;
-        let is_direct = self.opener.writes_directly(flags.0) && !is_mapped;
-        let write = if appends { Write::Append } else { Write::At }(offset, data.to_vec());
-        let growth = self.opener.growth.clone();
-        self.engine.write(Handle(fh.0), write, move |written| match written {
-            Ok(count) => {
-                let end = offset + u64::from(count);
-                is_direct.then(|| growth.overwritten(Inode(ino.0), Handle(fh.0), offset..end));
-                growth.written(Handle(fh.0), end);
-                reply.written(count);
-            }
-            Err(error) => reply.error(errno_of_change(error)),
-        });
+        let piece = Piece {
+            inode: Inode(ino.0),
+            handle: Handle(fh.0),
+            offset,
+            data: data.to_vec(),
+            flags: if is_mapped { 0 } else { flags.0 },
+            is_direct: self.opener.writes_directly(flags.0) && !is_mapped,
+        };
+        let write = |reply| self.writer.clone().write(piece, reply);
+        if is_mapped {
+            write(Pending::new(reply))
+        } else {
+            self.interrupts.serve(request, reply, write)
+        }
     }
 
     fn fallocate(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        ino: INodeNo,
         fh: FileHandle,
         offset: u64,
         len: u64,
@@ -145,31 +279,55 @@ impl Filesystem for Reelfs {
         reply: ReplyEmpty,
     ) {
         let (growth, end) = (self.opener.growth.clone(), offset.saturating_add(len));
-        self.engine.write(Handle(fh.0), Write::Allocate(mode as u32, offset..end), move |done| {
-            if done.is_ok() && mode & libc::FALLOC_FL_KEEP_SIZE == 0 {
-                growth.written(Handle(fh.0), end);
-            }
-            reply::done(reply)(done.map(drop));
+        self.interrupts.serve(request, reply, |reply| {
+            let done = self.writer.after_attributes(Inode(ino.0), reply::done(reply));
+            self.engine.write(
+                Handle(fh.0),
+                Write::Allocate(mode as u32, offset..end),
+                move |allocated| {
+                    if allocated.is_ok() && mode & libc::FALLOC_FL_KEEP_SIZE == 0 {
+                        growth.written(Handle(fh.0), end);
+                    }
+                    done(allocated.map(drop));
+                },
+            );
         });
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.engine.write(Handle(fh.0), Write::Flush, |done| reply::done(reply)(done.map(drop)));
+    fn flush(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        _: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        self.interrupts.serve(request, reply, |reply| {
+            self.engine
+                .write(Handle(fh.0), Write::Flush, |done| reply::done(reply)(done.map(drop)));
+        });
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, fh: FileHandle, datasync: bool, reply: ReplyEmpty) {
-        self.engine.sync(Inode(ino.0), Some(Handle(fh.0)), datasync, reply::done(reply));
+    fn fsync(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        fh: FileHandle,
+        datasync: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.sync(request, (ino, Some(Handle(fh.0))), datasync, reply);
     }
 
     fn fsyncdir(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         datasync: bool,
         reply: ReplyEmpty,
     ) {
-        self.engine.sync(Inode(ino.0), None, datasync, reply::done(reply));
+        self.sync(request, (ino, None), datasync, reply);
     }
 
     fn release(
@@ -186,32 +344,35 @@ impl Filesystem for Reelfs {
         reply.ok();
     }
 
-    fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.engine.open_folder(Inode(ino.0), |handle| match handle {
-            Ok(handle) => reply.opened(FileHandle(handle.0), FopenFlags::empty()),
-            Err(error) => reply.error(errno(error)),
+    fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let engine = self.engine.clone();
+        self.if_allowed((request, ino, R_OK), reply, move |_, reply| {
+            engine.clone().open_folder(Inode(ino.0), move |handle| match (handle, reply.take()) {
+                (Ok(handle), Some(reply)) => {
+                    reply.opened(FileHandle(handle.0), FopenFlags::empty())
+                }
+                (Ok(handle), None) => engine.close_folder(handle),
+                (Err(error), reply) => {
+                    reply.into_iter().for_each(|reply| reply.error(errno(error)))
+                }
+            });
         });
     }
 
     fn readdirplus(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        ino: INodeNo,
         fh: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
-        let growth = self.opener.growth.clone();
-        self.engine.read_folder(Handle(fh.0), offset, move |folder| match folder {
-            Ok(folder) => {
-                folder.list(|name, entry, next| {
-                    let entry = &growth.withheld(*entry);
-                    let (attr, generation) = (attr(entry), Generation(entry.generation));
-                    !reply.add(attr.ino, next, name, &ttl(entry), &attr, generation)
-                });
-                reply.ok();
-            }
-            Err(error) => reply.error(errno(error)),
+        let entries = self.entries.clone();
+        self.interrupts.serve(request, reply, |reply| {
+            // Listing a folder needs no right to search it.
+            self.checker.check(&self.engine, (request, Inode(ino.0), X_OK), move |allowed| {
+                entries.list((Handle(fh.0), offset), allowed.unwrap_or(Allowed::Caller), reply);
+            });
         });
     }
 
@@ -220,47 +381,49 @@ impl Filesystem for Reelfs {
         reply.ok();
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.engine.capacity(|capacity| match capacity {
-            Ok(origin) => reply.statfs(
-                origin.blocks,
-                origin.free_blocks,
-                origin.available_blocks,
-                origin.files,
-                origin.free_files,
-                origin.block_size,
-                origin.longest_name,
-                origin.block_size,
-            ),
-            Err(error) => reply.error(errno(error)),
+    fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        self.interrupts.serve(request, reply, |reply| {
+            self.engine.capacity_at(Inode(ino.0), |capacity| match capacity {
+                Ok(capacity) => reply.send(|reply| reply::capacity(reply, &capacity)),
+                Err(error) => reply.error(errno(error)),
+            });
         });
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+    fn getxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        size: u32,
+        reply: ReplyXattr,
+    ) {
         let is_acl = name.as_bytes().starts_with(b"system.posix_acl_");
-        self.engine.answer(
-            Inode(ino.0),
-            Question::Xattr(name.to_owned()),
-            move |value| match value {
+        let mask = if name.as_bytes().starts_with(b"user.") { R_OK } else { 0 };
+        let (engine, question) = (self.engine.clone(), Question::Xattr(name.to_owned()));
+        self.if_allowed((request, ino, mask), reply, move |_, reply| {
+            engine.answer(Inode(ino.0), question, move |value| match value {
                 // The kernel would fail every access check on an origin that has no ACLs.
                 Err(Error::Origin(libc::EOPNOTSUPP)) if is_acl => reply.error(Errno::ENODATA),
-                value => reply::xattr(reply, size, value),
-            },
-        );
+                value => reply.send(|reply| reply::xattr(reply, size, value)),
+            });
+        });
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
         // The kernel guards the values of trusted attributes, but leaves their names to us.
         let is_root = request.uid() == Some(0);
-        self.engine.answer(Inode(ino.0), Question::XattrNames, move |names| {
-            let visible = names.map(|names| {
-                let names = names.split_inclusive(|&byte| byte == 0);
-                names
-                    .filter(|name| is_root || !name.starts_with(b"trusted."))
-                    .collect::<Vec<_>>()
-                    .concat()
+        self.interrupts.serve(request, reply, |reply| {
+            self.engine.answer(Inode(ino.0), Question::XattrNames, move |names| {
+                let visible = names.map(|names| {
+                    let names = names.split_inclusive(|&byte| byte == 0);
+                    Vec::from_iter(names.filter(|name| is_root || !name.starts_with(b"trusted.")))
+                        .concat()
+                });
+                reply.send(|reply| {
+                    reply::xattr(reply, size, visible.as_deref().map_err(|error| *error))
+                });
             });
-            reply::xattr(reply, size, visible.as_deref().map_err(|error| *error));
         });
     }
 
@@ -274,17 +437,11 @@ impl Filesystem for Reelfs {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let xattr = (name.to_owned(), Some(value.to_vec()), flags as u32);
-        self.engine.set_xattr(Inode(ino.0), caller(request), xattr, reply::done(reply));
+        self.set_xattr(request, ino, (name.to_owned(), Some(value.to_vec()), flags as u32), reply);
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.engine.set_xattr(
-            Inode(ino.0),
-            caller(request),
-            (name.to_owned(), None, 0),
-            reply::done(reply),
-        );
+        self.set_xattr(request, ino, (name.to_owned(), None, 0), reply);
     }
 
     fn setattr(
@@ -309,23 +466,35 @@ impl Filesystem for Reelfs {
         let mut settings = Settings::default();
         (settings.mode, settings.uid, settings.gid, settings.size) = (mode, uid, gid, size);
         (settings.atime, settings.mtime) = (when(atime), when(mtime));
-        let (Opener { engine, growth, .. }, caller) = (self.opener.clone(), caller(request));
-        let set = move |is_free: bool| {
-            if !is_free {
-                return reply.error(Errno::ETXTBSY);
-            }
-            let file = (Inode(ino.0), fh.map(|fh| Handle(fh.0)));
-            engine.set_attributes(file, caller, settings, move |entry| match entry {
-                // Until it has this reply the kernel writes no page back, so none can be dropped.
-                Ok(entry) if size.is_some() => {
-                    growth.resized(&entry);
-                    reply.attr(&ttl(&entry), &attr(&entry));
+        let (writer, caller, inode) =
+            (self.writer.clone(), self.checker.caller(request), Inode(ino.0));
+        self.interrupts.serve(request, reply, |reply| {
+            let set = move |is_free: bool| {
+                if !is_free {
+                    return reply.error(Errno::ETXTBSY);
                 }
-                Ok(entry) => growth.show(entry, |entry| reply.attr(&ttl(entry), &attr(entry))),
-                Err(error) => reply.error(errno_of_change(error)),
-            });
-        };
-        if size.is_some() { self.opener.clone().unless_lent(Inode(ino.0), set) } else { set(true) }
+                let answer = |reply: Pending<_>, entry: &Entry| {
+                    reply.send(|it| reply::attributes(it, entry))
+                };
+                let growth = writer.growth.clone();
+                let done = writer.after_attributes(inode, move |entry| match entry {
+                    // Until it has this reply the kernel writes no page back, so none can be dropped.
+                    Ok(entry) if size.is_some() => {
+                        growth.truncated(&entry);
+                        answer(reply, &entry);
+                    }
+                    Ok(entry) => growth.show(entry, move |entry| answer(reply, entry)),
+                    Err(error) => reply.error(errno_of_change(error)),
+                });
+                writer.engine.set_attributes(
+                    (inode, fh.map(|fh| Handle(fh.0))),
+                    caller,
+                    settings,
+                    done,
+                );
+            };
+            if size.is_some() { self.opener.clone().unless_lent(inode, set) } else { set(true) }
+        });
     }
 
     fn create(
@@ -340,16 +509,24 @@ impl Filesystem for Reelfs {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let opener = self.opener.clone();
-        self.engine.create(
-            (Inode(parent.0), name),
-            caller(request),
-            (mode, umask, flags),
-            move |created| match created {
-                Ok((entry, opened)) => opener.created(&entry, &opened, flags, reply),
-                Err(error) => reply.error(errno_of_change(error)),
-            },
-        );
+        let (opener, folder, allowed) = (self.opener.clone(), Inode(parent.0), self.of_new_name());
+        self.interrupts.serve(request, reply, |reply| {
+            let done =
+                self.writer.after_names(
+                    &[folder],
+                    Opener::uncreate,
+                    move |created| match created {
+                        Ok(created) => opener.created(created, (flags, allowed), reply),
+                        Err(error) => reply.error(errno_of_change(error)),
+                    },
+                );
+            self.engine.create(
+                (folder, name),
+                self.checker.caller(request),
+                (mode, umask, flags),
+                done,
+            );
+        });
     }
 
     fn mknod(
@@ -363,12 +540,7 @@ impl Filesystem for Reelfs {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        self.engine.make(
-            (Inode(parent.0), name),
-            caller(request),
-            New::Node { mode, umask, rdev },
-            reply::made(reply),
-        );
+        self.make(request, (parent, name), New::Node { mode, umask, rdev }, reply);
     }
 
     fn mkdir(
@@ -381,8 +553,12 @@ impl Filesystem for Reelfs {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let folder = New::Node { mode: mode | libc::S_IFDIR, umask, rdev: 0 };
-        self.engine.make((Inode(parent.0), name), caller(request), folder, reply::made(reply));
+        self.make(
+            request,
+            (parent, name),
+            New::Node { mode: mode | libc::S_IFDIR, umask, rdev: 0 },
+            reply,
+        );
     }
 
     fn symlink(
@@ -394,12 +570,7 @@ impl Filesystem for Reelfs {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        self.engine.make(
-            (Inode(parent.0), name),
-            caller(request),
-            New::Symlink(target.into()),
-            reply::made(reply),
-        );
+        self.make(request, (parent, name), New::Symlink(target.into()), reply);
     }
 
     fn link(
@@ -410,18 +581,20 @@ impl Filesystem for Reelfs {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
-        let growth = self.opener.growth.clone();
-        self.engine.link(Inode(ino.0), (Inode(parent.0), name), caller(request), move |entry| {
-            reply::made(reply)(entry.map(|entry| growth.withheld(entry)));
+        self.interrupts.serve(request, reply, |reply| {
+            let (folder, made) =
+                (Inode(parent.0), self.entries.clone().made(self.of_new_name(), reply));
+            let done = self.writer.after_names(&[folder], forget, made);
+            self.engine.link(Inode(ino.0), (folder, name), self.checker.caller(request), done);
         });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.engine.remove((Inode(parent.0), name), caller(request), false, reply::done(reply));
+        self.remove(request, (parent, name), false, reply);
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.engine.remove((Inode(parent.0), name), caller(request), true, reply::done(reply));
+        self.remove(request, (parent, name), true, reply);
     }
 
     fn rename(
@@ -436,6 +609,9 @@ impl Filesystem for Reelfs {
         reply: ReplyEmpty,
     ) {
         let (from, to) = ((Inode(parent.0), name), (Inode(new_parent.0), new_name));
-        self.engine.rename(from, to, (caller(request), flags.bits()), reply::done(reply));
+        self.interrupts.serve(request, reply, |reply| {
+            let done = self.writer.after_names(&[from.0, to.0], |_, ()| {}, reply::done(reply));
+            self.engine.rename(from, to, (self.checker.caller(request), flags.bits()), done);
+        });
     }
 }

@@ -148,6 +148,7 @@ pub fn run(words: &[OsString]) -> Result<()> {
         let mut flags = MsFlags::MS_REMOUNT | MsFlags::MS_NOSUID | MsFlags::MS_NODEV;
         flags.set(MsFlags::MS_RDONLY, args.read_only);
         flags.set(MsFlags::MS_NOEXEC, args.kernel_options.contains(&MountOption::NoExec));
+        flags.set(MsFlags::MS_SYNCHRONOUS, args.kernel_options.contains(&MountOption::Sync));
         nix::mount::mount(None::<&str>, &args.mountpoint, None::<&str>, flags, None::<&str>)
             .with_context(|| {
                 format!(

@@ -1,4 +1,4 @@
-//! Keeps the kernel's pages of an open file true while it grows or is written.
+//! Keeps the kernel's pages of an open file true while its size changes.
 //!
 //! The kernel pads a file's last page with zeros. Told of a new size, it shows that first and drops
 //! the page afterwards, and a reader in between would get the zeros. So the page goes first.
@@ -12,97 +12,128 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use reelfs::{Entry, Handle, Inode, Opened};
 
+use crate::coherence::Coherence;
 use crate::notices;
 
-/// One inode of the kernel's: a number and a generation.
-pub type KernelInode = (Inode, u64);
+struct File {
+    /// What the kernel was last given.
+    size: u64,
+    /// The most that it may take the size to be, since it ignores a reply that a notice has overtaken.
+    largest: u64,
+    handles: u32,
+}
+
+impl File {
+    fn resize(&mut self, size: u64) {
+        (self.size, self.largest) = (size, self.largest.max(size));
+    }
+}
 
 #[derive(Default)]
 struct Table {
-    /// The size that the kernel has, and the number of handles.
-    files: HashMap<KernelInode, (u64, u32)>,
-    handles: HashMap<Handle, KernelInode>,
+    files: HashMap<Inode, File>,
+    handles: HashMap<Handle, Inode>,
 }
 
 #[derive(Clone, Default)]
-pub struct Growth(Arc<Mutex<Table>>);
+pub struct Growth {
+    table: Arc<Mutex<Table>>,
+    pub coherence: Coherence,
+}
 
 impl Growth {
     pub fn opened(&self, inode: Inode, opened: &Opened) {
+        let mut table = self.table.lock();
+        table.handles.insert(opened.handle, inode);
+        let largest = if opened.may_have_shrunk { u64::MAX } else { opened.size };
+        let file =
+            table.files.entry(inode).or_insert(File { size: opened.size, largest, handles: 0 });
+        file.handles += 1;
+        // The first open drops all pages.
+        let is_first = file.handles == 1;
+        drop(table);
         if opened.may_grow {
+            is_first.then(|| notices::extend(inode, opened.size));
             notices::drop_attributes(inode);
         }
-        let (key, mut table) = ((inode, opened.generation), self.0.lock());
-        table.handles.insert(opened.handle, key);
-        table.files.entry(key).or_insert((opened.size, 0)).1 += 1;
     }
 
     pub fn released(&self, handle: Handle) {
-        let mut table = self.0.lock();
-        let Some(key) = table.handles.remove(&handle) else { return };
-        let (_, handles) = table.files.get_mut(&key).expect("a handle holds its file");
-        *handles -= 1;
-        if *handles == 0 {
-            table.files.remove(&key);
+        let mut table = self.table.lock();
+        let Some(inode) = table.handles.remove(&handle) else { return };
+        let file = table.files.get_mut(&inode).expect("a handle holds its file");
+        file.handles -= 1;
+        if file.handles == 0 {
+            table.files.remove(&inode);
         }
+    }
+
+    fn with_file<T>(&self, handle: Handle, work: impl FnOnce(&mut File) -> T) -> Option<T> {
+        let Table { files, handles } = &mut *self.table.lock();
+        files.get_mut(handles.get(&handle)?).map(work)
+    }
+
+    /// That of the handle's file, as the kernel was last given it.
+    pub fn size(&self, handle: Handle) -> u64 {
+        self.with_file(handle, |file| file.size).unwrap_or(u64::MAX)
+    }
+
+    /// Whether the kernel may take the handle's file to be longer than this.
+    pub fn may_reach_past(&self, handle: Handle, end: u64) -> bool {
+        self.with_file(handle, |file| file.largest > end).unwrap_or(false)
     }
 
     /// Drops the pages that a direct write has changed, and the padded one if it lies before them.
     pub fn overwritten(&self, inode: Inode, handle: Handle, bytes: Range<u64>) {
-        let table = self.0.lock();
-        let size = table.handles.get(&handle).map_or(bytes.start, |key| table.files[key].0);
-        drop(table);
-        notices::drop_pages(inode, bytes.start.min(size)..bytes.end);
+        notices::drop_pages(inode, bytes.start.min(self.size(handle))..bytes.end);
     }
 
     /// The kernel knows by itself of a write that ends here.
     pub fn written(&self, handle: Handle, end: u64) {
-        let mut table = self.0.lock();
-        if let Some(&key) = table.handles.get(&handle) {
-            table.files.entry(key).and_modify(|(size, _)| *size = end.max(*size));
-        }
+        self.with_file(handle, |file| file.resize(end.max(file.size)));
     }
 
     /// The kernel is about to be given the entry's size. Returns the size that it has, if its last
     /// page has to go first.
     fn obstacle(&self, entry: &Entry) -> Option<u64> {
-        let mut table = self.0.lock();
-        let (size, _) = table.files.get_mut(&(entry.inode, entry.generation))?;
-        if entry.attributes.size > *size {
-            return Some(*size);
+        let mut table = self.table.lock();
+        let file = table.files.get_mut(&entry.inode)?;
+        if entry.attributes.size > file.size {
+            return Some(file.size);
         }
-        *size = entry.attributes.size;
+        file.resize(entry.attributes.size);
         None
     }
 
     /// Runs `reply` once the entry can be shown.
     pub fn show(&self, entry: Entry, reply: impl FnOnce(&Entry) + Send + 'static) {
-        let Some(size) = self.obstacle(&entry) else { return reply(&entry) };
         let growth = self.clone();
-        // If there is no thread to be had, the dropped reply is an error.
-        let _ = thread::Builder::new().name("growth".into()).spawn(move || {
-            notices::drop_pages(entry.inode, size..u64::MAX);
-            growth.resized(&entry);
-            reply(&entry);
+        self.coherence.when_clean(entry.inode, 0..0, move || {
+            let Some(size) = growth.obstacle(&entry) else { return reply(&entry) };
+            // If there is no thread to be had, the dropped reply is an error.
+            let _ = thread::Builder::new().name("growth".into()).spawn(move || {
+                notices::drop_pages(entry.inode, size..u64::MAX);
+                growth
+                    .table
+                    .lock()
+                    .files
+                    .entry(entry.inode)
+                    .and_modify(|it| it.resize(entry.attributes.size));
+                // After that notice the kernel ignores the reply's size, and would end a read too soon.
+                notices::extend(entry.inode, entry.attributes.size);
+                reply(&entry);
+            });
         });
     }
 
-    /// The kernel has this size now, and no page past it.
-    pub fn resized(&self, entry: &Entry) {
-        let mut table = self.0.lock();
-        table
+    /// The kernel has set this size itself, and has no page past it.
+    pub fn truncated(&self, entry: &Entry) {
+        let size = entry.attributes.size;
+        self.table
+            .lock()
             .files
-            .entry((entry.inode, entry.generation))
-            .and_modify(|it| it.0 = entry.attributes.size);
-    }
-
-    /// The file has another size, and the kernel has no page of it to drop. Dropping one would make
-    /// it ignore the reply that brings the size, and so end one read too soon.
-    pub fn replaced(&self, inode: Inode, size: u64) {
-        let mut table = self.0.lock();
-        table.files.iter_mut().filter(|(key, _)| key.0 == inode).for_each(|(_, it)| it.0 = size);
-        drop(table);
-        notices::drop_attributes(inode);
+            .entry(entry.inode)
+            .and_modify(|it| (it.size, it.largest) = (size, size));
     }
 
     /// For a reply that cannot wait: the entry as the kernel has it, to be asked for again.

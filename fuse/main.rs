@@ -1,6 +1,7 @@
 //! The `reelfs` program: parses the command line and runs one command.
 
 mod announcement;
+mod appends;
 mod cache_dir;
 #[path = "../cli/cache_flags.rs"]
 mod cache_flags;
@@ -8,11 +9,13 @@ mod capabilities;
 mod checks;
 mod cli;
 mod cluster_flags;
+mod coherence;
 mod control;
 mod daemon;
 mod device;
 mod doctor;
 mod drop_behind;
+mod entries;
 mod environment;
 mod filesystem;
 mod fstab;
@@ -20,6 +23,7 @@ mod fstab;
 #[path = "../tests/support/fuzz.rs"]
 mod fuzz;
 mod growth;
+mod interrupts;
 mod log;
 #[path = "../cli/manual.rs"]
 mod manual;
@@ -30,13 +34,16 @@ mod opening;
 #[path = "../cli/output.rs"]
 mod output;
 mod passthrough;
+mod permissions;
 mod process;
+mod reading;
 mod reply;
 mod session;
 mod status;
 mod unmount;
 mod upkeep;
 mod web;
+mod writing;
 
 use std::process::ExitCode;
 

@@ -80,7 +80,7 @@ fn serve(
         &mounted,
         control::Mount { engine: engine.clone(), notices, web: web.clone(), handover },
     )?;
-    drop_behind.start(session.notifier(), engine.clone())?;
+    drop_behind.start(engine.clone())?;
 
     let mut unmounter = session.unmount_callable();
     let (end, ended) = bounded(2);

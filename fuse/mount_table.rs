@@ -94,15 +94,36 @@ pub fn resolve(given: &Path) -> io::Result<PathBuf> {
 /// Whether the path is on a file system that asks a server, which may be hung or asleep.
 pub fn is_served(path: &Path) -> bool {
     const KINDS: [&str; 7] = ["fuse", "nfs", "cifs", "smb", "9p", "ceph", "autofs"];
+    kind_around(&kinds(), path).is_some_and(|kind| is_one_of(kind, &KINDS))
+}
+
+/// Whether an NFS or SMB share is mounted around or under the path, or may be on demand.
+pub fn has_share(path: &Path) -> bool {
+    let mounts = kinds();
+    let under =
+        mounts.iter().filter(|(point, _)| point.starts_with(path)).map(|(_, kind)| &kind[..]);
+    under
+        .chain(kind_around(&mounts, path))
+        .any(|kind| is_one_of(kind, &["nfs", "cifs", "smb", "autofs"]))
+}
+
+fn is_one_of(kind: &[u8], prefixes: &[&str]) -> bool {
+    prefixes.iter().any(|it| kind.starts_with(it.as_bytes()))
+}
+
+/// Every mount point, with the type of its file system.
+fn kinds() -> Vec<(PathBuf, Vec<u8>)> {
     let text = fs::read("/proc/self/mountinfo").unwrap_or_default();
     let mounts = text.split(|&byte| byte == b'\n').filter_map(|line| {
         let mut fields = line.split(|&byte| byte == b' ');
-        Some((unescape(fields.nth(4)?), fields.skip_while(|&field| field != b"-").nth(1)?))
+        Some((unescape(fields.nth(4)?), fields.skip_while(|&field| field != b"-").nth(1)?.to_vec()))
     });
-    let top = mounts
-        .filter(|(point, _)| path.starts_with(point))
-        .max_by_key(|(point, _)| point.as_os_str().len());
-    top.is_some_and(|(_, kind)| KINDS.iter().any(|it| kind.starts_with(it.as_bytes())))
+    mounts.collect()
+}
+
+fn kind_around<'a>(mounts: &'a [(PathBuf, Vec<u8>)], path: &Path) -> Option<&'a [u8]> {
+    let around = mounts.iter().filter(|(point, _)| path.starts_with(point));
+    around.max_by_key(|(point, _)| point.as_os_str().len()).map(|(_, kind)| &kind[..])
 }
 
 /// Every mount point, with the details of those that are reelfs.

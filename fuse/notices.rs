@@ -4,8 +4,10 @@
 
 use std::ops::Range;
 use std::sync::OnceLock;
+use std::time::Instant;
 use std::{io, thread};
 
+use crossbeam::atomic::AtomicCell;
 use crossbeam::channel::{Receiver, Sender, bounded, unbounded};
 use fuser::{INodeNo, Notifier};
 use reelfs::{Hint, Inode};
@@ -16,6 +18,8 @@ const MOST_WAITING: usize = 200_000;
 const NO_PAGES: i64 = -1;
 
 static KERNEL: OnceLock<Notifier> = OnceLock::new();
+/// When something of a file was last dropped. Many files share each place.
+static DROPPED: [AtomicCell<Option<Instant>>; 1021] = [const { AtomicCell::new(None) }; _];
 
 enum Notice {
     Hint(Hint),
@@ -69,19 +73,37 @@ fn pass_on(kernel: &Notifier, hint: Hint) -> io::Result<()> {
             expired => expired,
         },
         Hint::Surplus(Inode(folder), name) => kernel.inval_entry(INodeNo(folder), &name),
-        Hint::Attributes(Inode(inode)) => kernel.inval_inode(INodeNo(inode), NO_PAGES, 0),
-        Hint::Content(Inode(inode)) => kernel.inval_inode(INodeNo(inode), 0, 0),
+        Hint::Attributes(inode) => invalidate(inode, NO_PAGES, 0),
         _ => Ok(()),
     }
 }
 
-pub fn drop_attributes(Inode(inode): Inode) {
-    KERNEL.get().map(|kernel| kernel.inval_inode(INodeNo(inode), NO_PAGES, 0));
+fn slot(Inode(inode): Inode) -> &'static AtomicCell<Option<Instant>> {
+    &DROPPED[inode as usize % DROPPED.len()]
+}
+
+fn invalidate(inode: Inode, offset: i64, len: i64) -> io::Result<()> {
+    slot(inode).store(Some(Instant::now()));
+    KERNEL.get().map_or(Ok(()), |kernel| kernel.inval_inode(INodeNo(inode.0), offset, len))
+}
+
+/// Whether the file's attributes or pages may have been dropped since then.
+pub fn has_dropped(inode: Inode, since: Instant) -> bool {
+    slot(inode).load() >= Some(since)
+}
+
+pub fn drop_attributes(inode: Inode) {
+    let _ = invalidate(inode, NO_PAGES, 0);
 }
 
 /// It waits for the reads of those pages, so it must not run on a thread that they need.
-pub fn drop_pages(Inode(inode): Inode, bytes: Range<u64>) {
+pub fn drop_pages(inode: Inode, bytes: Range<u64>) {
     // A length of zero is all the rest.
     let len = i64::try_from(bytes.end).map_or(0, |end| end - bytes.start as i64);
-    KERNEL.get().map(|kernel| kernel.inval_inode(INodeNo(inode), bytes.start as i64, len));
+    let _ = invalidate(inode, bytes.start as i64, len);
+}
+
+/// Makes the file at least this long, by storing no bytes at its end. It does not wait.
+pub fn extend(Inode(inode): Inode, size: u64) {
+    KERNEL.get().map(|kernel| kernel.store(INodeNo(inode), size, &[]));
 }

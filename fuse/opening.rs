@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use fuser::{Errno, FileHandle, FopenFlags, Generation, ReplyCreate, ReplyOpen};
-use reelfs::{Caching, Caller, Engine, Entry, Handle, Inode, Opened};
+use reelfs::{Allowed, Caching, Caller, Engine, Entry, Handle, Inode, Opened};
 
 use crate::growth::Growth;
+use crate::interrupts::Pending;
 use crate::passthrough::Passthrough;
-use crate::reply::{attr, errno, errno_of_change, ttl};
+use crate::reply::{attr, errno, errno_of_change, name_ttl, ttl};
 
 #[derive(Clone)]
 pub struct Opener {
@@ -37,12 +38,13 @@ impl Opener {
         if self.writes_directly(flags) { FopenFlags::FOPEN_DIRECT_IO } else { mode(opened) }
     }
 
-    pub fn open(self, inode: Inode, (caller, flags): (Caller, i32), reply: ReplyOpen) {
+    pub fn open(self, inode: Inode, (caller, flags): (Caller, i32), reply: Pending<ReplyOpen>) {
         self.engine.clone().open(inode, move |opened| {
             let opened = match opened {
                 Ok(opened) => opened,
                 Err(error) => return reply.error(errno(error)),
             };
+            let Some(reply) = reply.take() else { return self.engine.close(opened.handle) };
             self.engine.introduce(opened.handle, caller);
             self.growth.opened(inode, &opened);
             let mut mode = mode(&opened) | FopenFlags::FOPEN_NOFLUSH;
@@ -51,7 +53,7 @@ impl Opener {
                 return reply.opened(FileHandle(opened.handle.0), mode);
             };
             self.engine.backing(opened.handle, move |backing| {
-                // The kernel may be opening the inode of the version before.
+                // Other handles are reading another version.
                 let backing = backing.filter(|_| opened.caching != Caching::Bypass);
                 // With this flag reads still come to the daemon, so an O_DIRECT reader meets the
                 // same rules of alignment in either mode.
@@ -63,7 +65,12 @@ impl Opener {
         });
     }
 
-    pub fn open_to_write(self, inode: Inode, (caller, flags): (Caller, i32), reply: ReplyOpen) {
+    pub fn open_to_write(
+        self,
+        inode: Inode,
+        (caller, flags): (Caller, i32),
+        reply: Pending<ReplyOpen>,
+    ) {
         self.clone().unless_lent(inode, move |is_free| {
             if !is_free {
                 return reply.error(Errno::ETXTBSY);
@@ -72,7 +79,13 @@ impl Opener {
                 match opened {
                     Ok(opened) if self.admit_writer(inode, &opened) => {
                         self.engine.introduce(opened.handle, caller);
-                        reply.opened(FileHandle(opened.handle.0), self.writing_mode(&opened, flags))
+                        match reply.take() {
+                            Some(reply) => reply.opened(
+                                FileHandle(opened.handle.0),
+                                self.writing_mode(&opened, flags),
+                            ),
+                            None => self.release(opened.handle),
+                        }
                     }
                     Ok(opened) => {
                         self.release(opened.handle);
@@ -84,17 +97,27 @@ impl Opener {
         });
     }
 
-    pub fn created(&self, entry: &Entry, opened: &Opened, flags: i32, reply: ReplyCreate) {
+    pub fn created(
+        &self,
+        (entry, opened): (Entry, Opened),
+        (flags, allowed): (i32, Allowed),
+        reply: Pending<ReplyCreate>,
+    ) {
+        let Some(reply) = reply.take() else {
+            return Self::uncreate(&self.engine, (entry, opened));
+        };
         // A file that has just been made has not been lent.
-        self.admit_writer(entry.inode, opened);
+        self.admit_writer(entry.inode, &opened);
         let (generation, handle) = (Generation(entry.generation), FileHandle(opened.handle.0));
-        reply.created(
-            &ttl(entry),
-            &attr(entry),
-            generation,
-            handle,
-            self.writing_mode(opened, flags),
-        );
+        let (ttls, mode) =
+            ([ttl(&entry), name_ttl(&entry, allowed)], self.writing_mode(&opened, flags));
+        reply.created_with_ttls(&ttls[0], &ttls[1], &attr(&entry), generation, handle, mode);
+    }
+
+    /// Gives back the handle and the lookup of a file that the kernel will not hear of.
+    pub fn uncreate(engine: &Engine, (entry, opened): (Entry, Opened)) {
+        engine.close(opened.handle);
+        engine.forget(entry.inode, 1);
     }
 
     fn admit_writer(&self, inode: Inode, opened: &Opened) -> bool {

@@ -13,8 +13,6 @@ use fuser::{BackingId, FileHandle, FopenFlags, ReplyOpen};
 use parking_lot::Mutex;
 use reelfs::{Backing, Handle, Inode, Opened};
 
-use crate::growth::KernelInode;
-
 /// The kernel tells of a close after it has returned, so a writer that follows waits this long.
 const CLOSE_WAIT: Duration = Duration::from_millis(200);
 
@@ -26,8 +24,8 @@ struct Mode {
 
 #[derive(Default)]
 struct Table {
-    modes: HashMap<KernelInode, Mode>,
-    handles: HashMap<Handle, KernelInode>,
+    modes: HashMap<Inode, Mode>,
+    handles: HashMap<Handle, Inode>,
 }
 
 #[derive(Default)]
@@ -46,10 +44,10 @@ impl Passthrough {
         mut backing: Option<Backing>,
         reply: ReplyOpen,
     ) {
-        let (key, handle) = ((inode, opened.generation), FileHandle(opened.handle.0));
+        let handle = FileHandle(opened.handle.0);
         let mut table = self.table.lock();
-        table.handles.insert(opened.handle, key);
-        let mode = table.modes.entry(key).or_insert_with(|| {
+        table.handles.insert(opened.handle, inode);
+        let mode = table.modes.entry(inode).or_insert_with(|| {
             let backing = backing
                 .take()
                 .and_then(|backing| Some((self.register(&reply, &backing)?, backing)));
@@ -66,15 +64,15 @@ impl Passthrough {
 
     /// Counts a writer as an ordinary open, unless the file's opens are passed through.
     pub fn admit_writer(&self, inode: Inode, opened: &Opened) -> bool {
-        let (key, mut table) = ((inode, opened.generation), self.table.lock());
-        table.handles.insert(opened.handle, key);
-        let mode = table.modes.entry(key).or_insert(Mode { backing: None, opens: 0 });
+        let mut table = self.table.lock();
+        table.handles.insert(opened.handle, inode);
+        let mode = table.modes.entry(inode).or_insert(Mode { backing: None, opens: 0 });
         mode.opens += 1;
         mode.backing.is_none()
     }
 
     fn is_free(&self, inode: Inode) -> bool {
-        !self.table.lock().modes.iter().any(|(key, mode)| key.0 == inode && mode.backing.is_some())
+        self.table.lock().modes.get(&inode).is_none_or(|mode| mode.backing.is_none())
     }
 
     /// Tells `then` whether no open of the file is passed through.

@@ -4,10 +4,13 @@ use std::io::IoSlice;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    Errno, FileAttr, FileType, Generation, INodeNo, ReplyData, ReplyEmpty, ReplyEntry, ReplyXattr,
+    Errno, FileAttr, FileType, INodeNo, ReplyAttr, ReplyData, ReplyEmpty, ReplyStatfs, ReplyStatx,
+    ReplyXattr, StatxAttr,
 };
-use reelfs::{Entry, Error};
+use reelfs::{Allowed, Capacity, Entry, Error};
 use smallvec::SmallVec;
+
+use crate::interrupts::Pending;
 
 /// What `stat` suggests as a read size.
 const BLOCK_SIZE: u32 = 128 << 10;
@@ -42,22 +45,40 @@ pub fn ttl(entry: &Entry) -> Duration {
     entry.ttl.min(LONGEST_TTL)
 }
 
-pub fn entry(reply: ReplyEntry, entry: &Entry) {
-    reply.entry(&ttl(entry), &attr(entry), Generation(entry.generation));
+/// The kernel lets anyone through a name that it has cached, so one in a private folder is not to be.
+pub fn name_ttl(entry: &Entry, allowed: Allowed) -> Duration {
+    if allowed == Allowed::Everyone { ttl(entry) } else { Duration::ZERO }
 }
 
-/// Answers a change that makes a name.
-pub fn made(reply: ReplyEntry) -> impl FnOnce(Result<Entry, Error>) {
-    move |made| match made {
-        Ok(made) => entry(reply, &made),
-        Err(error) => reply.error(errno_of_change(error)),
-    }
+pub fn attributes(reply: ReplyAttr, entry: &Entry) {
+    reply.attr(&ttl(entry), &attr(entry));
 }
 
-/// Answers any other change.
-pub fn done(reply: ReplyEmpty) -> impl FnOnce(Result<(), Error>) {
+pub fn with_birth_time(reply: ReplyStatx, entry: &Entry) {
+    reply.statx(
+        &ttl(entry),
+        &StatxAttr { btime: entry.attributes.birth_time(), ..attr(entry).into() },
+    );
+}
+
+pub fn capacity(reply: ReplyStatfs, it: &Capacity) {
+    let Capacity { blocks, free_blocks, available_blocks, files, free_files, block_size, .. } = *it;
+    reply.statfs(
+        blocks,
+        free_blocks,
+        available_blocks,
+        files,
+        free_files,
+        block_size,
+        it.longest_name,
+        block_size,
+    );
+}
+
+/// Answers a change that gives nothing back.
+pub fn done(reply: Pending<ReplyEmpty>) -> impl FnOnce(Result<(), Error>) {
     move |done| match done {
-        Ok(()) => reply.ok(),
+        Ok(()) => reply.send(ReplyEmpty::ok),
         Err(error) => reply.error(errno_of_change(error)),
     }
 }
@@ -70,25 +91,6 @@ pub fn xattr(reply: ReplyXattr, room: u32, value: Result<&[u8], Error>) {
         Err(error) => reply.error(errno(error)),
     }
 }
-
-/// With inode zero, the kernel caches the absence of a name.
-pub const ABSENT: FileAttr = FileAttr {
-    ino: INodeNo(0),
-    size: 0,
-    blocks: 0,
-    atime: SystemTime::UNIX_EPOCH,
-    mtime: SystemTime::UNIX_EPOCH,
-    ctime: SystemTime::UNIX_EPOCH,
-    crtime: SystemTime::UNIX_EPOCH,
-    kind: FileType::RegularFile,
-    perm: 0,
-    nlink: 0,
-    uid: 0,
-    gid: 0,
-    rdev: 0,
-    blksize: BLOCK_SIZE,
-    flags: 0,
-};
 
 pub fn attr(entry: &Entry) -> FileAttr {
     let file = &entry.attributes;
@@ -113,7 +115,9 @@ pub fn attr(entry: &Entry) -> FileAttr {
         uid: file.uid,
         gid: file.gid,
         rdev: file.rdev,
-        ..ABSENT
+        crtime: SystemTime::UNIX_EPOCH,
+        blksize: BLOCK_SIZE,
+        flags: 0,
     }
 }
 

@@ -10,10 +10,15 @@ use reelfs::{Engine, Hint, printable};
 
 use crate::cli::MountArgs;
 use crate::device;
+use crate::entries::Entries;
 use crate::filesystem::Reelfs;
 use crate::growth::Growth;
+use crate::interrupts::Interrupts;
 use crate::notices::Notices;
 use crate::opening::Opener;
+use crate::permissions::Checker;
+use crate::reading::Reader;
+use crate::writing::{Durability, Writer};
 
 /// Hits keep one thread a core busy. Misses need none, as they are parked.
 const FUSE_THREADS: std::ops::RangeInclusive<usize> = 2..=8;
@@ -30,10 +35,10 @@ impl Plan {
         leave_behind: impl Fn(Hint) + Clone + Send + Sync + 'static,
     ) -> (Self, impl Fn(Hint) + Clone + Send + Sync + 'static) {
         let growth = Growth::default();
-        let (notices, sizes) = (notices.clone(), growth.clone());
+        let (notices, coherence) = (notices.clone(), growth.coherence.clone());
         let hints = move |hint| match hint {
             Hint::DropBehind(..) => leave_behind(hint),
-            Hint::Size(inode, size) => sizes.replaced(inode, size),
+            Hint::Content(inode) => coherence.changed(inode),
             _ => notices.give(hint),
         };
         (Self { growth }, hints)
@@ -54,23 +59,34 @@ impl Plan {
             if args.read_only { MountOption::RO } else { MountOption::RW },
         ];
         config.mount_options.extend(args.kernel_options.iter().cloned());
+        let checker = Checker::choose(origin, args.allow_other);
         if args.allow_other {
-            // The kernel then checks each caller against the origin's modes and ACLs. A private
-            // mount leaves that to the origin, whose owners may mean nothing on this machine.
             config.acl = SessionACL::All;
-            config.mount_options.push(MountOption::DefaultPermissions);
         }
+        config
+            .mount_options
+            .extend((checker == Checker::Kernel).then_some(MountOption::DefaultPermissions));
         let cores = thread::available_parallelism().map_or(1, usize::from);
         config.n_threads = Some(cores.clamp(*FUSE_THREADS.start(), *FUSE_THREADS.end()));
 
+        let has = |option| args.kernel_options.contains(&option);
+        let of_attributes = has(MountOption::Sync);
+        let durability =
+            Durability { of_attributes, of_names: of_attributes || has(MountOption::DirSync) };
+        let (engine, growth) = (|| engine.clone(), || self.growth.clone());
+        let passthrough = args.passthrough.then(Default::default);
         let filesystem = Reelfs {
-            engine: engine.clone(),
-            allow_other: args.allow_other,
-            opener: Opener {
-                engine: engine.clone(),
-                growth: self.growth,
-                maps_direct: false,
-                passthrough: args.passthrough.then(Default::default),
+            engine: engine(),
+            checker,
+            interrupts: Interrupts::start()?,
+            entries: Entries { engine: engine(), growth: growth() },
+            opener: Opener { engine: engine(), growth: growth(), maps_direct: false, passthrough },
+            reader: Reader { engine: engine(), growth: growth() },
+            writer: Writer {
+                engine: engine(),
+                growth: growth(),
+                appends: Default::default(),
+                durability,
             },
         };
         let session = Session::new(filesystem, mountpoint, &config).map_err(|error| {

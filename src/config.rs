@@ -52,6 +52,9 @@ pub struct Config {
     pub fetches_next_episode: bool,
     /// A trace to add every read to. The default is none.
     pub recording: Option<Recording>,
+    /// Whether users other than this process's are served. Their rights on what is cached are then
+    /// learnt ahead of an outage, and what NFS refuses to root is read as its owner. The default is no.
+    pub serves_other_users: bool,
 }
 
 impl Default for Config {
@@ -69,6 +72,7 @@ impl Default for Config {
             cluster: None,
             fetches_next_episode: true,
             recording: None,
+            serves_other_users: false,
         }
     }
 }

@@ -13,7 +13,7 @@ pub enum Error {
     /// The origin did not answer in time.
     #[error("the origin did not answer in time")]
     TimedOut,
-    /// The origin's folder is missing, or is a bare mount point.
+    /// The origin's folder is missing, is a bare mount point, or is no longer shared.
     #[error("the origin is not mounted")]
     Away,
     /// The origin's file ended before the size that it reports.
@@ -33,7 +33,8 @@ impl Error {
             Self::TimedOut
                 | Self::Away
                 | Self::Origin(
-                    EIO | ENOTCONN
+                    EIO | EAGAIN
+                        | ENOTCONN
                         | ECONNABORTED
                         | ECONNREFUSED
                         | ECONNRESET

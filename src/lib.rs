@@ -33,6 +33,7 @@ mod cluster;
 mod config;
 mod engine;
 mod error;
+mod fs;
 #[cfg(test)]
 #[path = "../tests/support/fuzz.rs"]
 mod fuzz;
@@ -56,11 +57,13 @@ pub use catalog::Inode;
 pub use cluster::ClusterConfig;
 pub use config::Config;
 pub use engine::{
-    Caching, Engine, Entry, Folder, Handle, Hint, Lookup, Opened, Progress, StartError,
+    Allowed, Caching, Engine, Entry, Folder, Handle, Hint, Lookup, Opened, Progress, StartError,
     StartErrorKind, UpkeepError, Write,
 };
 pub use error::Error;
-pub use origin::{Attributes, Caller, Capacity, New, Question, Settings, When, check_io_uring};
+pub use origin::{
+    Attributes, Caller, Capacity, Credentials, New, Question, Settings, When, check_io_uring,
+};
 pub use recorder::Recording;
 pub use ssd::{Backing, SsdConfig, WriteBudget};
 pub use status::{

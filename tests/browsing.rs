@@ -126,9 +126,9 @@ fn a_dead_submount_or_a_bind_loop_hides_nothing_else() {
         let mount = sandbox.mount("");
         let names: Vec<_> =
             fs::read_dir(mount.point()).unwrap().map(|entry| entry.unwrap().file_name()).collect();
-        assert_eq!(names, ["film", "share"]);
+        assert_eq!(names, ["film", "loop", "share"]);
         assert_eq!(errno(fs::metadata(mount.path("share"))), libc::EIO);
-        assert_eq!(errno(fs::metadata(mount.path("loop"))), libc::ELOOP);
+        assert_eq!(fs::metadata(mount.path("loop/film")).unwrap().len(), 10);
         broken.set("--latency 0s");
         assert!(fs::metadata(mount.path("share")).unwrap().is_dir());
     });

@@ -1,4 +1,4 @@
-//! Files that change in the origin: a handle reads one version or gets an error.
+//! Files that change in the origin: a handle stays with its file, and sees what is written to it.
 
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
@@ -56,22 +56,31 @@ fn a_changed_file_gets_a_new_version_and_its_old_pages_go() {
 }
 
 #[test]
-fn a_handle_on_an_overwritten_file_gets_old_bytes_or_an_error() {
+fn a_handle_on_an_overwritten_file_goes_on_and_never_gets_old_bytes_after_new() {
     let sandbox = Sandbox::new();
-    for (change, new_reader_first) in OVERWRITES.into_iter().flat_map(|c| [(c, false), (c, true)]) {
+    // No inotify tells of a change behind this origin, so only a miss or the ttl finds it.
+    let origin = sandbox.slow_origin("--ttl 1h");
+    for (change, is_missed) in OVERWRITES.into_iter().flat_map(|c| [(c, false), (c, true)]) {
         let old = sandbox.film("film", SIZE);
-        let mount = sandbox.mount("--ttl never");
+        let mount = origin.mount(if is_missed { "--ttl never" } else { "--ttl 200ms" });
         let handle = File::open(mount.path("film")).unwrap();
         old.play(&handle, 0..MIB, 64 * KIB);
         mount.settled();
         let new = change(&sandbox);
-        if new_reader_first {
-            new.check_in(mount.point());
+        if is_missed {
+            let mut last = [0; 4096];
+            let len = handle.read_at(&mut last, SIZE - 4096).unwrap() as u64;
+            assert_eq!(len, new.size.saturating_sub(SIZE - 4096).min(4096));
+            new.verify(SIZE - 4096..SIZE - 4096 + len, &last[..len as usize]);
+        } else {
+            eventually("the new bytes", || {
+                let mut first = [0; 8];
+                handle.read_exact_at(&mut first, 0).unwrap();
+                first[..] == new.bytes(0..8)
+            });
         }
-        let outcomes =
-            (0..SIZE / MIB).map(|mib| old.try_check(&handle, mib * MIB..(mib + 1) * MIB));
-        let error = errno(outcomes.collect::<Vec<_>>().pop().unwrap());
-        assert!([libc::ESTALE, libc::EIO].contains(&error), "{error}");
+        new.play(&handle, 0..new.size, 64 * KIB);
+        assert_eq!(handle.read_at(&mut [0], new.size).unwrap(), 0);
         new.check_in(mount.point());
     }
 }
@@ -163,8 +172,9 @@ fn a_rename_does_not_excuse_a_later_overwrite() {
         let handle = open_direct(&mount.path(path));
         fs::rename(sandbox.origin.join(from), sandbox.origin.join(to)).unwrap();
         old.play(&handle, 0..4096, 4096);
-        overwrite_keeping_mtime_of(&sandbox, now);
-        assert_eq!(errno(old.try_check(&handle, 8 * MIB..9 * MIB)), libc::ESTALE, "{to}");
+        let new = overwrite_keeping_mtime_of(&sandbox, now);
+        new.play(&handle, 8 * MIB..9 * MIB, MIB);
+        new.play(&handle, 0..4096, 4096);
     }
 }
 
@@ -269,8 +279,7 @@ fn replacing_a_file_under_stuck_reads_holds_up_nobody_else() {
         assert_eq!(fs::metadata(mount.path("film")).unwrap().len(), new.size);
         origin.set("--latency 0s");
         new.check_in(mount.point());
-        // Its bytes have been checked, if it got any.
-        drop(reader.join().unwrap());
+        reader.join().unwrap().unwrap();
     });
 }
 

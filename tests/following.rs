@@ -7,7 +7,7 @@ use std::path::Path;
 use std::thread;
 use std::time::Duration;
 
-use crate::support::{Film, KIB, MIB, Mount, Sandbox, errno, eventually, open_direct};
+use crate::support::{Film, KIB, MIB, Mount, Sandbox, eventually, open_direct};
 
 /// The first `len` bytes of a film of `size`, and a handle that appends.
 fn begin(sandbox: &Sandbox, size: u64, len: u64) -> (Film, File) {
@@ -131,5 +131,8 @@ fn a_recording_whose_header_is_patched_is_a_new_version() {
         fs::read(mount.path("live.ts")).unwrap()
             == fs::read(sandbox.origin.join("live.ts")).unwrap()
     );
-    assert!([libc::EIO, libc::ESTALE].contains(&errno(film.try_check(&file, MIB..2 * MIB))));
+    film.play(&file, MIB..film.size, MIB);
+    let mut head = [0; 4096];
+    file.read_exact_at(&mut head, 0).unwrap();
+    assert_eq!(&head[100..105], b"index");
 }

@@ -1,13 +1,13 @@
-//! One handle gets one version, however a change on a share falls among its reads.
+//! A handle never gets old bytes after new ones, however a change on a share falls among its reads.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::thread;
 
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 
-use crate::support::{Film, KIB, MIB, Sandbox, drop_kernel_pages, errno, eventually, open_direct};
+use crate::support::{Film, KIB, MIB, Sandbox, errno, eventually, open_direct};
 
 const SIZE: u64 = 4 * MIB;
 const PAGE: u64 = 256 * KIB;
@@ -15,15 +15,20 @@ const PAGE: u64 = 256 * KIB;
 #[test]
 fn an_overwrite_is_seen_past_the_origins_own_attribute_cache_or_the_read_fails() {
     let sandbox = Sandbox::new();
-    for (conditions, error) in [("", libc::ESTALE), ("--fail metadata", libc::EIO)] {
+    for conditions in ["--latency 0s", "--fail metadata"] {
         let old = sandbox.film("film", SIZE);
         let origin = sandbox.slow_origin("--ttl 1h");
         let mount = origin.mount("--origin-timeout 1s");
         let handle = open_direct(&mount.path("film"));
         old.play(&handle, 0..4096, 4096);
+        mount.settled();
         origin.set(conditions);
-        sandbox.film("film", SIZE);
-        assert_eq!(errno(old.try_check(&handle, 2 * MIB..2 * MIB + 4096)), error);
+        let new = sandbox.film("film", SIZE);
+        if conditions.contains("fail") {
+            assert_eq!(errno(new.try_check(&handle, 2 * MIB..2 * MIB + 4096)), libc::EIO);
+        } else {
+            [2 * MIB, 0].into_iter().for_each(|at| new.play(&handle, at..at + 4096, 4096));
+        }
     }
 }
 
@@ -35,14 +40,15 @@ fn an_overwrite_in_the_middle_of_a_page_is_seen() {
     let mount = origin.mount("");
     let handle = open_direct(&mount.path("film"));
     old.play(&handle, 0..4096, 4096);
+    mount.settled();
     let reads = origin.set("--short-reads 4KiB --latency 50ms")["read"];
+    let new = Film::new("film", SIZE);
     thread::scope(|scope| {
-        let reader = scope.spawn(|| old.try_check(&handle, 2 * MIB..2 * MIB + PAGE));
+        scope.spawn(|| new.play(&handle, 2 * MIB..2 * MIB + PAGE, PAGE));
         eventually("a part of the page", || origin.count("read") > reads + 2);
         origin.set("--hang reads");
-        sandbox.film("film", SIZE);
+        fs::write(sandbox.origin.join("film"), new.bytes(0..SIZE)).unwrap();
         origin.set("--latency 0s");
-        assert_eq!(errno(reader.join().unwrap()), libc::ESTALE);
     });
 }
 
@@ -61,7 +67,7 @@ fn a_change_that_the_origins_cache_hides_or_that_precedes_the_first_read_is_no_e
 }
 
 #[test]
-fn a_first_read_that_an_overwrite_overtakes_gets_the_new_version_alone() {
+fn a_first_read_that_an_overwrite_overtakes_leaves_nothing_old_behind() {
     let sandbox = Sandbox::new();
     for (size, is_page_cached) in [(SIZE, false), (SIZE, true), (SIZE + 1, false), (SIZE + 1, true)]
     {
@@ -79,7 +85,14 @@ fn a_first_read_that_an_overwrite_overtakes_gets_the_new_version_alone() {
         let new = Film::new("film", size);
         origin.set("--hang reads");
         thread::scope(|scope| {
-            scope.spawn(|| new.play(&handle, range, 8192));
+            scope.spawn(|| {
+                let mut read = [0; 8192];
+                handle.read_exact_at(&mut read, range.start).unwrap();
+                // The read is under way during the write, so each page may be of either.
+                for (at, part) in [range.start, PAGE].into_iter().zip(read.chunks(4096)) {
+                    assert!([&old, &new].iter().any(|film| film.bytes(at..at + 4096) == part));
+                }
+            });
             eventually("a stuck read", || origin.count("held") > 0);
             fs::write(sandbox.origin.join("film"), new.bytes(0..size)).unwrap();
             origin.set("--latency 0s");
@@ -120,13 +133,13 @@ fn a_longer_file_that_takes_the_name_is_not_taken_for_growth() {
     recorder.write_all(&old.bytes(SIZE..old.size)).unwrap();
     let [one, other] = ["film", "other"].map(|name| sandbox.origin.join(name));
     renameat_with(CWD, one, CWD, other, RenameFlags::EXCHANGE).unwrap();
-    // The second read makes it open the name again.
+    // The second read must not make it open the name again.
     let outcomes =
         [(1, "--latency 0s"), (2, "--fail reads"), (3, "--latency 0s")].map(|(mib, it)| {
             origin.set(it);
             old.try_check(&handle, mib * MIB..mib * MIB + 4096).map_err(|it| it.raw_os_error())
         });
-    assert_eq!(outcomes, [Err(Some(libc::ESTALE)); 3]);
+    assert_eq!(outcomes, [Ok(()), Err(Some(libc::EIO)), Ok(())]);
 }
 
 #[test]
@@ -141,14 +154,49 @@ fn the_kernels_pages_of_an_old_version_never_reach_a_new_handle() {
     let time = |path| fs::metadata(path).map(|it| (it.mtime(), it.mtime_nsec())).unwrap();
     eventually("the new time", || time(path.clone()) == time(sandbox.origin.join("film")));
 
-    // Nothing can tell the first handle now that its version has gone.
     origin.set("--fail all");
-    let _second = File::open(&path).unwrap();
-    drop_kernel_pages(&first, 0..MIB);
-    old.play(&first, 0..MIB / 2, MIB);
-    drop(first);
-    eventually("the close", || mount.status().files.len() == 1);
-    let third = File::open(&path).unwrap();
+    let second = File::open(&path).unwrap();
     origin.set("--latency 0s");
-    new.play(&third, 0..MIB, MIB);
+    [second, first].iter().for_each(|handle| new.play(handle, 0..MIB, MIB));
+}
+
+#[test]
+fn a_cold_first_read_waits_for_no_confirmation_and_nothing_is_kept_without_one() {
+    let sandbox = Sandbox::new();
+    let old = sandbox.film("film", SIZE);
+    let origin = sandbox.slow_origin("--ttl 1h");
+    let mount = origin.cached("");
+    let handle = open_direct(&mount.path("film"));
+    origin.set("--hang metadata");
+    old.play(&handle, 0..4096, 4096);
+    let new = sandbox.film("film", SIZE);
+    origin.set("--latency 0s");
+    assert_eq!(mount.ssd().segments, 0);
+    new.play(&handle, 0..SIZE, PAGE);
+}
+
+#[test]
+fn a_file_that_is_cut_under_a_reader_ends_there_and_shows_no_zeros() {
+    let sandbox = Sandbox::new();
+    for origin in [None, Some(sandbox.slow_origin("--ttl 1h"))] {
+        let film = sandbox.film("film", 4 * SIZE);
+        let mount = origin.as_ref().map_or_else(|| sandbox.mount(""), |it| it.mount(""));
+        let mut handle = File::open(mount.path("film")).unwrap();
+        handle.read_exact(&mut [0; 4096]).unwrap();
+        mount.settled();
+        let size = 2 * SIZE + 1000;
+        File::options()
+            .write(true)
+            .open(sandbox.origin.join("film"))
+            .unwrap()
+            .set_len(size)
+            .unwrap();
+        // `read_to_end` would ask for the size first.
+        let (mut at, mut buffer) = (4096, [0; 50_000]);
+        while let len @ 1.. = handle.read(&mut buffer).unwrap() {
+            film.verify(at..at + len as u64, &buffer[..len]);
+            at += len as u64;
+        }
+        assert_eq!(at, size);
+    }
 }

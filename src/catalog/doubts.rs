@@ -27,6 +27,14 @@ impl Doubts {
         self.files.insert(id, Instant::now());
     }
 
+    /// The file has been given other numbers.
+    pub fn pass_on(&mut self, old: FileId, new: FileId) {
+        if let Some(at) = self.files.get(&old).copied().max(self.files.get(&new).copied()) {
+            self.add(new);
+            self.files.insert(new, at);
+        }
+    }
+
     pub fn add_all(&mut self) {
         self.all = Some(Instant::now());
     }

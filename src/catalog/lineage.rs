@@ -1,24 +1,31 @@
 //! Which cached bytes are a file's, once its name, its ctime or its inode number has changed
 //! and its bytes have not. They stay under the edition that they were first cached as.
+//!
+//! Where another file may look the same, the edition is *unproven*: the engine compares some of its
+//! bytes with the origin's before it serves any.
 
 use std::path::{Path, PathBuf};
 
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_64;
 
+use super::spelling::folded;
 use super::version::{edition_of, name_of};
-use crate::origin::{Attributes, FileId, Stamp};
+use crate::origin::{Attributes, FileId, Stamp, Token};
 use crate::policy::network::Tag;
 use crate::policy::ssd::{Edition, Name, Version};
 use crate::recent::Recent;
 
-const RECENT_BYTES: usize = 2 << 20;
+const RECENT_BYTES: usize = 3 << 20;
 const MOST_MOVES: usize = 256;
 const LEAST_LIMIT: usize = 1024;
 
 /// What the cache holds.
 pub(crate) trait Holdings {
     fn holds(&self, edition: &Edition) -> bool;
+    /// Whether handles on another file read it.
+    fn is_read_by_another(&self, edition: &Edition) -> bool;
     /// The version that the SSD has of a path.
     fn stored(&self, name: Name) -> Option<Version>;
 }
@@ -41,18 +48,29 @@ impl Alias {
     }
 }
 
-/// Whether both versions are of one file. `last` is what was last opened at its path.
-fn is_same(old: Version, own: Version, mounting: u32, last: Option<(u32, Alias)>) -> bool {
-    // Within one mounting, another inode number is another file.
-    let may_be_renumbered = mounting > 0
-        && last.is_none_or(|(then, it)| then != mounting || it.version.inode == own.inode);
-    old == own || may_be_renumbered && Version { inode: own.inode, ..old } == own
+/// What was last opened at a path.
+#[derive(Clone, Copy)]
+struct Opened {
+    alias: Alias,
+    mounting: u32,
+    token: Option<Token>,
+    is_proven: bool,
+}
+
+/// Whether inode numbers have had to change since the path was `last` opened.
+fn is_remounted(file: &Attributes, last: Option<Opened>) -> bool {
+    file.mounting > 0 && last.is_none_or(|it| it.mounting != file.mounting)
+}
+
+/// All spellings of a path have one.
+fn spelling_of(path: &Path) -> u64 {
+    XxHash3_64::oneshot(&folded(path))
 }
 
 pub(crate) struct Lineage {
-    by_file: Recent<(FileId, Stamp), (u32, Edition)>,
-    /// What was last opened at a path, and in which mounting.
-    by_name: Recent<Name, (u32, Alias)>,
+    /// With the file, since others may have its numbers, and the spelling of its path.
+    by_file: Recent<(FileId, Stamp), (Attributes, u64, Edition)>,
+    by_name: Recent<Name, Opened>,
     /// Those that outlast a restart.
     aliases: FxHashMap<Name, Alias>,
     /// The editions that a file has taken with it to another path.
@@ -76,89 +94,166 @@ impl Lineage {
     /// The edition that the file at `path` is cached as, or is to be.
     pub fn resolve(&mut self, path: &Path, file: &Attributes, cache: &impl Holdings) -> Edition {
         let own = edition_of(path, file);
-        let opened = self.by_file.get(&(file.id, file.stamp())).filter(|it| it.0 == file.mounting);
-        let mut found = opened.map(|it| it.1).filter(|edition| cache.holds(edition));
-        found = found.or_else(|| self.inherited(own, file.mounting, cache));
+        let (last, spelling) = (self.by_name.get(&own.name).copied(), spelling_of(path));
+        let is_it = |(known, spelt, edition): &&(Attributes, u64, Edition)| {
+            let is_respelt =
+                *spelt == spelling && known.mounting == file.mounting && !known.is_apart_from(file);
+            (known.is_also(file) || is_respelt && last.is_none()) && cache.holds(edition)
+        };
+        let opened = self.by_file.get(&(file.id, file.stamp())).filter(is_it);
+        let mut found = opened.map(|it| (it.2, last.is_none_or(|last| last.is_proven)));
+        found = found.or_else(|| self.inherited(path, file, cache));
         let mut earlier = path.to_owned();
         for slot in (0..self.moves.len()).rev() {
             let (from, to) = &self.moves[slot];
             if let (None, Ok(within)) = (found, earlier.strip_prefix(to)) {
                 earlier = from.join(within);
-                found = self.inherited(edition_of(&earlier, file), file.mounting, cache);
+                found = self.inherited(&earlier, file, cache);
             }
         }
-        let cached_as = found.unwrap_or_else(|| {
-            // A name holds one version, and a file that has moved away may still be using it.
-            let is_taken =
-                self.taken.get(&own.name).is_some_and(|&it| cache.stored(own.name) == Some(it));
-            let name = if is_taken {
-                Name(own.name.0.rotate_left(1) ^ own.version.inode)
-            } else {
-                own.name
-            };
-            Edition { name, ..own }
-        });
-        self.by_file.insert((file.id, file.stamp()), (file.mounting, cached_as), 0);
-        self.note(Alias { name: own.name, version: own.version, cached_as }, file.mounting, cache);
+        let (cached_as, is_proven) = found.unwrap_or_else(|| (self.unused(own, file, cache), true));
+        self.by_file.insert((file.id, file.stamp()), (*file, spelling, cached_as), 0);
+        let alias = Alias { name: own.name, version: own.version, cached_as };
+        self.note(Opened { alias, mounting: file.mounting, token: file.token, is_proven }, cache);
         cached_as
     }
 
-    /// The file, now at these paths, has changed and its bytes have not.
+    /// Whether a file that has moved away still uses the version that this name holds.
+    fn is_taken(&self, name: Name, cache: &impl Holdings) -> bool {
+        let is_held = |&version: &Version| cache.holds(&Edition { name, folder: name, version });
+        self.taken.get(&name).is_some_and(is_held)
+    }
+
+    /// An edition for a file of which nothing is cached.
+    fn unused(&self, mut edition: Edition, file: &Attributes, cache: &impl Holdings) -> Edition {
+        let is_used = |it: &Edition| {
+            self.is_taken(it.name, cache) || file.has_weak_stamp() && cache.is_read_by_another(it)
+        };
+        while is_used(&edition) {
+            edition.name =
+                Name(XxHash3_64::oneshot_with_seed(file.id.inode, &edition.name.0.to_le_bytes()));
+        }
+        edition
+    }
+
+    /// Whether the bytes that `resolve` has found for this path are surely the file's.
+    pub fn is_proven(&mut self, path: &Path) -> bool {
+        self.by_name.get(&name_of(path)).is_none_or(|it| it.is_proven)
+    }
+
+    pub fn set_proven(&mut self, path: &Path, is_proven: bool) {
+        if let Some(&opened) = self.by_name.get(&name_of(path)) {
+            self.by_name.insert(name_of(path), Opened { is_proven, ..opened }, 0);
+        }
+    }
+
+    /// The file that was at `from`, and is now at these paths, has changed and its bytes have not.
     pub fn carry(
         &mut self,
-        paths: &[&Path],
+        (from, paths): (&Path, &[&Path]),
         (before, after): (&Attributes, &Attributes),
         cached_as: Edition,
         cache: &impl Holdings,
     ) {
+        let (is_proven, left) = (self.is_proven(from), name_of(from));
         self.end(before);
+        if !paths.contains(&from) {
+            self.leave(left, cached_as);
+        }
         if !cache.holds(&cached_as) {
             return;
         }
-        self.by_file.insert((after.id, after.stamp()), (after.mounting, cached_as), 0);
+        let spelling = paths.first().map_or(0, |path| spelling_of(path));
+        self.by_file.insert((after.id, after.stamp()), (*after, spelling, cached_as), 0);
         let mut names = Vec::from_iter(paths.iter().map(|path| name_of(path)));
+        if names.contains(&cached_as.name) {
+            self.taken.remove(&cached_as.name);
+        }
         if before.links > 1 {
             let links = self.aliases.values().filter(|alias| alias.cached_as == cached_as);
             names.extend(links.map(|alias| alias.name));
-            names.extend(Some(cached_as.name).filter(|name| !self.aliases.contains_key(name)));
+            names.extend(
+                Some(cached_as.name).filter(|it| *it != left && !self.aliases.contains_key(it)),
+            );
         }
         let version = edition_of(Path::new(""), after).version;
         for name in names {
-            self.note(Alias { name, version, cached_as }, after.mounting, cache);
+            let alias = Alias { name, version, cached_as };
+            self.note(
+                Opened { alias, mounting: after.mounting, token: after.token, is_proven },
+                cache,
+            );
         }
     }
 
-    /// Whether another file with the same stamp has been at its path. Ask before `resolve`.
-    pub fn is_imitation(&mut self, path: &Path, file: &Attributes, cache: &impl Holdings) -> bool {
-        let own = edition_of(path, file);
-        self.earlier(own, file.mounting, cache)
-            .any(|(stamp, same)| stamp == own.version.stamp && same.is_none())
+    /// The name no longer leads to this edition.
+    fn leave(&mut self, name: Name, edition: Edition) {
+        if self.by_name.get(&name).is_some_and(|it| it.alias.cached_as == edition) {
+            self.by_name.remove(&name);
+        }
+        if self.alias(name).is_some_and(|it| it.cached_as == edition) {
+            self.aliases.remove(&name);
+            self.unsaved.push((name, None));
+        }
     }
 
-    /// The stamps of what has been at the path of `own`, each with its edition if it is that file.
-    fn earlier(
-        &mut self,
-        own: Edition,
-        mounting: u32,
-        cache: &impl Holdings,
-    ) -> impl Iterator<Item = (u64, Option<Edition>)> {
+    /// Whether another file with the same stamp may have been at its path. Ask before `resolve`.
+    pub fn is_imitation(&mut self, path: &Path, file: &Attributes, cache: &impl Holdings) -> bool {
+        let own = edition_of(path, file);
         let last = self.by_name.get(&own.name).copied();
-        let aliases = last.map(|(_, alias)| alias).into_iter().chain(self.alias(own.name));
+        let is_other = |it: Version| it.stamp == own.version.stamp && it.inode != own.version.inode;
+        let is_renumbered =
+            is_remounted(file, last) || last.is_some_and(|it| it.alias.version == own.version);
+        !is_renumbered && self.earlier(own, last, cache).any(|(version, _)| is_other(version))
+    }
+
+    /// The versions that have been at the path of `own`, each with what it is cached as.
+    fn earlier(
+        &self,
+        own: Edition,
+        last: Option<Opened>,
+        cache: &impl Holdings,
+    ) -> impl Iterator<Item = (Version, Edition)> {
+        let aliases = last.map(|it| it.alias).into_iter().chain(self.alias(own.name));
         let stored = cache.stored(own.name).map(|version| (version, Edition { version, ..own }));
-        let all =
-            aliases.map(|it| (it.version, it.cached_as)).chain([(own.version, own)]).chain(stored);
-        all.map(move |(version, edition)| {
-            (version.stamp, is_same(version, own.version, mounting, last).then_some(edition))
+        aliases.map(|it| (it.version, it.cached_as)).chain([(own.version, own)]).chain(stored)
+    }
+
+    /// What the cache holds of the file under that path, and whether that is proven.
+    fn inherited(
+        &mut self,
+        path: &Path,
+        file: &Attributes,
+        cache: &impl Holdings,
+    ) -> Option<(Edition, bool)> {
+        let own = edition_of(path, file);
+        let (last, is_weak) = (self.by_name.get(&own.name).copied(), file.has_weak_stamp());
+        let has_left = is_weak && file.links <= 1 && self.is_taken(own.name, cache);
+        self.earlier(own, last, cache).find_map(|(version, edition)| {
+            let is_alike = Version { inode: own.version.inode, ..version } == own.version;
+            (is_alike && !(has_left && edition.name == own.name) && cache.holds(&edition))
+                .then_some(())?;
+            let last_here = last.filter(|it| it.mounting == file.mounting);
+            let has_token =
+                |it: &Opened| !is_weak || it.token.zip(file.token).is_none_or(|(a, b)| a == b);
+            let is_same =
+                |it: &Opened| (it.alias.version, it.alias.cached_as) == (own.version, edition);
+            if let Some(last) = last_here.filter(is_same).filter(has_token) {
+                return Some((edition, last.is_proven));
+            }
+            // Within one mounting of a local disk, another inode number is another file.
+            let is_renumbered = version != own.version && !is_remounted(file, last);
+            let may_have_left = || self.moves.iter().any(|(from, _)| path.starts_with(from));
+            let is_proven =
+                !is_renumbered && !(is_weak && (last_here.is_some() || may_have_left()));
+            (is_proven || file.filesystem.is_remote() && !cache.is_read_by_another(&edition))
+                .then_some((edition, is_proven))
         })
     }
 
-    /// What the cache holds of the file that is `own`, under that path.
-    fn inherited(&mut self, own: Edition, mounting: u32, cache: &impl Holdings) -> Option<Edition> {
-        self.earlier(own, mounting, cache).find_map(|(_, same)| same.filter(|it| cache.holds(it)))
-    }
-
-    fn note(&mut self, alias: Alias, mounting: u32, cache: &impl Holdings) {
-        self.by_name.insert(alias.name, (mounting, alias), 0);
+    fn note(&mut self, opened: Opened, cache: &impl Holdings) {
+        let alias = opened.alias;
+        self.by_name.insert(alias.name, opened, 0);
         let Edition { name, version, .. } = alias.cached_as;
         // A new inode number alone is seen through without one.
         let is_needed = (name, version.stamp) != (alias.name, alias.version.stamp);
@@ -191,7 +286,7 @@ impl Lineage {
     /// The edition of a version that has ended, if it was opened lately.
     pub fn end(&mut self, file: &Attributes) -> Option<Edition> {
         let version = (file.id, file.stamp());
-        let edition = self.by_file.get(&version).map(|it| it.1);
+        let edition = self.by_file.get(&version).map(|it| it.2);
         self.by_file.remove(&version);
         edition
     }

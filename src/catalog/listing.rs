@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 
+use super::spelling::is_spelling_of;
 use crate::origin::Listed;
 
 const LONGEST_NAME: usize = 255;
@@ -24,8 +25,7 @@ impl Listing {
 
     /// Whether a lookup of a name that is not listed is sure to find nothing. SMB ignores case.
     pub(super) fn rules_out(&self, name: &OsStr) -> bool {
-        name.len() <= LONGEST_NAME
-            && !self.entries.iter().any(|it| it.name.eq_ignore_ascii_case(name))
+        name.len() <= LONGEST_NAME && !self.entries.iter().any(|it| is_spelling_of(&it.name, name))
     }
 
     pub(super) fn heap_bytes(&self) -> usize {

@@ -3,11 +3,14 @@
 //! The catalog makes no call on the origin. The engine does, and reports what it saw.
 
 mod doubts;
+mod index;
 mod lineage;
 mod listing;
 mod node;
 mod nodes;
 mod numbering;
+mod placing;
+mod spelling;
 pub(crate) mod stored;
 mod version;
 
@@ -15,16 +18,19 @@ use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use rustc_hash::FxHashMap;
+
 pub(crate) use lineage::{Alias, Holdings, Lineage};
 pub(crate) use listing::Listing;
-pub(crate) use node::Node;
+pub(crate) use node::{LIVELY, Naming, Node};
 pub(crate) use nodes::Nodes;
 pub use numbering::Inode;
-pub(crate) use version::{Change, stamp_of, tag_of, title_of};
+pub(crate) use numbering::candidates;
+pub(crate) use spelling::folded;
+pub(crate) use version::{stamp_of, tag_of, title_of};
 
 use crate::error::Result;
-use crate::origin::{Attributes, Capacity, FileId, Question, Stamp};
-use crate::policy::ssd::Name;
+use crate::origin::{Attributes, Capacity, Question, Stamp};
 use crate::recent::Recent;
 
 /// The memory for each of the caches below, in bytes.
@@ -65,29 +71,30 @@ pub(crate) struct Known<T> {
     pub is_fresh: bool,
 }
 
-/// A question about one version of one file.
-type Topic = (FileId, Stamp, Question);
+/// A question about the file with this number and generation.
+type Topic = (Inode, u32, Question);
 pub(crate) type Answer = Result<Arc<[u8]>>;
 
-/// What was seen in a folder, with its stamp and its path then: another may take its number over.
+/// What was seen in a folder, with its stamp and its generation: another may take its number over.
 #[derive(Clone)]
 struct InFolder<T> {
     stamp: Stamp,
-    path: Name,
+    generation: u32,
     seen: Seen<T>,
 }
 
 pub(crate) struct Catalog {
     pub nodes: Nodes,
     pub lineage: Lineage,
-    pub capacity: Option<Seen<Capacity>>,
+    /// That of each filesystem in the library, by the folder that it is mounted on.
+    pub capacities: FxHashMap<Inode, Seen<Capacity>>,
     /// Whether the origin has not been seen to hold anything.
     pub is_barren: bool,
     ttl: Duration,
     /// `None` is a name that is absent.
     names: Recent<(Inode, OsString), InFolder<Option<Attributes>>>,
     listings: Recent<Inode, InFolder<Arc<Listing>>>,
-    answers: Recent<Topic, Seen<Answer>>,
+    answers: Recent<Topic, (Stamp, Seen<Answer>)>,
 }
 
 pub(crate) fn is_lasting(ttl: Option<Duration>) -> bool {
@@ -99,7 +106,7 @@ impl Catalog {
         Self {
             nodes: Nodes::new(root),
             lineage,
-            capacity: None,
+            capacities: FxHashMap::default(),
             is_barren: false,
             ttl: ttl.map_or(FOREVER, |ttl| ttl.min(FOREVER)),
             names: Recent::new(NAME_BYTES),
@@ -130,25 +137,20 @@ impl Catalog {
         }
     }
 
-    fn path(&self, folder: Inode) -> Option<Name> {
-        Some(version::name_of(&self.nodes.location(folder).ok()?.path))
-    }
-
     fn mark<T>(&self, folder: Inode, seen: Seen<T>) -> Option<InFolder<T>> {
-        let stamp = self.nodes.get(folder).ok()?.attributes.value.stamp();
-        Some(InFolder { stamp, path: self.path(folder)?, seen })
+        let node = self.nodes.get(folder).ok()?;
+        Some(InFolder { stamp: node.attributes.value.stamp(), generation: node.generation, seen })
     }
 
     /// `None` if it was seen in another folder.
     fn weigh<T>(
         &self,
         folder: Inode,
-        InFolder { stamp, path, seen }: InFolder<T>,
+        InFolder { stamp, generation, seen }: InFolder<T>,
     ) -> Option<Known<T>> {
-        let node = self.nodes.get(folder).ok()?;
-        let is_unchanged = node.attributes.value.stamp() == stamp;
-        let is_fresh = is_unchanged && self.is_trusted(node, &seen);
-        (is_unchanged || self.path(folder) == Some(path)).then_some(Known { seen, is_fresh })
+        let node = self.nodes.get(folder).ok().filter(|node| node.generation == generation)?;
+        let is_fresh = node.attributes.value.stamp() == stamp && self.is_trusted(node, &seen);
+        Some(Known { seen, is_fresh })
     }
 
     /// Whether something that was seen of a node is neither too old nor in doubt.
@@ -170,7 +172,8 @@ impl Catalog {
             Some(Known { seen: seen.with(value), is_fresh: is_fresh && is_sure })
         });
         let Known { seen, is_fresh } = listed.or(looked_up)?;
-        let is_doubted = seen.value.is_some_and(|found| self.nodes.doubts(&seen.with(found)));
+        let is_doubted =
+            seen.value.is_some_and(|found| self.nodes.doubts((folder, name), &seen.with(found)));
         Some(Known { seen, is_fresh: is_fresh && !is_doubted })
     }
 
@@ -200,14 +203,22 @@ impl Catalog {
     pub fn answer(&mut self, inode: Inode, question: &Question) -> Option<Known<Answer>> {
         let node = self.nodes.get(inode).ok()?;
         let file = &node.attributes.value;
-        let seen = self.answers.get(&(file.id, file.stamp(), question.clone()))?.clone();
-        let is_fresh =
-            !self.time_left(&seen).is_zero() && !self.nodes.changes.covers(file.id, seen.at);
+        let (stamp, seen) = self.answers.get(&(inode, node.generation, question.clone()))?.clone();
+        let is_fresh = stamp == file.stamp()
+            && !self.time_left(&seen).is_zero()
+            && !self.nodes.changes.covers(file.id, seen.at);
         Some(Known { seen, is_fresh })
     }
 
-    pub fn store_answer(&mut self, file: &Attributes, question: Question, seen: Seen<Answer>) {
+    /// `file` is what the node was like when it was asked about.
+    pub fn store_answer(
+        &mut self,
+        (inode, file): (Inode, &Attributes),
+        question: Question,
+        seen: Seen<Answer>,
+    ) {
+        let Ok(node) = self.nodes.get(inode) else { return };
         let bytes = seen.value.as_ref().map_or(0, |answer| answer.len());
-        self.answers.insert((file.id, file.stamp(), question), seen, bytes);
+        self.answers.insert((inode, node.generation, question), (file.stamp(), seen), bytes);
     }
 }

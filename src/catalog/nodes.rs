@@ -2,39 +2,48 @@
 
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
 use super::doubts::Doubts;
-use super::numbering::{Inode, candidates};
+use super::index::{Index, Key};
+use super::node::Naming;
+use super::numbering::{Forgotten, Inode, Numbering};
 use super::{Node, Seen};
 use crate::error::{Error, Result};
 use crate::origin::{Attributes, FileId, Location, Place};
 
 /// The kernel keeps names while it has memory. Past this many it is asked to let some go.
 const MOST_NODES: usize = 100_000;
+/// A client may present a dead handle again and again.
+const SEARCH_INTERVAL: Duration = Duration::from_secs(600);
 
 pub(crate) struct Nodes {
-    root: FileId,
     table: FxHashMap<Inode, Box<Node>>,
-    /// Files whose first choice of number was taken, with their mounting.
-    displaced: FxHashMap<(FileId, u32), Inode>,
+    /// Has each node by its file, and by its place while it has its name.
+    index: Index,
+    numbering: Numbering,
     /// How many have been added since [`Nodes::surplus`] last gave any.
     added: usize,
     pub changes: Doubts,
     /// Versions that have ceased to exist, for the engine to drop from the cache.
-    pub obsolete: Vec<Attributes>,
+    pub obsolete: Vec<(Option<Inode>, Attributes)>,
+    /// Names that the cache above must ask for again, for the engine to pass on.
+    pub outdated_names: Vec<(Inode, OsString)>,
 }
 
 impl Nodes {
     pub fn new(root: Seen<Attributes>) -> Self {
-        let mut node = Node::new(Inode::ROOT, OsStr::new(""), root);
+        let mut node = Node::new((Inode::ROOT, OsStr::new("")), root, 0);
         node.announced_at = Some(root.at);
+        let mut index = Index::default();
+        index.add(Key::of_file(&root.value), Inode::ROOT);
         Self {
-            root: root.value.id,
             table: FxHashMap::from_iter([(Inode::ROOT, node)]),
-            displaced: FxHashMap::default(),
+            index,
+            numbering: Numbering::new(),
+            outdated_names: Vec::new(),
             added: 0,
             changes: Doubts::default(),
             obsolete: Vec::new(),
@@ -55,8 +64,11 @@ impl Nodes {
 
     pub fn location(&self, inode: Inode) -> Result<Location> {
         let attributes = self.get(inode)?.attributes.value;
-        let names: Vec<_> = self.ancestry(inode).map(|inode| &*self.table[&inode].name).collect();
-        Ok(Location { path: names.into_iter().rev().collect::<PathBuf>(), attributes })
+        let nodes = Vec::from_iter(self.ancestry(inode).map(|inode| &self.table[&inode]));
+        let was_vacated =
+            nodes.iter().any(|it| it.vacated_at.is_some() || it.naming != Naming::Named);
+        let path = PathBuf::from_iter(nodes.iter().rev().map(|node| &*node.name));
+        Ok(Location { path, attributes, was_vacated })
     }
 
     /// The nodes beneath a folder, at any depth.
@@ -68,71 +80,143 @@ impl Nodes {
     }
 
     /// The node and the folders above it, short of the root.
-    fn ancestry(&self, inode: Inode) -> impl Iterator<Item = Inode> {
+    pub fn ancestry(&self, inode: Inode) -> impl Iterator<Item = Inode> {
         std::iter::successors(Some(inode), |inode| Some(self.table.get(inode)?.parent))
             .take_while(|&inode| inode != Inode::ROOT)
     }
 
-    fn number(&self, file: &Attributes, place: Option<(Inode, &OsStr)>) -> Inode {
-        let is_it = |node: &Node| {
-            let known = &node.attributes.value;
-            // In another mounting the id alone proves nothing.
-            known.id == file.id
-                && (known.mounting == file.mounting
-                    || known.stamp() == file.stamp()
-                    || place == Some((node.parent, &node.name)))
+    /// The topmost folder above a file that is on the same filesystem.
+    pub fn mount_point_of(&self, inode: Inode) -> Inode {
+        let is_top = |inode: &Inode| {
+            self.table.get(inode).is_some_and(|node| {
+                let (file, above) =
+                    (&node.attributes.value, &self.table[&node.parent].attributes.value);
+                file.is_automount || file.id.device != above.id.device
+            })
         };
-        let displaced = self.displaced.get(&(file.id, file.mounting)).copied();
-        let mut numbers = displaced.into_iter().chain(candidates(self.root, file.id));
-        numbers
-            .find(|inode| self.table.get(inode).is_none_or(|node| is_it(node)))
-            .expect("endless candidates")
+        self.ancestry(inode).find(is_top).unwrap_or(Inode::ROOT)
     }
 
-    /// The file's node, if it has one.
-    pub fn find(&self, file: &Attributes) -> Option<Inode> {
-        Some(self.number(file, None)).filter(|inode| self.table.contains_key(inode))
+    pub(super) fn with_key(&self, key: Key) -> impl Iterator<Item = (Inode, &Node)> {
+        self.index.get(key).map(|inode| (inode, &*self.table[&inode]))
     }
 
-    /// Records that `name` in `parent` is this file. Follow with `announce` or `prune`.
-    pub fn enter(&mut self, parent: Inode, name: &OsStr, seen: Seen<Attributes>) -> Result<Inode> {
-        self.get(parent)?;
-        let id = seen.value.id;
-        let inode = self.number(&seen.value, Some((parent, name)));
-        let Some(node) = self.table.get(&inode) else {
-            if candidates(self.root, id).next() != Some(inode) {
-                self.displaced.insert((id, seen.value.mounting), inode);
-            }
-            self.table.insert(inode, Node::new(parent, name, seen));
-            self.get_mut(parent)?.children += 1;
-            self.added += 1;
-            return Ok(inode);
-        };
-        let moved = (node.parent, &*node.name) != (parent, name);
-        if inode == Inode::ROOT || moved && self.ancestry(parent).any(|above| above == inode) {
-            // The origin has a folder bind-mounted inside itself.
-            return Err(Error::Origin(libc::ELOOP));
+    /// Those that have these numbers in the origin, whichever files they are.
+    pub fn with_id(&self, id: FileId) -> impl Iterator<Item = Inode> {
+        self.with_key(Key::of_id(id))
+            .filter(move |(_, it)| it.attributes.value.id == id)
+            .map(|it| it.0)
+    }
+
+    pub fn forgotten(&mut self, inode: Inode) -> Option<&Forgotten> {
+        self.numbering.forgotten(inode)
+    }
+
+    /// Whether the library has been searched for this number, in vain.
+    pub fn was_sought(&mut self, inode: Inode) -> bool {
+        self.numbering.sought.get(&inode).is_some_and(|at| at.elapsed() < SEARCH_INTERVAL)
+    }
+
+    pub fn note_sought(&mut self, inode: Inode) {
+        if !self.was_sought(inode) {
+            self.numbering.sought.insert(inode, Instant::now(), 0);
         }
-        // An old sighting may not undo a newer one's rename, but another hard link serves.
-        let is_current =
-            seen.at >= node.attributes.at || seen.value.stamp() == node.attributes.value.stamp();
-        self.get_mut(inode)?.is_nameless &= !is_current;
-        if moved && is_current {
-            self.get_mut(parent)?.children += 1;
-            let node = self.get_mut(inode)?;
-            node.name = name.into();
-            let left = std::mem::replace(&mut node.parent, parent);
-            self.get_mut(left)?.children -= 1;
-            self.prune(left);
-        }
-        self.update(inode, seen, moved)?;
+    }
+
+    pub(super) fn add(
+        &mut self,
+        parent: Inode,
+        name: &OsStr,
+        seen: Seen<Attributes>,
+    ) -> Result<Inode> {
+        let folder = (parent, &**self.table.get(&parent).ok_or(Error::Stale)?);
+        let is_taken = |inode| self.table.contains_key(&inode);
+        let (inode, generation) = self.numbering.assign(folder, name, &seen.value, is_taken);
+        self.table.insert(inode, Node::new((parent, name), seen, generation));
+        self.index.add(Key::of_file(&seen.value).chain([Key::of_place(parent, name)]), inode);
+        self.get_mut(parent)?.children += 1;
+        self.added += 1;
         Ok(inode)
     }
 
-    /// Takes in new attributes of a known file, unless newer ones are in already.
-    pub fn update(&mut self, inode: Inode, seen: Seen<Attributes>, moved: bool) -> Result<()> {
+    /// Gives the node this name, which any other node loses.
+    pub fn rename(&mut self, inode: Inode, parent: Inode, name: &OsStr) -> Result<()> {
+        self.get(inode).and(self.get(parent))?;
+        if self.ancestry(parent).any(|above| above == inode) {
+            // The folders between them have been moved behind the mount.
+            self.doubt(parent);
+            return Err(Error::Stale);
+        }
+        self.named(parent, name).into_iter().for_each(|other| self.unname(other, Naming::Lost));
+        self.unname(inode, Naming::Lost);
+        self.get_mut(parent)?.children += 1;
+        self.index.add([Key::of_place(parent, name)], inode);
+        let node = self.get_mut(inode)?;
+        (node.name, node.naming, node.vacated_at) = (name.into(), Naming::Named, None);
+        let left = std::mem::replace(&mut node.parent, parent);
+        self.get_mut(left)?.children -= 1;
+        self.prune(left);
+        Ok(())
+    }
+
+    /// The same, where the cache above does not know that its old name has gone.
+    pub fn moved_behind(&mut self, inode: Inode, parent: Inode, name: &OsStr) -> Result<()> {
+        let node = self.get(inode)?;
+        let is_only_name = node.attributes.value.is_folder() || node.attributes.value.links <= 1;
+        if node.naming == Naming::Named && is_only_name && !node.has_spellings {
+            self.outdated_names.push((node.parent, node.name.to_os_string()));
+        }
+        self.rename(inode, parent, name)
+    }
+
+    /// The node no longer has its name.
+    pub fn unname(&mut self, inode: Inode, naming: Naming) {
+        let Some(node) = self.table.get_mut(&inode).filter(|it| it.naming != Naming::Retired)
+        else {
+            return;
+        };
+        if naming == Naming::Retired && node.naming == Naming::Named {
+            self.outdated_names.push((node.parent, node.name.to_os_string()));
+        }
+        node.naming = naming;
+        self.index.remove([Key::of_place(node.parent, &node.name)], inode);
+    }
+
+    /// The name had been moved or removed by then, so whatever has it now must prove that it is the
+    /// same file.
+    pub fn vacate(&mut self, folder: Inode, name: &OsStr, at: Instant) {
+        let node = self.named(folder, name).and_then(|inode| self.table.get_mut(&inode));
+        node.filter(|it| it.attributes.at <= at)
+            .into_iter()
+            .for_each(|it| it.vacated_at = Some(at));
+    }
+
+    /// Takes in what was seen under the node's name, unless newer attributes are in already. See
+    /// [`Node::awaits_verdict`] for a file that is open.
+    pub fn update(&mut self, inode: Inode, seen: Seen<Attributes>) -> Result<()> {
+        let node = self.get_mut(inode)?;
+        let is_news = node.attributes.value.stamp() != seen.value.stamp();
+        if is_news && node.open_handles > 0 && node.editors == 0 {
+            node.awaits_verdict |= !node.is_newer_than(&seen);
+            return Ok(());
+        }
+        self.accept(inode, seen)
+    }
+
+    /// The same, for attributes that are known to be this very file's.
+    pub fn accept(&mut self, inode: Inode, seen: Seen<Attributes>) -> Result<()> {
         let node = self.table.get_mut(&inode).ok_or(Error::Stale)?;
-        self.obsolete.extend(node.update(seen, moved));
+        if node.is_newer_than(&seen) {
+            return Ok(());
+        }
+        let old = node.attributes.value;
+        self.obsolete.extend(node.take_in(seen).map(|ended| (Some(inode), ended)));
+        let new = &node.attributes.value;
+        if (old.id, old.token) != (new.id, new.token) {
+            self.index.remove(Key::of_file(&old), inode);
+            self.index.add(Key::of_file(new), inode);
+            self.changes.pass_on(old.id, new.id);
+        }
         Ok(())
     }
 
@@ -183,9 +267,12 @@ impl Nodes {
             && let Some(node) = self.table.get(&inode)
             && !node.is_held()
         {
-            let (parent, file) = (node.parent, node.attributes.value);
-            self.table.remove(&inode);
-            self.displaced.remove(&(file.id, file.mounting));
+            let (parent, place) = (node.parent, Key::of_place(node.parent, &node.name));
+            self.index.remove(Key::of_file(&node.attributes.value).chain([place]), inode);
+            self.table
+                .remove(&inode)
+                .into_iter()
+                .for_each(|node| self.numbering.remember(inode, *node));
             self.table.get_mut(&parent).expect("a child holds its parent").children -= 1;
             inode = parent;
         }
@@ -197,19 +284,25 @@ impl Nodes {
         Vec::from_iter(self.ancestry(inode)).into_iter().for_each(|inode| self.doubt_alone(inode));
     }
 
+    /// Whether it has been doubted since it was last seen.
+    pub fn is_missed(&self, inode: Inode) -> bool {
+        self.get(inode).is_ok_and(|node| node.doubted_at >= Some(node.attributes.at))
+    }
+
     pub fn doubt_alone(&mut self, inode: Inode) {
         self.get_mut(inode).into_iter().for_each(|node| node.doubted_at = Some(Instant::now()));
     }
 
-    /// Whether a sighting of a file has been doubted or contradicted since. Its inode number
-    /// may have passed to another file, which the sighting's name must not lead to.
-    pub fn doubts(&self, seen: &Seen<Attributes>) -> bool {
+    /// Whether a sighting of a file under this name has been doubted or contradicted since.
+    pub fn doubts(&self, (folder, name): (Inode, &OsStr), seen: &Seen<Attributes>) -> bool {
+        let is_doubted = |inode| {
+            let node = &self.table[&inode];
+            let (known, new) = (&node.attributes, &seen.value);
+            self.is_in_doubt(node, seen.at)
+                || known.at > seen.at && (known.value.stamp() != new.stamp() || !node.is_still(new))
+        };
         self.changes.covers(seen.value.id, seen.at)
-            || self.table.get(&self.number(&seen.value, None)).is_some_and(|node| {
-                let known = &node.attributes;
-                self.is_in_doubt(node, seen.at)
-                    || known.at > seen.at && known.value.stamp() != seen.value.stamp()
-            })
+            || self.named(folder, name).into_iter().chain(self.find(&seen.value)).any(is_doubted)
     }
 
     /// Whether the node itself is known to have changed.
@@ -220,6 +313,7 @@ impl Nodes {
     /// Whether what was seen of a node at that time may no longer hold.
     pub fn is_in_doubt(&self, node: &Node, at: Instant) -> bool {
         node.editors > 0
+            || node.awaits_verdict
             || node.doubted_at >= Some(at)
             || self.changes.covers(node.attributes.value.id, at)
     }
@@ -231,60 +325,5 @@ impl Nodes {
             folder: self.get(node.parent)?.attributes.value.id,
             name: node.name.to_os_string(),
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use rustix::fs::FileType;
-
-    use super::*;
-
-    fn seen(device: u64, inode: u64, kind: FileType) -> Seen<Attributes> {
-        Seen { value: Attributes::unknown(FileId { device, inode }, kind), at: Instant::now() }
-    }
-
-    fn nodes() -> Nodes {
-        Nodes::new(seen(7, 2, FileType::Directory))
-    }
-
-    fn look_up(nodes: &mut Nodes, parent: Inode, name: &str, seen: Seen<Attributes>) -> Inode {
-        let inode = nodes.enter(parent, name.as_ref(), seen).unwrap();
-        nodes.announce(inode);
-        inode
-    }
-
-    #[test]
-    fn a_taken_number_is_never_shared_and_the_displaced_file_keeps_its_own() {
-        let mut nodes = nodes();
-        let foreign = look_up(&mut nodes, Inode::ROOT, "a", seen(8, 5, FileType::RegularFile));
-        let clashing = seen(7, foreign.0, FileType::RegularFile);
-        let displaced = look_up(&mut nodes, Inode::ROOT, "b", clashing);
-        assert_ne!(displaced, foreign);
-        nodes.forget(foreign, 1);
-        assert_eq!(look_up(&mut nodes, Inode::ROOT, "b", clashing), displaced);
-    }
-
-    #[test]
-    fn a_folder_lives_as_long_as_its_children_and_carries_them_through_a_rename() {
-        let mut nodes = nodes();
-        let folder = look_up(&mut nodes, Inode::ROOT, "old", seen(7, 10, FileType::Directory));
-        let file = look_up(&mut nodes, folder, "film", seen(7, 11, FileType::RegularFile));
-        look_up(&mut nodes, Inode::ROOT, "new", seen(7, 10, FileType::Directory));
-        nodes.forget(folder, 2);
-        assert_eq!(nodes.location(file).unwrap().path, PathBuf::from("new/film"));
-        nodes.forget(file, 1);
-        assert_eq!(nodes.len(), 1);
-    }
-
-    #[test]
-    fn a_folder_cannot_become_its_own_ancestor() {
-        let mut nodes = nodes();
-        let outer = look_up(&mut nodes, Inode::ROOT, "a", seen(7, 10, FileType::Directory));
-        let inner = look_up(&mut nodes, outer, "b", seen(7, 11, FileType::Directory));
-        for again in [10, 2] {
-            let entered = nodes.enter(inner, "c".as_ref(), seen(7, again, FileType::Directory));
-            assert_eq!(entered, Err(Error::Origin(libc::ELOOP)));
-        }
     }
 }

@@ -10,7 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Answer, Listing};
 use crate::error::Error;
-use crate::origin::{Attributes, Capacity, Identity, Listed, PackedAttributes, Question};
+use crate::origin::{
+    Attributes, Capacity, Credentials, Identity, Listed, PackedAttributes, Question,
+};
 use crate::ssd::NoteKey;
 
 /// What a note is about.
@@ -52,6 +54,9 @@ impl About<'_> {
                     Question::XattrNames => b"xattrs".to_vec(),
                     Question::Xattr(name) => [b"xattr ", name.as_bytes()].concat(),
                     Question::Access(mask) => format!("access {mask}").into(),
+                    Question::AccessAs(Credentials { uid, gid, groups }, mask) => {
+                        format!("access {mask} {uid} {gid} {groups:?}").into()
+                    }
                 };
                 let name = path.file_name().unwrap_or_default().as_bytes();
                 NoteKey::new(

@@ -43,32 +43,3 @@ pub(crate) fn stamp_of(attributes: &Attributes) -> u64 {
     let words = [attributes.size.into(), mtime, ctime];
     XxHash3_64::oneshot(words.map(i128::to_le_bytes).as_flattened())
 }
-
-/// What happened to a file between two looks at it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Change {
-    None,
-    /// Only the ctime moved, and a rename, a link, an unlink or a new mode or owner
-    /// accounts for that. Open handles read on.
-    Metadata,
-    /// Its bytes may differ. Open handles must not read on.
-    Content,
-}
-
-impl Change {
-    /// `moved` says that the file is under another name than before. With several links
-    /// that proves no rename.
-    pub fn between(old: &Attributes, new: &Attributes, moved: bool) -> Self {
-        let rights = |file: &Attributes| (file.rights(), file.links);
-        if old.is_succeeded_by(new) || (old.size, old.mtime) != (new.size, new.mtime) {
-            Self::Content
-        } else if old.ctime == new.ctime {
-            Self::None
-        } else if (moved && new.links <= 1) || rights(old) != rights(new) {
-            Self::Metadata
-        } else {
-            // This is how an overwrite looks when its mtime was put back.
-            Self::Content
-        }
-    }
-}

@@ -134,7 +134,7 @@ impl Shared {
                 .value;
         let files = listing.entries.iter().filter(|listed| listed.attributes.is_file());
         let name = successor(playing.file_name()?, files.map(|listed| &*listed.name))?;
-        let location = Location { path: path.join(name), attributes: listing.find(name)?.known()? };
+        let location = Location::new(path.join(name), listing.find(name)?.known()?);
         let head = HEAD_BYTES.min(self.ssd.iter().map(|tier| tier.size()).min()? / 32);
         let size = location.attributes.size;
         // An index at the end is small beside so long a head.

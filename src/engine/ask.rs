@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use crossbeam::atomic::AtomicCell;
 
 use super::Shared;
+use super::moved::follow_folder;
 use super::presence::Scope;
-use crate::catalog::{Inode, Seen};
+use crate::catalog::{Inode, Naming, Seen};
 use crate::error::{Error, Result};
 use crate::origin::{Held, Location};
 use crate::threads::{Alarm, Prize};
@@ -128,10 +129,11 @@ impl Shared {
     ) -> Result<T> {
         loop {
             call.is_wanted()?;
-            let result = work(self, call);
+            self.hear();
+            let result = work(self, call).map_err(|error| explain(self, call.inode, error));
             self.note_identity();
             match result {
-                Err(Error::Stale) => self.names.lock().catalog.nodes.doubt(call.inode),
+                Err(Error::Stale) => missed(self, call.inode),
                 Err(error) if error.is_outage() => {
                     self.suspect(error);
                     if patience == Patience::Read {
@@ -189,25 +191,58 @@ impl Shared {
 
     /// Finds a node's file in the origin. One that has lost its name is reached through a handle.
     pub(super) fn locate(&self, inode: Inode) -> Result<(Held, Location)> {
-        let location = self.location(inode)?;
-        match self.tree.locate(&location) {
-            Err(Error::Stale) => {}
-            found => return found.map(|held| (held, location)),
+        let by_name = || {
+            let names = self.names.lock();
+            let (nodes, location) = (&names.catalog.nodes, names.catalog.nodes.location(inode)?);
+            Ok((location, nodes.get(inode)?.naming))
+        };
+        let (location, naming) = by_name()?;
+        if matches!(naming, Naming::Named | Naming::Lost) {
+            match self.tree.locate(&location) {
+                Err(Error::Stale) => {}
+                found => return found.map(|held| (held, location)),
+            }
         }
-        if !self.names.lock().catalog.nodes.get(inode)?.is_nameless {
+        if naming == Naming::Named {
             drop(self.renaming.try_write_for(RENAME_WAIT));
         }
-        let names = self.names.lock();
-        let now = names.catalog.nodes.location(inode)?;
-        let is_nameless = names.catalog.nodes.get(inode)?.is_nameless;
-        let open = names.files.sources(inode).find_map(|source| source.file().ok()?);
-        drop(names);
-        match open {
-            Some(file) if is_nameless => Ok((file.held().duplicate()?, now)),
-            _ if now.path != location.path => Ok((self.tree.locate(&now)?, now)),
+        match by_name()? {
+            (now, Naming::Named) if now.path != location.path => Ok((self.tree.locate(&now)?, now)),
+            (now, Naming::Lost | Naming::Removed) => {
+                let open = self.names.lock().descriptor_of(inode);
+                Ok((open.ok_or(Error::Stale)??, now))
+            }
             _ => Err(Error::Stale),
         }
     }
+}
+
+/// The outage, if one lies behind an error that seems to be a single file's.
+pub(super) fn explain(shared: &Shared, inode: Inode, error: Error) -> Error {
+    let Ok(Location { path, attributes, .. }) = shared.location(inode) else { return error };
+    let is_telling = matches!(error, Error::Stale | Error::Origin(libc::ESTALE));
+    let outage =
+        (is_telling && attributes.filesystem.is_remote()).then(|| shared.tree.check_shared(&path));
+    match outage {
+        Some(Err(outage)) if outage.is_outage() => outage,
+        _ if is_telling => Error::Stale,
+        _ => error,
+    }
+}
+
+/// A call has not found its node's file where it was.
+fn missed(shared: &Arc<Shared>, inode: Inode) {
+    let names = shared.names.lock();
+    let nodes = &names.catalog.nodes;
+    let is_folder = |node: &crate::catalog::Node| {
+        node.attributes.value.is_folder() && node.naming != Naming::Removed
+    };
+    let is_worth_a_search = nodes.get(inode).is_ok_and(is_folder) && !nodes.is_missed(inode);
+    drop(names);
+    if is_worth_a_search {
+        let _ = follow_folder(shared, inode);
+    }
+    shared.with_names(|names| names.catalog.nodes.doubt(inode));
 }
 
 /// Blocks until the callback that `start` is given has run.

@@ -1,12 +1,13 @@
 //! Names and attributes, as the mount shows them.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::ask::{Call, Patience};
 use super::query::{Name, Space, Trust};
+use super::revalidate::await_verdict;
 use super::source::{Phase, Source};
 use super::{Engine, Handle, Names, Shared};
 use crate::catalog::{Catalog, Inode, Node, Seen};
@@ -19,7 +20,7 @@ use crate::origin::{Attributes, Capacity, Question};
 pub struct Entry {
     /// Its number.
     pub inode: Inode,
-    /// Differs between versions of its content that share the number.
+    /// Differs between files that have had the same number.
     pub generation: u64,
     /// Its attributes.
     pub attributes: Attributes,
@@ -46,15 +47,16 @@ impl Lookup {
     }
 }
 
+/// For a reply that gives its name too.
 pub(super) fn entry(catalog: &Catalog, inode: Inode, node: &Node) -> Entry {
-    let (generation, attributes) = (node.generation, node.attributes.value);
-    Entry { inode, generation, attributes, ttl: catalog.trust(node) }
+    let (generation, attributes) = (node.generation.into(), node.attributes.value);
+    let ttl = if node.has_spellings { Duration::ZERO } else { catalog.trust(node) };
+    Entry { inode, generation, attributes, ttl }
 }
 
-/// The node, unless the caller holds an older version of it.
 pub(super) fn current(catalog: &Catalog, inode: Inode) -> Result<Entry> {
     let node = catalog.nodes.get(inode)?;
-    node.announced_at.map(|_| entry(catalog, inode, node)).ok_or(Error::Stale)
+    Ok(Entry { ttl: catalog.trust(node), ..entry(catalog, inode, node) })
 }
 
 /// Whether it is one entry's name, and so cannot lead out of its folder.
@@ -73,12 +75,14 @@ impl Names {
     ) -> Result<Lookup> {
         let catalog = &mut self.catalog;
         let ttl = catalog.time_left(&seen);
-        let Some(attributes) = seen.value else { return Ok(Lookup::Absent(ttl)) };
+        let Some(attributes) = seen.value else {
+            catalog.nodes.vacate(folder, name, seen.at);
+            return Ok(Lookup::Absent(ttl));
+        };
         let inode = catalog.nodes.enter(folder, name, seen.with(attributes))?;
-        let node = catalog.nodes.get(inode)?;
-        let (is_there, now) = ((node.parent, &*node.name) == (folder, name), node.attributes.value);
-        // An old sighting's number has since been seen under another name.
-        if !is_there && (now.links <= 1 || attributes.is_succeeded_by(&now)) {
+        // The file of an old sighting has since been seen under another name.
+        let is_link = |it: &Node| it.attributes.value.links > 1 && !attributes.is_folder();
+        if !catalog.nodes.is_at(inode, folder, name) && !is_link(catalog.nodes.get(inode)?) {
             return Ok(Lookup::Absent(Duration::ZERO));
         }
         Ok(Lookup::Found(self.announce(inode, ttl)?))
@@ -87,14 +91,14 @@ impl Names {
     /// The caller is being told of the node, and holds it from now on.
     pub(super) fn announce(&mut self, inode: Inode, ttl: Duration) -> Result<Entry> {
         self.catalog.nodes.announce(inode);
-        let entry = current(&self.catalog, inode)?;
+        let entry = entry(&self.catalog, inode, self.catalog.nodes.get(inode)?);
         Ok(Entry { ttl: entry.ttl.min(ttl), ..entry })
     }
 }
 
 impl Shared {
     /// Asks the origin for a node's attributes.
-    pub(super) fn examine(&self, call: &Call, trust: Trust) -> Result<()> {
+    pub(super) fn examine(self: &Arc<Self>, call: &Call, trust: Trust) -> Result<()> {
         let (held, _) = self.locate(call.inode)?;
         let names = self.names.lock();
         let is_followed = names.catalog.follows(names.catalog.nodes.get(call.inode)?);
@@ -102,12 +106,13 @@ impl Shared {
         let asks_server = is_followed || trust == Trust::Server;
         let found = if asks_server { held.attributes_from_server() } else { held.attributes() }?;
         self.with_names(|names| {
-            names.catalog.nodes.update(call.inode, call.saw(found), false)?;
+            names.catalog.nodes.update(call.inode, call.saw(found))?;
             if call.inode == Inode::ROOT {
                 self.remember_origin(names, false);
             }
-            Ok(())
-        })
+            Ok::<_, Error>(())
+        })?;
+        await_verdict(self, call.inode)
     }
 
     /// The attributes of the version that a handle reads.
@@ -116,8 +121,7 @@ impl Shared {
             (source.inode, source.generation, source.attributes());
         let known = current(&self.names.lock().catalog, inode).ok();
         let is_same = |it: &Entry| {
-            it.generation == generation
-                && (source.phase() == Phase::Written || it.attributes.stamp() == attributes.stamp())
+            source.phase() == Phase::Written || it.attributes.stamp() == attributes.stamp()
         };
         known.filter(is_same).unwrap_or(Entry {
             inode,
@@ -126,6 +130,30 @@ impl Shared {
             ttl: Duration::ZERO,
         })
     }
+}
+
+/// If it `may_wait`, an open file that has changed is shown only once its handles have caught up.
+fn look_up(
+    shared: &Arc<Shared>,
+    (folder, name): (Inode, OsString),
+    may_wait: bool,
+    done: Box<dyn FnOnce(Result<Lookup>) + Send>,
+) {
+    shared.consult((folder, Trust::Cache), Name(name.clone()), move |shared, seen| {
+        let (found, unjudged) = shared.with_names(|names| {
+            let found = seen.and_then(|seen| names.found(folder, &name, seen));
+            let (nodes, inode) =
+                (&mut names.catalog.nodes, found.ok().and_then(Lookup::entry).map(|it| it.inode));
+            let unjudged =
+                inode.filter(|&it| may_wait && nodes.get(it).is_ok_and(|it| it.awaits_verdict));
+            (found, unjudged.inspect(|&inode| nodes.forget(inode, 1)))
+        });
+        let Some(inode) = unjudged else { return done(found) };
+        let judge = move |shared: &Arc<Shared>, _: &Call| await_verdict(shared, inode);
+        shared.ask((inode, Patience::Firm), judge, move |shared, _| {
+            look_up(shared, (folder, name), false, done)
+        });
+    });
 }
 
 impl Engine {
@@ -140,10 +168,7 @@ impl Engine {
             return done(Err(error));
         }
         self.0.hear();
-        let name = name.to_owned();
-        self.0.consult((folder, Trust::Cache), Name(name.clone()), move |shared, seen| {
-            done(shared.with_names(|names| names.found(folder, &name, seen?)));
-        });
+        look_up(&self.0, (folder, name.to_owned()), true, Box::new(done));
     }
 
     /// Lets go of an inode that was found so many times.
@@ -166,15 +191,10 @@ impl Engine {
                 return done(Ok(known));
             }
             let followed = Arc::clone(&source);
-            let follow = move |shared: &Arc<Shared>, call: &Call| {
-                // A file that is served from the cache need not be opened to see that it is as it was.
-                if followed.file()?.is_none() {
-                    shared.examine(call, Trust::Cache)?;
-                    if followed.vouches_for(shared.location(inode)?.attributes.stamp()) {
-                        return Ok(());
-                    }
-                }
-                followed.catch_up(shared)
+            let follow = move |shared: &Arc<Shared>, call: &Call| match followed.phase() {
+                // Opening it to read may have to wait for the writer.
+                Phase::Written => shared.examine(call, Trust::Cache),
+                _ => followed.revalidate(shared),
             };
             return shared.ask((inode, Patience::Brief), follow, move |shared, _| {
                 let moved_to = handle.and_then(|it| shared.cache.lock().source(it).cloned());
@@ -182,23 +202,18 @@ impl Engine {
             });
         }
         let known = current(&shared.names.lock().catalog, inode);
-        let Ok(Entry { ttl: Duration::ZERO, generation, .. }) = known else { return done(known) };
+        let Ok(Entry { ttl: Duration::ZERO, .. }) = known else { return done(known) };
         let examine = |shared: &Arc<Shared>, call: &Call| shared.examine(call, Trust::Cache);
         shared.ask((inode, Patience::Brief), examine, move |shared, examined| {
             done(shared.with_names(|Names { catalog, .. }| {
                 let node = catalog.nodes.get(inode)?;
-                let is_gone = node.is_nameless && node.attributes.value.links == 0;
                 match examined {
                     // It has lost its name, but `fstat` must go on working.
-                    Err(Error::Stale) if node.open_handles > 0 || is_gone => {}
+                    Err(Error::Stale) if node.open_handles > 0 || node.is_deleted() => {}
                     Err(error) if !error.is_outage() => return Err(error),
                     _ => {}
                 }
-                // New attributes on the caller's old inode could cut a reader short.
                 current(catalog, inode)
-                    .ok()
-                    .filter(|it| it.generation == generation)
-                    .ok_or(Error::Stale)
             }));
         });
     }
@@ -224,8 +239,12 @@ impl Engine {
 
     /// The origin's size and free space.
     pub fn capacity(&self, done: impl FnOnce(Result<Capacity>) + Send + 'static) {
-        self.0.consult((Inode::ROOT, Trust::Cache), Space, move |_, seen| {
-            done(seen.map(|it| it.value))
-        });
+        self.capacity_at(Inode::ROOT, done);
+    }
+
+    /// Those of the filesystem that a file is on, which may be mounted inside the library.
+    pub fn capacity_at(&self, inode: Inode, done: impl FnOnce(Result<Capacity>) + Send + 'static) {
+        let top = self.0.names.lock().catalog.nodes.mount_point_of(inode);
+        self.0.consult((top, Trust::Cache), Space, move |_, seen| done(seen.map(|it| it.value)));
     }
 }

@@ -7,10 +7,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::files::close_now;
+use super::revalidate::await_verdict;
 use super::source::{Obstacle, Phase, Source};
 use super::{Hint, Names, Shared};
-use crate::catalog::{Inode, Seen, title_of};
-use crate::error::Result;
+use crate::catalog::{Inode, Naming, Seen, title_of};
+use crate::error::{Error, Result};
 use crate::origin::{Attributes, Held};
 use crate::policy::ssd::Edition;
 
@@ -25,6 +27,14 @@ pub(super) enum Fate<'a> {
     Moved(Inode, &'a OsStr),
     /// It loses this name.
     Removed(Inode, &'a OsStr),
+}
+
+/// What the caller has asked to change.
+#[derive(Clone, Copy)]
+pub(super) enum Subject<'a> {
+    Node(Inode),
+    /// Whatever has this name in this folder.
+    Name(Inode, &'a OsStr),
 }
 
 pub(super) struct Bystander<'a> {
@@ -58,37 +68,61 @@ impl<'a> Bystander<'a> {
         name: &OsStr,
     ) -> Result<Option<Self>> {
         let path = shared.location(folder)?.path.join(name);
-        let mut file =
-            at.child(name)?.map(|held| Self::new(shared, held, path, None)).transpose()?;
-        file.iter_mut().for_each(|file| file.entry = Some((folder, name.into())));
-        Ok(file)
+        at.child(name)?
+            .map(|held| Self::new(shared, held, path, Subject::Name(folder, name)))
+            .transpose()
     }
 
     pub fn new(
         shared: &'a Arc<Shared>,
         held: Held,
         path: PathBuf,
-        inode: Option<Inode>,
+        subject: Subject,
     ) -> Result<Self> {
         let (at, before) = (Instant::now(), held.attributes_from_server()?);
+        let find = |names: &Names| {
+            let nodes = &names.catalog.nodes;
+            match subject {
+                Subject::Name(folder, name) => Ok(nodes.find_in(folder, name, &before)),
+                Subject::Node(inode) if nodes.get(inode)?.naming == Naming::Retired => {
+                    Err(Error::Stale)
+                }
+                Subject::Node(inode) => {
+                    nodes.is_still(inode, &before).then_some(Some(inode)).ok_or(Error::Stale)
+                }
+            }
+        };
+        let seen = shared.with_names(|names| {
+            find(names)?
+                .map(|it| names.catalog.nodes.update(it, Seen { value: before, at }).map(|()| it))
+                .transpose()
+        })?;
+        // Handles that have missed a change must judge that one by itself.
+        seen.map(|inode| {
+            await_verdict(shared, inode)
+                .or_else(|it| if it == Error::Stale { Ok(()) } else { Err(it) })
+        })
+        .transpose()?;
         let (inode, edition, sources) = shared.with_names(|names| {
-            let nodes = &mut names.catalog.nodes;
-            let inode = inode.or(nodes.find(&before));
+            let inode = find(names)?;
             if let Some(inode) = inode {
-                nodes.update(inode, Seen { value: before, at }, false)?;
-                nodes.get_mut(inode)?.editors += 1;
+                names.catalog.nodes.get_mut(inode)?.editors += 1;
             }
             let is_written = inode.is_some_and(|inode| names.files.written.contains_key(&inode));
             let edition =
                 (before.is_file() && !is_written).then(|| shared.edition(names, &path, &before));
             let sources = inode.into_iter().flat_map(|inode| names.files.sources(inode)).cloned();
-            Ok::<_, crate::Error>((inode, edition, sources.collect()))
+            Ok::<_, Error>((inode, edition, sources.collect()))
         })?;
-        Ok(Self { shared, held: Some(held), path, entry: None, before, inode, edition, sources })
+        let entry = match subject {
+            Subject::Name(folder, name) => Some((folder, name.into())),
+            Subject::Node(_) => None,
+        };
+        Ok(Self { shared, held: Some(held), path, entry, before, inode, edition, sources })
     }
 
     pub fn is(&self, other: &Self) -> bool {
-        self.before.id == other.before.id
+        self.inode.is_some() && self.inode == other.inode || self.before.is_also(&other.before)
     }
 
     /// Makes the change, and follows the file through it.
@@ -112,8 +146,10 @@ impl<'a> Bystander<'a> {
             || matches!(files[0].1, Fate::Removed(..)) && !sources.is_empty();
         let _renaming = loses_name.then(|| shared.renaming.read());
         change()?;
+        // What inotify says of this very change must not be taken for a later one.
+        shared.hear();
         let at = Instant::now();
-        let afters = files.each_ref().map(|(file, _)| file.look());
+        let afters = files.each_ref().map(|(file, fate)| file.look(*fate));
         shared.with_names(|names| {
             // An exchange moves both before either's new path is known.
             for ((file, fate), after) in files.iter().zip(afters) {
@@ -133,22 +169,15 @@ impl<'a> Bystander<'a> {
             self.held.take_if(|_| matches!(fate, Fate::Removed(..)) && self.before.links <= 1);
             return;
         };
-        // A source that has missed a change must judge that one by itself.
-        for source in self
-            .sources
-            .iter()
-            .filter(|it| it.phase() != Phase::Written && !it.vouches_for(self.before.stamp()))
-        {
-            let _ = source.catch_up(shared);
-        }
-        // Handles may have moved on by that.
-        self.sources = shared.names.lock().files.sources(inode).cloned().collect();
         if let Fate::Removed(..) = fate {
             let idle = shared.names.lock().files.stop_lingering(inode);
-            let files = idle.iter().filter_map(|source| Arc::into_inner(source.take_file()?));
-            files.for_each(|file| file.close());
+            close_now(&idle);
             self.sources.retain(|source| !idle.iter().any(|other| Arc::ptr_eq(source, other)));
-            self.sources.iter().for_each(|source| drop(source.repair(shared, Obstacle::NotOpen)));
+            if shared.names.lock().has_readers(inode) || self.edition.is_some() {
+                self.sources
+                    .iter()
+                    .for_each(|source| drop(source.repair(shared, Obstacle::NotOpen)));
+            }
             self.held.take_if(|_| {
                 self.sources.is_empty() && (self.before.links <= 1 || self.before.is_folder())
             });
@@ -156,11 +185,18 @@ impl<'a> Bystander<'a> {
     }
 
     /// Its attributes after the change, if the origin will say.
-    fn look(&self) -> Option<Attributes> {
-        match &self.held {
-            Some(held) => held.attributes_from_server().ok(),
-            None => Some(Attributes { links: 0, ..self.before }),
-        }
+    fn look(&self, fate: Fate) -> Option<Attributes> {
+        let Some(held) = &self.held else { return Some(Attributes { links: 0, ..self.before }) };
+        let after = held.attributes_from_server().ok();
+        let Fate::Removed(..) = fate else { return after };
+        // A share may describe the file that has taken the name.
+        let is_it = |after: &Attributes| {
+            !after.filesystem.goes_by_path()
+                || after.id == self.before.id && after.has_content_of(&self.before)
+        };
+        after
+            .filter(is_it)
+            .or(Some(Attributes { links: self.before.links.saturating_sub(1), ..self.before }))
     }
 
     /// Records where it is now.
@@ -179,16 +215,17 @@ impl<'a> Bystander<'a> {
         let nodes = &mut names.catalog.nodes;
         nodes.changes.add(self.before.id);
         let Some(inode) = self.inode else { return };
-        let _ = match fate {
-            Fate::Moved(folder, name) => nodes.enter(folder, name, seen).map(drop),
-            _ => nodes.update(inode, seen, false),
-        };
-        let Ok(node) = nodes.get_mut(inode) else { return };
-        if let Fate::Removed(folder, name) = fate {
-            node.is_nameless |=
-                (node.parent, &*node.name) == (folder, name) || seen.value.links == 0;
+        match fate {
+            Fate::Moved(folder, name) => _ = nodes.rename(inode, folder, name),
+            Fate::Removed(folder, name)
+                if nodes.is_at(inode, folder, name) || seen.value.links == 0 =>
+            {
+                nodes.unname(inode, Naming::Removed);
+            }
+            _ => {}
         }
-        let folder = node.parent;
+        let _ = nodes.accept(inode, seen);
+        let Ok(folder) = nodes.get(inode).map(|node| node.parent) else { return };
         if !matches!(fate, Fate::Altered { .. }) {
             (self.shared.hints)(Hint::Attributes(inode));
         }
@@ -231,7 +268,7 @@ impl<'a> Bystander<'a> {
         let stays = matches!(fate, Fate::Altered { .. } | Fate::Linked(..));
         let paths =
             Vec::from_iter(new_path.as_deref().into_iter().chain(stays.then_some(&*self.path)));
-        let (lineage, cached) = shared.lineage(names, after);
-        lineage.carry(&paths, (before, after), edition, &cached);
+        let (lineage, cached) = shared.lineage(names, self.inode);
+        lineage.carry((&self.path, &paths), (before, after), edition, &cached);
     }
 }

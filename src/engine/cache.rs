@@ -15,7 +15,7 @@ use super::Handle;
 use super::dispatch::{Flight, Job};
 use super::handle::OpenHandle;
 use super::sharing::{Known, Sharing};
-use super::source::Source;
+use super::source::{Source, Standing};
 use crate::error::{Error, Result};
 use crate::policy::{Claim, Depth, Frame, Hits, Moment, Need, RamSettings, Reader, Tiers, Visit};
 use crate::ssd::{Array, Tier};
@@ -126,7 +126,9 @@ impl Cache {
     pub fn close(&mut self, now: Moment, handle: Handle) -> Option<Arc<Source>> {
         self.end_stream(now, handle);
         let OpenHandle { source, meter, .. } = self.handles.remove(&handle)?;
-        if meter.is_more_than_a_probe(source.title.size.0) {
+        if meter.is_more_than_a_probe(source.title.size.0)
+            && source.standing.load() == Standing::Confirmed
+        {
             self.played.retain(|(path, _)| *path != source.location.path);
             self.played.push_front((source.location.path.clone(), (source.tag, source.edition)));
             self.played.truncate(MOST_PLAYED);
@@ -229,9 +231,13 @@ impl Cache {
         }
     }
 
+    pub fn arrived(&mut self, frame: Frame) {
+        self.tiers.ram.loaded(frame, true);
+        self.wake(frame, Ok(()));
+    }
+
     /// The frame is filled, or will not be.
-    pub fn arrived(&mut self, frame: Frame, result: Result<()>) {
-        self.tiers.ram.loaded(frame, result.is_ok());
+    pub fn wake(&mut self, frame: Frame, result: Result<()>) {
         for id in self.waiters.remove(&frame).unwrap_or_default() {
             if let Some(read) = self.parked.get_mut(id) {
                 read.missing -= 1;

@@ -34,12 +34,12 @@ impl Shared {
                 for event in &events {
                     match event {
                         Event::Lost => self.lost_track(names),
-                        Event::Changed(folder, name)
-                            if heard.insert((folder.attributes.id, name)) =>
+                        Event::Changed { folder, name, has_moved }
+                            if heard.insert((Arc::as_ptr(folder), name, has_moved)) =>
                         {
-                            self.changed_behind(names, folder, name.as_deref());
+                            self.changed_behind(names, folder, (name.as_deref(), *has_moved));
                         }
-                        Event::Changed(..) => {}
+                        Event::Changed { .. } => {}
                     }
                 }
             });
@@ -58,24 +58,42 @@ impl Shared {
         self: &Arc<Self>,
         names: &mut Names,
         folder: &Location,
-        name: Option<&OsStr>,
+        (name, has_moved): (Option<&OsStr>, bool),
     ) {
-        let Some(inode) = names.catalog.nodes.find(&folder.attributes) else {
-            return self.changed_in(names, folder);
-        };
-        (self.hints)(Hint::Attributes(inode));
-        if let Some(name) = name {
-            (self.hints)(Hint::Name(inode, name.to_owned()));
-            let Names { catalog, files, .. } = names;
-            let seen = catalog.name(inode, name).and_then(|known| known.seen.value);
-            let open = files.inodes().filter_map(|open| catalog.nodes.get(open).ok());
-            let open = open.filter(|node| (node.parent, &*node.name) == (inode, name));
-            for file in Vec::from_iter(open.map(|node| node.attributes.value).chain(seen)) {
-                catalog.nodes.changes.add(file.id);
-                catalog.nodes.find(&file).inspect(|&file| (self.hints)(Hint::Attributes(file)));
-            }
+        let nodes = &names.catalog.nodes;
+        let found = nodes
+            .find(&folder.attributes)
+            .or_else(|| nodes.find_at(&folder.path, &folder.attributes));
+        // With no token, a folder that has been renamed is among those with its number.
+        let inodes = found
+            .map_or_else(|| Vec::from_iter(nodes.with_id(folder.attributes.id)), |it| vec![it]);
+        if found.is_none() {
+            self.changed_in(names, folder);
         }
-        self.changed(names, inode);
+        for inode in inodes {
+            (self.hints)(Hint::Attributes(inode));
+            if let Some(name) = name {
+                (self.hints)(Hint::Name(inode, name.to_owned()));
+                let Names { catalog, files, .. } = names;
+                has_moved.then(|| catalog.nodes.vacate(inode, name, Instant::now()));
+                let seen = catalog.name(inode, name).and_then(|known| known.seen.value);
+                let nodes = &mut catalog.nodes;
+                let named = nodes
+                    .named(inode, name)
+                    .and_then(|it| Some(nodes.get(it).ok()?.attributes.value));
+                for id in [seen, named].into_iter().flatten().map(|file| file.id) {
+                    nodes.changes.add(id);
+                    for file in nodes.with_id(id) {
+                        (self.hints)(Hint::Attributes(file));
+                        if files.in_use(file).next().is_some() && !files.written.contains_key(&file)
+                        {
+                            files.revalidator.hurry(self);
+                        }
+                    }
+                }
+            }
+            self.changed(names, inode);
+        }
     }
 
     /// Something has changed in the folder.
@@ -88,12 +106,17 @@ impl Shared {
             .for_each(|folder| self.changed_in(names, folder));
     }
 
-    fn changed_in(self: &Arc<Self>, names: &mut Names, Location { path, attributes }: &Location) {
+    fn changed_in(
+        self: &Arc<Self>,
+        names: &mut Names,
+        Location { path, attributes, .. }: &Location,
+    ) {
         names.catalog.nodes.changes.add(attributes.id);
-        names.catalog.capacity =
-            names.catalog.capacity.map(|seen| Seen { at: Instant::now(), ..seen }.expired());
+        for seen in names.catalog.capacities.values_mut() {
+            *seen = Seen { at: Instant::now(), ..*seen }.expired();
+        }
         // The folder above has this one's attributes.
-        let mut folder = names.catalog.nodes.find(attributes);
+        let mut folder = names.catalog.nodes.find_at(path, attributes);
         for path in path.ancestors().take(2) {
             let listing = folder.and_then(|folder| names.catalog.listing(folder));
             let rest =

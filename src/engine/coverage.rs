@@ -70,7 +70,7 @@ impl Engine {
             let walked = shared.walk(&path, Trust::Cache, &mut |path, file| {
                 if file.links <= 1 || linked.insert(file.id) {
                     let (edition, is_written) = shared.with_names(|names| {
-                        (shared.edition(names, path, file), names.is_written(file))
+                        (shared.edition(names, path, file), names.is_written(path, file))
                     });
                     shared.cover(&mut so_far.lock(), &edition, is_written);
                 }

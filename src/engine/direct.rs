@@ -1,5 +1,5 @@
 //! Reads that go past the cache: what has been appended to a file since it was opened, and all of
-//! a file while it is being written through the mount.
+//! a file while it is being written through the mount or keeps changing behind it.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,31 +12,36 @@ use super::read::show;
 use super::source::{Obstacle, Phase, Source};
 use super::{Handle, Shared};
 use crate::error::{Error, Result};
+use crate::fs::Stability;
+use crate::origin::OriginFile;
 use crate::units::MIB;
 
 /// A reader this far behind a recording's end moves on to all of it, and so gets read-ahead.
 const FAR_BEHIND: u64 = 8 * MIB;
+const MOST_TRIES: u32 = 16;
 
 impl Shared {
     /// How long to wait for the origin, if it may have more for this read than the title has.
     pub(super) fn beyond_title(&self, source: &Source, wanted: &Range<u64>) -> Option<Patience> {
         if wanted.is_empty() {
             return None;
-        } else if source.phase() == Phase::Written {
+        } else if source.phase().is_direct() {
             return Some(Patience::Read);
         }
         let names = self.names.lock();
         let known = current(&names.catalog, source.inode).ok();
-        let known = known.filter(|it| it.generation == source.generation);
         let is_growing = known.is_some()
             && names.catalog.nodes.get(source.inode).is_ok_and(|it| it.is_growing());
         drop(names);
         let size = source.attributes().size.max(known.map_or(0, |it| it.attributes.size));
-        if (is_growing || size > source.title.size.0) && wanted.start < size {
+        // A file that is being written afresh may have been seen when it was still short.
+        let is_unsettled = matches!(*source.stability.lock(), Stability::Rewritten(_));
+        if (is_growing || is_unsettled || size > source.title.size.0) && wanted.start < size {
             return Some(Patience::Read);
         }
         // At the end, a recording may have more by now.
-        let is_due = known.is_some_and(|it| it.ttl.is_zero()) && source.phase() != Phase::Gone;
+        let is_due = known.is_some_and(|it| it.ttl.is_zero() || is_unsettled)
+            && source.phase() != Phase::Gone;
         (wanted.start >= size && is_due).then_some(Patience::Brief)
     }
 
@@ -50,6 +55,7 @@ impl Shared {
         let (from, range) = (Arc::clone(&source), wanted.clone());
         let read = move |shared: &Arc<Self>, _: &Call| match from.phase() {
             Phase::Written => shared.read_written(handle, &from, &range),
+            Phase::Changing => read_changing(shared, &from, &range),
             _ => shared.read_appended(handle, &from, &range),
         };
         self.ask((source.inode, patience), read, move |shared, data| match data {
@@ -95,33 +101,66 @@ impl Shared {
     ) -> Result<Vec<u8>> {
         // The cache above takes a short reply for the end of the file, so it must not be
         // shorter than any size that has been given out.
-        let is_behind = source.attributes().size < wanted.end;
-        let file = source.repair(
-            self,
-            if is_behind { Obstacle::NewStamp(Instant::now()) } else { Obstacle::NotOpen },
-        )?;
+        if source.attributes().size < wanted.end {
+            source.catch_up(self)?;
+        }
+        let file = source.repair(self, Obstacle::NotOpen)?;
         let bytes = wanted.start..wanted.end.min(source.attributes().size);
         if bytes.is_empty() {
             return Ok(Vec::new());
         }
-        let data = file
-            .read(&bytes)
-            .inspect_err(|&error| drop(source.repair(self, Obstacle::Outage(error))))?;
-        let ended = Instant::now();
-        if !source.vouches_for(file.stamp_from_server()?) {
-            source.repair(self, Obstacle::NewStamp(ended))?;
-        }
-        if source.phase() == Phase::Written {
-            return self.read_written(handle, source, wanted);
-        } else if (data.len() as u64) < bytes.end - bytes.start {
-            return Err(Error::Truncated);
+        let data = read_and_check(self, source, &file, &bytes)?;
+        match source.phase() {
+            Phase::Written => return self.read_written(handle, source, wanted),
+            Phase::Changing => return read_changing(self, source, wanted),
+            _ if (data.len() as u64) < bytes.end - bytes.start => return Err(Error::Truncated),
+            _ => {}
         }
         let (inode, generation, attributes) =
             (source.inode, source.generation, source.attributes());
         if attributes.size > bytes.end + FAR_BEHIND {
             let all = Entry { inode, generation, attributes, ttl: Duration::ZERO };
-            self.with_names(|names| self.move_handle(names, handle, source, &all));
+            self.with_names(|names| {
+                self.move_handle(names, (handle, source), &all, source.standing_of_heir())
+            });
         }
         Ok(data)
     }
+}
+
+/// Reads, and then takes in any change that the bytes may be of.
+fn read_and_check(
+    shared: &Arc<Shared>,
+    source: &Arc<Source>,
+    file: &OriginFile,
+    bytes: &Range<u64>,
+) -> Result<Vec<u8>> {
+    let data = file
+        .read(bytes)
+        .inspect_err(|&error| drop(source.repair(shared, Obstacle::Outage(error))))?;
+    let ended = Instant::now();
+    if file.stamp_from_server()? != Some(source.attributes().stamp()) {
+        let now = source.repair(shared, Obstacle::NewStamp(ended))?;
+        if file.is_adrift() && !std::ptr::eq(&*now, file) {
+            return read_and_check(shared, source, &now, bytes);
+        }
+        source.check_stray(shared, file, bytes.start, &data)?;
+    }
+    Ok(data)
+}
+
+fn read_changing(
+    shared: &Arc<Shared>,
+    source: &Arc<Source>,
+    wanted: &Range<u64>,
+) -> Result<Vec<u8>> {
+    for _ in 0..MOST_TRIES {
+        let data =
+            read_and_check(shared, source, &*source.repair(shared, Obstacle::NotOpen)?, wanted)?;
+        // If it has grown since the read, a short reply would pass for its end.
+        if wanted.start + data.len() as u64 >= wanted.end.min(source.attributes().size) {
+            return Ok(data);
+        }
+    }
+    Err(Error::Truncated)
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::Handle;
 use super::cache::Cache;
-use super::source::{Phase, Source};
+use super::source::Source;
 use crate::error::Result;
 use crate::origin::MOST_IN_FLIGHT;
 use crate::policy::{Frame, Moment, PageIndex, Provenance, Stored, Turn, Urgency};
@@ -48,7 +48,7 @@ impl Cache {
     fn far_route(&self, source: &Source, index: PageIndex) -> Route {
         let page = self.tiers.page(&source.edition, index);
         let is_shared = self.sharing.as_ref().is_some_and(|it| it.has_holder(source.tag, &page));
-        if is_shared && source.phase() == Phase::Steady {
+        if is_shared && source.is_shareable() {
             Route::Peer
         } else {
             Route::Origin(self.flights.len())
@@ -156,7 +156,7 @@ impl Cache {
         self.ssd_in_flight -= 1;
         if is_read {
             self.tiers.ram.mark(job.frame, Provenance::Ssd);
-            self.arrived(job.frame, Ok(()));
+            self.arrived(job.frame);
         } else {
             self.enqueue(Job { route: self.far_route(&job.source, job.index), ..job });
         }
@@ -170,7 +170,7 @@ impl Cache {
         };
         self.tiers.traffic.peer_bytes += bytes as u64;
         self.tiers.ram.mark(job.frame, Provenance::Peer);
-        self.arrived(job.frame, Ok(()));
+        self.arrived(job.frame);
     }
 
     /// Takes a page that the origin is failing to give, if a peer has it now. Else returns it.
@@ -190,8 +190,9 @@ impl Cache {
         self.is_demand_changed = true;
     }
 
-    /// A fetch from the origin has ended, having taken so long if it succeeded.
-    pub fn fetched(&mut self, now: Moment, job: &Job, result: Result<Duration>) {
+    /// A fetch from the origin has ended, having taken so long if it succeeded. Unless the page
+    /// `is_kept`, only the reads that wait for it get it.
+    pub fn fetched(&mut self, now: Moment, job: &Job, result: Result<Duration>, is_kept: bool) {
         self.flights.retain(|flight| flight.frame != job.frame);
         self.is_demand_changed = true;
         if let (Ok(took), Route::Origin(behind)) = (result, job.route) {
@@ -199,6 +200,7 @@ impl Cache {
             self.depth.record(behind, took);
             self.tiers.ram.set_origin_latency(self.depth.latency());
         }
-        self.arrived(job.frame, result.map(drop));
+        self.tiers.ram.loaded(job.frame, result.is_ok() && is_kept);
+        self.wake(job.frame, result.map(drop));
     }
 }

@@ -3,17 +3,21 @@
 
 use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::ask::{Call, Patience};
 use super::browse::{Entry, check_name, current};
-use super::bystander::{Bystander, Fate};
+use super::bystander::{Bystander, Fate, Subject};
 use super::open::Opened;
 use super::{Engine, Handle, Names, Shared};
 use crate::catalog::stored::About;
 use crate::catalog::{Inode, Seen};
 use crate::error::{Error, Result};
-use crate::origin::{Attributes, Caller, Held, New, Question, Settings, When};
+use crate::origin::{
+    Attributes, Caller, Filesystem, Held, New, OriginFile, Question, Settings, When,
+};
+
+const CLOSE_WAIT: Duration = Duration::from_secs(1);
 
 impl Shared {
     /// Does something to a name in the call's folder, which is in doubt afterwards even if that
@@ -40,36 +44,50 @@ impl Shared {
         change: impl FnOnce(&Held) -> Result<()>,
     ) -> Result<()> {
         let (held, location) = self.locate(call.inode)?;
-        let file = Bystander::new(self, held.duplicate()?, location.path, Some(call.inode))?;
-        // The caller was checked against another version, and tries again.
-        current(&self.names.lock().catalog, call.inode)?;
+        let file =
+            Bystander::new(self, held.duplicate()?, location.path, Subject::Node(call.inode))?;
         call.is_wanted()?;
         file.witness(fate, || change(&held))
     }
 }
 
 impl Names {
-    /// A file that has just been made. Its inode number may have been another's.
-    fn made(&mut self, folder: Inode, name: &OsStr, seen: Seen<Attributes>) -> Result<Entry> {
-        let nodes = &mut self.catalog.nodes;
-        let before =
-            nodes.find(&seen.value).and_then(|inode| Some(nodes.get(inode).ok()?.generation));
-        let was_gone = nodes
-            .find(&seen.value)
-            .is_some_and(|it| nodes.get(it).is_ok_and(|node| node.is_nameless));
-        let inode = nodes.enter(folder, name, seen)?;
-        let node = nodes.get_mut(inode)?;
-        if was_gone && before == Some(node.generation) {
-            node.renew();
-        }
+    /// A file that a call which began at `since` has made.
+    fn made(
+        &mut self,
+        folder: Inode,
+        name: &OsStr,
+        (seen, since): (Seen<Attributes>, Instant),
+    ) -> Result<Entry> {
+        let inode = self.catalog.nodes.enter_new((folder, name), seen, since)?;
         self.catalog.store_name(folder, name, seen.with(Some(seen.value)));
         self.announce(inode, self.catalog.time_left(&seen))
     }
 }
 
-fn look_at(held: &Held) -> Result<Seen<Attributes>> {
+/// SMB refuses to rename or remove what is open, or a folder in which something is. The engine hears
+/// of a close only after that has returned, and may then have read-ahead to finish.
+fn once_closed(folder: &Held, change: impl Fn() -> Result<()>) -> Result<()> {
+    let started = Instant::now();
+    loop {
+        let may_be_open = OriginFile::is_any_open_on_smb();
+        match change() {
+            Err(Error::Origin(libc::EACCES | libc::EBUSY | libc::ENOTEMPTY))
+                if may_be_open
+                    && folder.filesystem() == Filesystem::Smb
+                    && started.elapsed() < CLOSE_WAIT =>
+            {
+                std::thread::sleep(CLOSE_WAIT / 50);
+            }
+            result => return result,
+        }
+    }
+}
+
+/// With the time at which the call began.
+fn look_at(call: &Call, held: &Held) -> Result<(Seen<Attributes>, Instant)> {
     let at = Instant::now();
-    Ok(Seen { value: held.attributes()?, at })
+    Ok((Seen { value: held.attributes()?, at }, call.saw(()).at))
 }
 
 impl Engine {
@@ -83,13 +101,23 @@ impl Engine {
     ) {
         let (asked, name) = (name.to_owned(), name.to_owned());
         let make = move |shared: &Arc<Shared>, call: &Call| {
-            look_at(&shared.in_folder(call, &asked, |folder| {
-                folder.make(&caller, &asked, &new)?;
-                folder.child(&asked)?.ok_or(Error::Origin(libc::ENOENT))
-            })?)
+            look_at(
+                call,
+                &shared.in_folder(call, &asked, |folder| {
+                    folder.make(&caller, &asked, &new)?;
+                    folder.child(&asked)?.ok_or(Error::Origin(libc::ENOENT))
+                })?,
+            )
         };
         self.0.ask((folder, Patience::Full), make, move |shared, seen| {
-            done(shared.with_names(|names| names.made(folder, &name, seen?)));
+            done(shared.with_names(|names| {
+                let entry = names.made(folder, &name, seen?)?;
+                // The notes on a folder that had this path may have the very same stamp.
+                if entry.attributes.is_folder() && entry.attributes.has_weak_stamp() {
+                    shared.changed(names, entry.inode);
+                }
+                Ok(entry)
+            }));
         });
     }
 
@@ -109,13 +137,16 @@ impl Engine {
             |folder| folder.create(&caller, &asked, (mode, umask), flags),
         ) {
             Err(Error::Origin(libc::EEXIST)) if flags & libc::O_EXCL == 0 => Err(Error::Stale),
-            created => created.and_then(|writer| Ok((look_at(writer.file.held())?, writer))),
+            created => created.and_then(|writer| Ok((look_at(call, writer.file.held())?, writer))),
         };
         self.0.ask((folder, Patience::Full), create, move |shared, created| {
             done(shared.with_names(|names| {
                 let (seen, writer) = created?;
                 let entry = names.made(folder, &name, seen)?;
-                Ok((entry, shared.attach_writer(names, &entry, writer, flags)?))
+                let opened = shared.attach_writer(names, &entry, writer, flags)?;
+                // A cloud mount has no file to read until the writer has closed it.
+                shared.writer(names, opened.handle)?;
+                Ok((entry, opened))
             }));
         });
     }
@@ -138,10 +169,7 @@ impl Engine {
             linked
         };
         self.0.ask((inode, Patience::Full), link, move |shared, linked| {
-            done(
-                linked
-                    .and_then(|()| shared.names.lock().announce(inode, std::time::Duration::ZERO)),
-            );
+            done(linked.and_then(|()| shared.names.lock().announce(inode, Duration::ZERO)));
         });
     }
 
@@ -159,7 +187,9 @@ impl Engine {
                 let file = Bystander::named(shared, (folder, at), &name)?
                     .ok_or(Error::Origin(libc::ENOENT))?;
                 file.witness(Fate::Removed(folder, &name), || {
-                    call.is_wanted().and_then(|()| at.remove(&caller, &name, is_folder))
+                    once_closed(at, || {
+                        call.is_wanted().and_then(|()| at.remove(&caller, &name, is_folder))
+                    })
                 })
             })
         };
@@ -186,8 +216,10 @@ impl Engine {
                     .ok_or(Error::Origin(libc::ENOENT))?;
                 let other = Bystander::named(shared, (new_folder, &to), &new_name)?;
                 let rename = || {
-                    call.is_wanted()
-                        .and_then(|()| from.rename(&caller, &name, (&to, &new_name), flags))
+                    once_closed(from, || {
+                        call.is_wanted()
+                            .and_then(|()| from.rename(&caller, &name, (&to, &new_name), flags))
+                    })
                 };
                 let (moved, fate) = (
                     Fate::Moved(new_folder, &new_name),

@@ -3,7 +3,6 @@
 use std::path::Path;
 
 use super::files::OpenFiles;
-use super::source::Phase;
 use super::{Names, Shared};
 use crate::catalog::{Holdings, Inode, Lineage, stamp_of, title_of};
 use crate::origin::Attributes;
@@ -19,9 +18,13 @@ pub(super) struct Cached<'a> {
 impl Holdings for Cached<'_> {
     fn holds(&self, edition: &Edition) -> bool {
         let mut open = self.inode.into_iter().flat_map(|inode| self.files.sources(inode));
-        open.any(|source| source.edition == *edition && source.phase() == Phase::Steady)
+        open.any(|source| source.edition == *edition && source.is_shareable())
             || self.shared.ssd.holds(edition)
             || self.shared.cache.lock().tiers.ram.report(title_of(edition).key).cached_bytes > 0
+    }
+
+    fn is_read_by_another(&self, edition: &Edition) -> bool {
+        self.files.iter().any(|(it, _)| it.edition == *edition && Some(it.inode) != self.inode)
     }
 
     fn stored(&self, name: Name) -> Option<Version> {
@@ -33,14 +36,14 @@ impl Shared {
     pub(super) fn lineage<'a>(
         &'a self,
         names: &'a mut Names,
-        file: &Attributes,
+        inode: Option<Inode>,
     ) -> (&'a mut Lineage, Cached<'a>) {
-        let inode = names.catalog.nodes.find(file);
         (&mut names.catalog.lineage, Cached { shared: self, files: &names.files, inode })
     }
 
     pub(super) fn edition(&self, names: &mut Names, path: &Path, file: &Attributes) -> Edition {
-        let (lineage, cached) = self.lineage(names, file);
+        let inode = names.catalog.nodes.find_at(path, file);
+        let (lineage, cached) = self.lineage(names, inode);
         if let Some(sharing) = &self.sharing
             && lineage.is_imitation(path, file, &cached)
         {

@@ -1,15 +1,17 @@
 //! Takes one page into its frame, from the SSD, a peer or the origin. The origin's is accepted
-//! only if the file is still the version that its readers opened. While the origin is away, a page
+//! only if the file is still the version that its readers have. While the origin is away, a page
 //! is tried for again as long as somebody waits for it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Shared;
+use super::ask::explain;
 use super::dispatch::{Job, Route};
-use super::source::{Obstacle, Phase};
+use super::source::{Obstacle, Standing};
 use crate::error::{Error, Result};
-use crate::origin::Fetch;
+use crate::fs::has_blanks;
+use crate::origin::{Fetch, Fetched, OriginFile};
 use crate::policy::Stored;
 
 /// Enough to open the file, give up direct I/O and see it renamed twice.
@@ -18,6 +20,9 @@ const RETRY: Duration = Duration::from_millis(200);
 
 impl Shared {
     pub(super) fn start(self: &Arc<Self>, job: Job) {
+        if !matches!(job.route, Route::Origin(_)) {
+            job.source.first_byte.give_up();
+        }
         match job.route {
             Route::Ssd(stored) => self.fetch_from_ssd(job, stored),
             Route::Peer => self.fetch_from_peer(job),
@@ -45,7 +50,7 @@ impl Shared {
             self.presence.lock().away.is_some() || self.cache.lock().failures.outage.is_some();
         let node = &self.sharing.as_ref().expect("a route to a peer").node;
         node.fetch((job.source.tag, bytes), is_origin_out, move |data| {
-            let data = data.filter(|_| job.source.phase() == Phase::Steady).inspect(|data| {
+            let data = data.filter(|_| job.source.is_shareable()).inspect(|data| {
                 shared.arena.fill(job.frame)[..data.len()].copy_from_slice(data);
                 job.source.samples.lock().take(offset, &[data]);
             });
@@ -69,64 +74,126 @@ impl Shared {
         let Ok(Some(file)) = job.source.live_file(self) else {
             return self.repair(job, repairs, Obstacle::NotOpen);
         };
+        let is_detached = job.source.standing.load() == Standing::Detached;
+        if file.is_adrift() && !is_detached {
+            return self.repair(job, repairs, Obstacle::NewStamp(Instant::now()));
+        }
         let bytes = self.geometry.clip(job.index, &(0..job.source.title.size.0));
         let len = (bytes.end - bytes.start) as usize;
-        let (shared, direct, started) = (Arc::clone(self), file.is_direct(), Instant::now());
-        let page = self.arena.fill(job.frame);
-        let file = (file, job.source.attributes().id);
-        self.fetcher.submit(Fetch::new(file, bytes.start, len, page, move |result| match result {
-            Ok(fetched) => {
-                let (ended, took) = (fetched.read_at, fetched.read_at - started);
-                match (job.source.vouches_for(fetched.stamp), fetched.len == len) {
-                    (true, true) => shared.end(job, len, Ok(took)),
-                    (true, false) => shared.end(job, fetched.len, Err(Error::Truncated)),
-                    (false, true) => shared.verify(job, len, (ended, took)),
-                    (false, false) => shared.repair(job, repairs, Obstacle::NewStamp(ended)),
+        let (shared, started) = (Arc::clone(self), Instant::now());
+        let (frame, page) = (job.frame, self.arena.fill(job.frame));
+        let first = job.source.first_byte.is_expected().then(|| Arc::clone(&job.source));
+        let mut fetch = Fetch::new(Arc::clone(&file), bytes.start, len, page, {
+            let file = Arc::clone(&file);
+            move |result| {
+                job.source.first_byte.give_up();
+                match result {
+                    Ok(fetched) => {
+                        let is_vouched = fetched.stamp.is_some_and(|it| job.source.vouches_for(it));
+                        match (is_vouched, fetched.len == len) {
+                            (true, true) => {
+                                job.source.checked_at.store(fetched.read_at);
+                                shared.end(job, len, Ok(fetched.read_at - started));
+                            }
+                            (true, false) => shared.end(job, fetched.len, Err(Error::Truncated)),
+                            (false, true) => shared.verify((job, repairs), file, fetched, started),
+                            (false, false) => {
+                                shared.repair(job, repairs, Obstacle::NewStamp(fetched.read_at))
+                            }
+                        }
+                    }
+                    Err(Error::Origin(libc::EINVAL)) if file.is_direct() => {
+                        shared.repair(job, repairs, Obstacle::DirectIoRefused);
+                    }
+                    // That is no outage: the descriptor has lost the name that it reads by.
+                    Err(_) if file.is_adrift() && is_detached => {
+                        shared.end(job, 0, Err(Error::Stale))
+                    }
+                    Err(_) if file.is_adrift() => {
+                        shared.repair(job, repairs, Obstacle::NewStamp(Instant::now()))
+                    }
+                    Err(error @ Error::Origin(libc::ESTALE)) => {
+                        shared.repair(job, repairs, Obstacle::Outage(error))
+                    }
+                    Err(error) => shared.end(job, 0, Err(error)),
                 }
             }
-            Err(Error::Origin(libc::EINVAL)) if direct => {
-                shared.repair(job, repairs, Obstacle::DirectIoRefused);
-            }
-            Err(error @ Error::Origin(libc::ESTALE)) => {
-                shared.repair(job, repairs, Obstacle::Outage(error))
-            }
-            Err(error) => shared.end(job, 0, Err(error)),
-        }));
+        });
+        if let Some(source) = first {
+            let shared = Arc::clone(self);
+            fetch = fetch.on_unconfirmed(move || {
+                if !file.is_adrift() {
+                    source.first_byte.landed(&shared, &source, frame);
+                }
+            });
+        }
+        self.fetcher.submit(fetch);
     }
 
     fn repair(self: &Arc<Self>, job: Job, repairs: u8, obstacle: Obstacle) {
         let shared = Arc::clone(self);
         self.checks.run(move || {
-            let repaired = job.source.repair(&shared, obstacle);
+            let is_wanted = job.source.phase().is_cached();
+            let repaired = is_wanted
+                .then(|| job.source.repair(&shared, obstacle))
+                .unwrap_or(Err(Error::Stale));
             shared.note_identity();
             match repaired {
-                Ok(_) if repairs < MOST_REPAIRS && job.source.phase() != Phase::Written => {
+                Ok(_) if repairs < MOST_REPAIRS && job.source.phase().is_cached() => {
                     shared.attempt(job, repairs + 1)
                 }
-                repaired => shared.end(job, 0, repaired.and(Err(Error::Stale))),
+                repaired => shared.fail(job, 0, repaired.err().unwrap_or(Error::Stale)),
             }
         });
     }
 
     /// The page was read whole under a new stamp. It is good if the version stands after that.
     /// A recording's stamp moves too often for the page to be read again.
-    fn verify(self: &Arc<Self>, job: Job, len: usize, (ended, took): (Instant, Duration)) {
+    fn verify(
+        self: &Arc<Self>,
+        (job, repairs): (Job, u8),
+        file: Arc<OriginFile>,
+        fetched: Fetched,
+        started: Instant,
+    ) {
         let shared = Arc::clone(self);
         self.checks.run(move || {
-            let stands = job.source.repair(&shared, Obstacle::NewStamp(ended));
-            let is_written = job.source.phase() == Phase::Written;
-            shared.end(job, len, stands.and(if is_written { Err(Error::Stale) } else { Ok(took) }));
+            let (source, Fetched { len, read_at, .. }) = (&job.source, fetched);
+            let stands = source.repair(&shared, Obstacle::NewStamp(read_at));
+            let stands = stands
+                .and_then(|now| source.phase().is_cached().then_some(now).ok_or(Error::Stale));
+            if stands.as_ref().is_ok_and(|now| file.is_adrift() && !Arc::ptr_eq(now, &file)) {
+                return shared.repair(job, repairs, Obstacle::NotOpen);
+            }
+            let offset = job.index.0 * shared.geometry.page_bytes();
+            match stands.and_then(|_| {
+                source.check_stray(&shared, &file, offset, &shared.arena.read(job.frame)[..len])
+            }) {
+                Ok(()) => shared.end(job, len, Ok(read_at - started)),
+                Err(error) => shared.fail(job, len, error),
+            }
         });
+    }
+
+    /// Blocks on the origin.
+    fn fail(self: &Arc<Self>, job: Job, bytes: usize, error: Error) {
+        let is_expected = job.source.phase().restarts_reads();
+        let error = if is_expected { error } else { explain(self, job.source.inode, error) };
+        self.end(job, bytes, Err(error));
     }
 
     fn end(self: &Arc<Self>, job: Job, bytes: usize, result: Result<Duration>) {
         let outage = result.err().filter(|error| error.is_outage());
+        let mut is_kept = true;
         match result {
             Ok(_) => {
-                let offset = job.index.0 * self.geometry.page_bytes();
-                job.source.samples.lock().take(offset, &[&self.arena.read(job.frame)[..bytes]]);
+                let (offset, page) =
+                    (job.index.0 * self.geometry.page_bytes(), self.arena.read(job.frame));
+                is_kept = !(job.source.may_be_arriving && has_blanks(&page[..bytes]));
+                job.source.has_blanks.fetch_or(!is_kept);
+                job.source.samples.lock().take(offset, &[&page[..bytes]]);
             }
-            Err(Error::Stale) if job.source.phase() == Phase::Superseded => {}
+            Err(Error::Stale) if job.source.phase().restarts_reads() => {}
             Err(Error::Stale) => self.names.lock().catalog.nodes.doubt(job.source.inode),
             Err(_) => outage.into_iter().for_each(|cause| self.suspect(cause)),
         }
@@ -136,7 +203,7 @@ impl Shared {
         match outage.filter(|_| cache.waiters.contains_key(&job.frame)) {
             Some(cause) => self.later(RETRY, move |shared| shared.retry(job, cause)),
             None => {
-                cache.fetched(self.now(), &job, result);
+                cache.fetched(self.now(), &job, result, is_kept);
                 self.settle(cache);
             }
         }

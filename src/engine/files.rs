@@ -1,16 +1,19 @@
 //! The open files: which source a handle gets, and how long a source outlives its handles.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::browse::Entry;
-use super::source::{Phase, Source};
+use super::revalidate::Revalidator;
+use super::source::{Phase, Source, Standing};
 use super::{Handle, Names, Shared};
 use crate::catalog::Inode;
 use crate::error::Result;
+use crate::fs::may_be_arriving;
+use crate::origin::{Filesystem, OriginFile};
 use crate::policy::TitleKey;
 use crate::threads::Alarm;
 
@@ -42,17 +45,14 @@ pub(super) struct OpenFiles {
     lingering: usize,
     /// How many handles have written to each file, and are still open.
     pub written: FxHashMap<Inode, u32>,
+    pub revalidator: Revalidator,
 }
 
 impl OpenFiles {
     /// Each source that has handles, and how many.
-    pub fn iter(&self) -> impl Iterator<Item = (&Source, u32)> {
+    pub fn iter(&self) -> impl Iterator<Item = (&Arc<Source>, u32)> {
         let open = self.by_inode.values().flatten().filter(|file| file.handles > 0);
-        open.map(|file| (&*file.source, file.handles))
-    }
-
-    pub fn inodes(&self) -> impl Iterator<Item = Inode> {
-        self.by_inode.keys().copied()
+        open.map(|file| (&file.source, file.handles))
     }
 
     fn of(&self, inode: Inode) -> impl Iterator<Item = &OpenFile> {
@@ -107,23 +107,59 @@ impl OpenFiles {
     }
 }
 
+/// Closes the descriptors of sources that have no handles, on this thread. Blocks on the origin.
+pub(super) fn close_now(idle: &[Arc<Source>]) {
+    idle.iter()
+        .filter_map(|source| Arc::into_inner(source.take_file()?))
+        .for_each(OriginFile::close);
+}
+
 impl Shared {
-    /// The source for one more handle on this version. Follow with [`Shared::let_go`].
-    pub(super) fn source_for(&self, names: &mut Names, file: &Entry) -> Result<Arc<Source>> {
+    /// The source for one more handle on this version. Follow with [`Shared::let_go`]. One that is not
+    /// to be confirmed has a title of its own, which it shares with the other heirs of that title.
+    pub(super) fn source_for(
+        &self,
+        names: &mut Names,
+        file: &Entry,
+        unconfirmed: Option<(Standing, TitleKey)>,
+    ) -> Result<Arc<Source>> {
         let inode = file.inode;
         let (location, place) =
             (names.catalog.nodes.location(inode)?, names.catalog.nodes.place(inode)?);
-        let edition = self.edition(names, &location.path, &file.attributes);
+        let mut edition = self.edition(names, &location.path, &file.attributes);
+        edition.version.inode ^= unconfirmed.map_or(0, |(_, TitleKey(key))| key as u64);
+        let standing = unconfirmed.map_or(Standing::Confirmed, |(standing, _)| standing);
         let Names { catalog, files, .. } = names;
-        catalog.nodes.get_mut(inode)?.open_handles += 1;
+        let node = catalog.nodes.get_mut(inode)?;
+        node.open_handles += 1;
+        let (checked_at, parent) = (node.attributes.at, node.parent);
+        let folder = &catalog.nodes.get(parent)?.attributes.value;
         let phase = if files.written.contains_key(&inode) { Phase::Written } else { Phase::Steady };
         let fits = |OpenFile { source, doom, .. }: &OpenFile| {
-            (source.generation, source.phase()) == (file.generation, phase)
-                && (phase == Phase::Written || source.edition == edition && *doom != Doom::Pages)
+            source.phase() == phase
+                && (phase == Phase::Written
+                    || (source.edition, source.standing.load()) == (edition, standing)
+                        && *doom != Doom::Pages)
         };
         let list = files.by_inode.entry(inode).or_default();
         let slot = list.iter().position(fits).unwrap_or_else(|| {
-            let source = Arc::new(Source::new(file, edition, location, place));
+            let is_arriving = may_be_arriving(&file.attributes, folder, SystemTime::now());
+            let source = Arc::new(Source::new(
+                (file, checked_at),
+                (edition, standing),
+                (location, place),
+                is_arriving,
+            ));
+            let is_cached = || {
+                self.ssd.holds(&edition)
+                    || self.cache.lock().tiers.ram.report(source.title.key).cached_bytes > 0
+            };
+            if file.attributes.filesystem.is_remote()
+                && !is_cached()
+                && catalog.nodes.get(inode).is_ok_and(|it| it.open_handles == 1)
+            {
+                source.first_byte.expect();
+            }
             source.enter(phase);
             list.push(OpenFile { source, handles: 0, doom: Doom::Nothing, lingering: None });
             list.len() - 1
@@ -147,10 +183,12 @@ impl Shared {
         let mut is_deleted = false;
         if let Ok(node) = catalog.nodes.get_mut(inode) {
             node.open_handles -= 1;
-            is_deleted = node.is_nameless && node.attributes.value.links == 0;
+            is_deleted = node.is_deleted();
             catalog.nodes.prune(inode);
         }
-        let may_linger = files.lingering < MOST_LINGERING && matches!(source.file(), Ok(Some(_)));
+        // SMB lets nobody rename or delete a folder in which a file is open.
+        let may_linger = files.lingering < MOST_LINGERING
+            && matches!(source.file(), Ok(Some(file)) if file.filesystem != Filesystem::Smb);
         let open = files.of_mut(inode).find(|file| Arc::ptr_eq(&file.source, source));
         let open = open.expect("a handle holds its file");
         open.handles -= 1;
@@ -162,7 +200,7 @@ impl Shared {
             (Doom::Everything, _) => self.purge(&source.edition),
             _ if is_deleted => self.purge(&source.edition),
             (_, Phase::Written) => {}
-            (Doom::Pages, _) | (_, Phase::Grown | Phase::Gone | Phase::Superseded) => {
+            (doom, _) if doom == Doom::Pages || !source.is_shareable() => {
                 self.cache.lock().tiers.ram.retire(source.title.key)
             }
             _ if may_linger => {
@@ -180,15 +218,16 @@ impl Shared {
         files.remove(inode, |file| Arc::ptr_eq(&file.source, source));
     }
 
-    /// Moves a handle on to a later state of its file, which holds all that it has read.
+    /// Moves a handle on to a later state of its file.
     pub(super) fn move_handle(
         self: &Arc<Self>,
         names: &mut Names,
-        handle: Handle,
-        old: &Arc<Source>,
+        (handle, old): (Handle, &Arc<Source>),
         to: &Entry,
+        standing: Standing,
     ) {
-        let Ok(new) = self.source_for(names, to) else { return };
+        let unconfirmed = (standing != Standing::Confirmed).then_some((standing, old.title.key));
+        let Ok(new) = self.source_for(names, to, unconfirmed) else { return };
         old.bequeath(self, &new);
         let is_moved = self.cache.lock().swap(self.now(), handle, old, &new);
         self.let_go(names, if is_moved { old } else { &new });

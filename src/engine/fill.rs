@@ -5,12 +5,13 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam::channel::bounded;
 
 use super::Shared;
 use super::cache::Cache;
+use super::compare::Comparison;
 use super::dispatch::LONG;
 use super::query::Trust;
 use super::targets::Target;
@@ -18,6 +19,7 @@ use super::upkeep::Cause;
 use crate::buffer::Arena;
 use crate::catalog::tag_of;
 use crate::error::Error;
+use crate::fs::{has_blanks, may_be_arriving};
 use crate::origin::{Fetch, Location, MOST_IN_FLIGHT, OriginFile};
 use crate::policy::ssd::{Refusal, Sponsor};
 use crate::policy::{Depth, Frame};
@@ -34,13 +36,14 @@ const DEFERENCE: Duration = Duration::from_millis(250);
 type Reporter<'a> = &'a mut dyn FnMut(Result<u64, Refusal>) -> Result<(), Cause>;
 
 impl Shared {
-    /// Fetches and stores the pages that the SSD lacks.
+    /// Fetches and stores the pages that the SSD lacks. Returns how many bytes it has left out, because
+    /// they are blank and the file may still be arriving.
     pub(super) fn fill(
         self: &Arc<Self>,
         tier: &Tier,
         target: &Target,
         stored: Reporter,
-    ) -> Result<(), Cause> {
+    ) -> Result<u64, Cause> {
         let filled = self.try_to_fill(tier, target, stored);
         if let Err(Cause::Origin(_, Error::Stale)) = filled {
             self.purge(&target.edition);
@@ -76,7 +79,7 @@ impl Shared {
     /// Whether the file has been written through the mount since then. Its stamp may not show it.
     fn is_written_since(&self, file: &Location, since: Instant) -> bool {
         let names = self.names.lock();
-        names.is_written(&file.attributes)
+        names.is_written(&file.path, &file.attributes)
             || names.catalog.nodes.changes.covers_alone(file.attributes.id, since)
     }
 
@@ -105,7 +108,7 @@ impl Shared {
         tier: &Tier,
         target: &Target,
         stored: Reporter,
-    ) -> Result<(), Cause> {
+    ) -> Result<u64, Cause> {
         let (Target { location, edition, .. }, started) = (target, Instant::now());
         let (failed, stamp) =
             (|error| Cause::Origin(location.path.clone(), error), location.attributes.stamp());
@@ -116,7 +119,7 @@ impl Shared {
             pages.map(|page| self.geometry.clip(page, &whole))
         };
         if tier.decide(|policy, _| policy.needs(edition, &ranges).missing) == 0 {
-            return Ok(());
+            return Ok(0);
         }
         if Arc::strong_count(&self.fills_in_flight) > MOST_IN_FLIGHT {
             return Err(failed(Error::TimedOut));
@@ -129,6 +132,20 @@ impl Shared {
                 .ok_or(Error::Stale)?
         };
         let mut file = Arc::new(self.call(open).map_err(failed)?);
+        if Comparison::is_needed(self, &location.path, &location.attributes) {
+            let (shared, at, file) = (Arc::clone(self), location.clone(), Arc::clone(&file));
+            self.call(move |_| Comparison::new(&shared, &at).sample(&file)).map_err(failed)?;
+            if self.with_names(|names| self.edition(names, &location.path, &location.attributes))
+                != *edition
+            {
+                return Err(failed(Error::Stale));
+            }
+        }
+        let folder = self.find(location.path.parent().unwrap_or(Path::new("")), Trust::Cache);
+        let is_arriving = folder.is_ok_and(|it| {
+            may_be_arriving(&location.attributes, &it.attributes, SystemTime::now())
+        });
+        let mut left_out = 0;
         // This evicts any other version, so it waits for the origin's word.
         self.ssd.tell(|policy, _| policy.opened(edition));
         let lacks = |page: &Range<u64>| tier.decide(|policy, _| policy.lacks(edition, page));
@@ -156,7 +173,7 @@ impl Shared {
             };
             let len = (page.end - page.start) as usize;
             self.fetcher.submit(Fetch::new(
-                (Arc::clone(file), location.attributes.id),
+                Arc::clone(file),
                 page.start,
                 len,
                 arena.fill(frame),
@@ -176,7 +193,7 @@ impl Shared {
                 window.push_back(start(&file, frame, page, window.len()));
             }
             let Some((frame, page, behind, was_direct, answered)) = window.pop_front() else {
-                return Ok(());
+                return Ok(left_out);
             };
             let len = (page.end - page.start) as usize;
             let (fetched, since) = answered
@@ -192,12 +209,15 @@ impl Shared {
                     continue;
                 }
                 Err(error) => return Err(failed(error)),
-                Ok(fetched) if fetched.stamp != stamp => return Err(failed(Error::Stale)),
+                Ok(fetched) if fetched.stamp != Some(stamp) => return Err(failed(Error::Stale)),
                 Ok(fetched) if fetched.len != len => return Err(failed(Error::Truncated)),
                 Ok(fetched) => depth.record(behind, fetched.read_at - since),
             }
             self.cache.lock().tiers.traffic.origin_bytes += len as u64;
-            store(page.start, &arena.read(frame)[..len])?;
+            match &arena.read(frame)[..len] {
+                data if is_arriving && has_blanks(data) => left_out += len as u64,
+                data => store(page.start, data)?,
+            }
             free.push(frame);
         }
     }

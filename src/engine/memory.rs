@@ -1,7 +1,8 @@
 //! What the cache directory remembers of the origin's names: writing notes, and deciding how far
 //! to trust those that are read back. Any note is good enough for an outage.
 
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
@@ -12,8 +13,8 @@ use rustc_hash::FxHashMap;
 
 use super::{Names, Shared};
 use crate::catalog::stored::{ALIASES, About, Fact, OriginNote};
-use crate::catalog::{Alias, Inode, Seen, stamp_of};
-use crate::origin::{Attributes, Capacity, Identity};
+use crate::catalog::{Alias, Inode, Seen, folded, stamp_of};
+use crate::origin::{ACL, Attributes, Capacity, Identity, Question};
 use crate::policy::ssd::Name;
 use crate::ssd::{Array, Note, Tier};
 use crate::threads::{Prize, Workers};
@@ -45,6 +46,12 @@ pub(super) struct Remembered {
     pub root: Option<Seen<Attributes>>,
     pub aliases: Vec<Alias>,
     pub moves: Vec<(PathBuf, PathBuf)>,
+}
+
+/// A folder has notes under each spelling of its path, and a doubt covers them all. Earlier releases
+/// put it under the path itself.
+fn any_spelling(folder: &Path) -> PathBuf {
+    OsString::from_vec(folded(folder)).into()
 }
 
 impl Memory {
@@ -142,7 +149,9 @@ impl Memory {
     fn trusts(&self, folder: &Path, at: i64) -> bool {
         self.is_lasting
             && at > self.doubted_until.load(Relaxed)
-            && self.tier.note(About::Doubt(folder).key()).is_none_or(|doubt| at > doubt.at)
+            && [folder, &any_spelling(folder)].iter().all(|path| {
+                self.tier.note(About::Doubt(path).key()).is_none_or(|doubt| at > doubt.at)
+            })
     }
 
     /// A note about `file`, or about what is in it. It may wait for the disk.
@@ -152,6 +161,10 @@ impl Memory {
         match about {
             About::Listing(folder) | About::Name(folder, _) => {
                 Some(self.seen(value, at, is_same && self.trusts(folder, at)))
+            }
+            // An old ACL is a better guide in an outage than none.
+            About::Answer(_, Question::Xattr(name)) if name == ACL => {
+                Some(self.seen(value, at, is_same))
             }
             _ => is_same.then(|| self.seen(value, at, true)),
         }
@@ -195,7 +208,7 @@ impl Memory {
     pub fn doubt(&self, folder: &Path) {
         if self.is_lasting {
             let note = Note { at: self.wall(Instant::now()), value: Arc::default() };
-            self.tier.put_doubt(About::Doubt(folder).key(), note);
+            self.tier.put_doubt(About::Doubt(&any_spelling(folder)).key(), note);
             *self.capacity_noted.lock() = None;
         }
     }

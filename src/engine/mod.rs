@@ -9,20 +9,24 @@ mod browse;
 mod bystander;
 mod cache;
 mod changes;
+mod compare;
 mod coverage;
 mod descriptors;
 mod direct;
 mod dispatch;
 mod edit;
 mod editions;
+mod export;
 mod fetch;
 mod files;
 mod fill;
+mod first_byte;
 mod folder;
 mod handle;
 mod handover;
 mod memory;
 mod meter;
+mod moved;
 mod open;
 mod pins;
 mod placed;
@@ -30,6 +34,8 @@ mod presence;
 mod query;
 mod read;
 mod report;
+mod revalidate;
+mod rights;
 mod samples;
 mod sharing;
 mod source;
@@ -53,6 +59,7 @@ use rustc_hash::FxHashMap;
 pub use browse::{Entry, Lookup};
 pub use folder::Folder;
 pub use open::{Caching, Opened};
+pub use rights::Allowed;
 pub use start::{StartError, StartErrorKind};
 pub use upkeep::{Progress, UpkeepError};
 pub use write::Write;
@@ -83,10 +90,10 @@ pub enum Hint {
     Name(Inode, OsString),
     /// The file's attributes may have changed.
     Attributes(Inode),
-    /// An open file of which nothing has been read now has this size. Act on it before returning,
-    /// or a reader may stop at the old one.
+    /// An open file of which nothing has been read now has this size.
     Size(Inode, u64),
-    /// A write went to another place in the file than its writer thought.
+    /// Any of the file's bytes may have changed. Whatever a read gets from now on may be new, so drop
+    /// the old ones before passing that on.
     Content(Inode),
     /// The engine holds too many inodes, and would be glad of an [`Engine::forget`] of this one.
     Surplus(Inode, OsString),
@@ -185,10 +192,10 @@ impl Shared {
         let mut names = self.names.lock();
         let result = work(&mut names);
         let Names { catalog, files, .. } = &mut *names;
-        while let Some(old) = catalog.nodes.obsolete.pop() {
+        while let Some((inode, old)) = catalog.nodes.obsolete.pop() {
             self.sharing.iter().for_each(|it| it.doubt(stamp_of(&old)));
             if let Some(key) = catalog.lineage.end(&old).map(|edition| title_of(&edition).key)
-                && files.release_version(catalog.nodes.find(&old), key)
+                && files.release_version(inode, key)
             {
                 self.cache.lock().tiers.ram.retire(key);
             }
@@ -196,6 +203,9 @@ impl Shared {
         for (name, alias) in catalog.lineage.unsaved.drain(..) {
             self.sharing.iter().for_each(|it| it.renamed(name));
             self.memory.iter().for_each(|memory| memory.keep_alias(name, alias));
+        }
+        for (folder, name) in catalog.nodes.outdated_names.drain(..) {
+            (self.hints)(Hint::Name(folder, name));
         }
         for (folder, name) in catalog.nodes.surplus() {
             (self.hints)(Hint::Surplus(folder, name));

@@ -3,21 +3,21 @@
 
 use std::sync::Arc;
 use std::thread;
-use std::time::Duration;
+use std::time::SystemTime;
 
 use super::anticipate::wake_zone;
 use super::ask::{Call, Patience};
 use super::browse::{Entry, current};
+use super::compare::Comparison;
 use super::handle::OpenHandle;
+use super::revalidate::await_verdict;
 use super::source::{Phase, Source};
-use super::{Engine, Handle, Names, Shared};
-use crate::catalog::{Inode, title_of};
+use super::{Engine, Handle, Names, Shared, rights};
+use crate::catalog::{Inode, Naming, title_of};
 use crate::error::{Error, Result};
+use crate::fs::is_racy;
 use crate::origin::{Attributes, Location, OriginFile, Stamp};
 use crate::ssd::Backing;
-
-/// How long the kernel may take to act on the news of another generation.
-const SETTLING: Duration = Duration::from_secs(1);
 
 /// How a cache above the engine should treat a newly opened file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +27,7 @@ pub enum Caching {
     Fresh,
     /// Keep what it holds: other handles are reading the same version.
     Keep,
-    /// Do not cache. The content has only just changed, and it may still hold the old.
+    /// Do not cache. It holds what other handles have read of another version.
     Bypass,
 }
 
@@ -45,6 +45,8 @@ pub struct Opened {
     pub size: u64,
     /// Whether attributes that were given before must be asked for again, as it may be growing.
     pub may_grow: bool,
+    /// Whether a size that was given lately may be too large.
+    pub may_have_shrunk: bool,
 }
 
 /// What an open has learnt of its version.
@@ -63,27 +65,21 @@ impl Shared {
         known.attributes.is_file().then_some(known).ok_or(Error::Invalid)
     }
 
-    /// Takes in the attributes that an open has found. The handles that are open already must
-    /// then agree that it is their version, or has only grown.
+    /// Takes in the attributes that a call has found under the file's name. It fails if the handles
+    /// that are open already find them to be another file's.
     pub(super) fn confirm(self: &Arc<Self>, call: &Call, found: Attributes) -> Result<()> {
-        found.is_file().then_some(()).ok_or(Error::Stale)?;
-        let others = self.with_names(|Names { catalog, files, .. }| {
-            catalog.nodes.update(call.inode, call.saw(found), false)?;
-            let others = files.in_use(call.inode).map(|(source, _)| source);
-            let others =
-                others.filter(|it| it.phase() != Phase::Written && !it.vouches_for(found.stamp()));
-            Ok::<_, Error>(Vec::from_iter(others.cloned()))
+        self.with_names(|names| {
+            names.catalog.nodes.is_still(call.inode, &found).then_some(()).ok_or(Error::Stale)?;
+            names.catalog.nodes.update(call.inode, call.saw(found))
         })?;
-        for other in others {
-            // One that does not agree makes a new generation.
-            let _ = other.catch_up(self);
-        }
-        Ok(())
+        await_verdict(self, call.inode)?;
+        let naming = self.names.lock().catalog.nodes.get(call.inode)?.naming;
+        if naming == Naming::Retired { Err(Error::Stale) } else { Ok(()) }
     }
 
     /// Asks the origin for the version, and for a descriptor unless there is one.
     fn check(self: &Arc<Self>, call: &Call) -> Result<Option<(Arc<OriginFile>, Stamp)>> {
-        let (held, Location { attributes: known, .. }) = self.locate(call.inode)?;
+        let (held, Location { path, attributes: known, .. }) = self.locate(call.inode)?;
         let has_descriptor = |stamp| {
             let is_open = |source: &Arc<Source>| {
                 source.vouches_for(stamp) && matches!(source.live_file(self), Ok(Some(_)))
@@ -93,15 +89,20 @@ impl Shared {
         thread::scope(|scope| {
             // This saves a round trip. It is of the known version if that has lasted until now.
             let open = || thread::Builder::new().spawn_scoped(scope, || OriginFile::open(&held));
-            let early = (held.is_remote_file() && !has_descriptor(known.stamp())).then(open);
+            let early = (known.filesystem.is_remote() && !has_descriptor(known.stamp())).then(open);
             let found = held.attributes_from_server()?;
             call.pulse();
             self.confirm(call, found)?;
+            let is_unproven = Comparison::is_needed(self, &path, &found);
             let file = match early.and_then(|thread| thread.ok()?.join().ok()) {
                 Some(Ok(file)) if found.stamp() == known.stamp() => file,
-                _ if has_descriptor(found.stamp()) => return Ok(None),
+                _ if has_descriptor(found.stamp()) && !is_unproven => return Ok(None),
                 _ => OriginFile::open(&held)?,
             };
+            if is_unproven {
+                Comparison::new(self, &Location::new(&path, found)).sample(&file)?;
+            }
+            rights::learn(self, call.inode, || {});
             Ok(Some((Arc::new(file), found.stamp())))
         })
     }
@@ -115,16 +116,16 @@ impl Shared {
     ) -> Result<Opened> {
         let file = current(&names.catalog, known.inode)?;
         let Entry { inode, generation, attributes, .. } = file;
-        if generation != known.generation {
-            return Err(Error::Stale);
+        let source = self.source_for(names, &file, None)?;
+        if is_racy(&attributes, SystemTime::now()) {
+            names.catalog.lineage.set_proven(&source.location.path, false);
         }
-        let source = self.source_for(names, &file)?;
         let node = names.catalog.nodes.get(inode)?;
         let is_written = source.phase() == Phase::Written;
         if let Evidence::Current(file) = evidence {
             // On a share, another file may have taken the name and the number meanwhile.
             if let Some((file, stamp)) = file
-                && (stamp == attributes.stamp() || !file.is_remote(attributes.id))
+                && (stamp == attributes.stamp() || !file.filesystem.goes_by_path())
             {
                 source.set_file(self, file);
             }
@@ -134,29 +135,30 @@ impl Shared {
                 self.check_pin(&source);
             }
         }
-        let others = names.files.in_use(inode).filter(|(other, _)| other.generation == generation);
-        // The cache above has one set of pages for all handles of a generation.
+        let others = names.files.in_use(inode);
+        // The cache above has one set of pages for all handles of a file.
         let is_mixed =
             others.filter(|(other, _)| other.phase() != Phase::Written).any(|(other, _)| {
                 let theirs = other.attributes();
                 !Arc::ptr_eq(other, &source)
                     || (theirs.size, theirs.mtime) != (attributes.size, attributes.mtime)
             });
-        let is_unsettled =
-            generation > 0 && node.announced_at.is_some_and(|at| at.elapsed() < SETTLING);
         let caching = match source.owns_cache_above.load() {
-            _ if is_unsettled || is_mixed => Caching::Bypass,
+            _ if is_mixed => Caching::Bypass,
             true => Caching::Keep,
             false => Caching::Fresh,
         };
-        let may_grow = node.has_grown() || names.catalog.follows(node);
+        let may_grow = node.was_resized()
+            || names.catalog.follows(node)
+            || attributes.stamp() != known.attributes.stamp();
+        let may_have_shrunk = node.has_shrunk_lately();
         self.heads.release(|name| name == source.edition.name);
         let (handle, wake) = (self.new_handle(), wake_zone(self, &source));
         self.cache
             .lock()
             .handles
             .insert(handle, OpenHandle::new(source, wake, caching == Caching::Fresh));
-        Ok(Opened { handle, caching, generation, size: attributes.size, may_grow })
+        Ok(Opened { handle, caching, generation, size: attributes.size, may_grow, may_have_shrunk })
     }
 
     /// Whether all of it is cached, or its head is pinned.
@@ -164,6 +166,9 @@ impl Shared {
         let Ok(location) = names.catalog.nodes.location(file.inode) else { return false };
         let (edition, size) =
             (self.edition(names, &location.path, &file.attributes), file.attributes.size);
+        if !names.catalog.lineage.is_proven(&location.path) || location.was_vacated {
+            return false;
+        }
         let head = self.ssd.stored_head(&edition);
         let is_stored = head > 0 && (head == size || self.ssd.pin_of(&edition).is_some());
         is_stored || self.cache.lock().tiers.ram.report(title_of(&edition).key).cached_bytes == size
@@ -171,8 +176,8 @@ impl Shared {
 }
 
 impl Engine {
-    /// Opens a regular file. The handle reads one version of it, with what is appended to that or
-    /// written through the engine, or gets [`Error::Stale`].
+    /// Opens a regular file. The handle stays with that file whatever becomes of its name, and sees
+    /// what is written to it within the ttl. Each change comes with a [`Hint::Content`](crate::Hint).
     pub fn open(&self, inode: Inode, done: impl FnOnce(Result<Opened>) + Send + 'static) {
         let shared = &self.0;
         let known = match shared.openable(inode) {
@@ -187,6 +192,15 @@ impl Engine {
                 && shared.can_start(names, &known);
             is_ready.then(|| shared.attach(names, &known, Evidence::Current(None)))
         });
+        let done = {
+            let shared = Arc::clone(shared);
+            move |opened: Result<Opened>| {
+                let source =
+                    opened.ok().and_then(|it| shared.cache.lock().source(it.handle).cloned());
+                source.inspect(|it| shared.names.lock().files.revalidator.opened(&shared, it));
+                done(opened);
+            }
+        };
         if let Some(opened) = at_once {
             return done(opened);
         }
@@ -203,8 +217,8 @@ impl Engine {
     /// Gives `done` the SSD's copy of an open file, if all of it is stored.
     pub fn backing(&self, handle: Handle, done: impl FnOnce(Option<Backing>) + Send + 'static) {
         let source = self.0.cache.lock().source(handle).cloned();
-        let source = source
-            .filter(|it| it.phase() == Phase::Steady && !self.0.names.lock().may_write(it.inode));
+        let source =
+            source.filter(|it| it.is_shareable() && !self.0.names.lock().may_write(it.inode));
         let whole = |it: &Source| self.0.ssd.find(&it.edition, &(0..it.title.size.0));
         match source.as_deref().and_then(whole).zip(source) {
             Some((stored, source)) => {

@@ -113,7 +113,7 @@ impl Shared {
                 targets.add(
                     &self.ssd,
                     Verb::Pin,
-                    Target::new(self, Location { path: path.into(), attributes }, part),
+                    Target::new(self, Location::new(path, attributes), part),
                 )
             });
             match walked {

@@ -50,7 +50,7 @@ impl Shared {
             let found =
                 self.find(path, Trust::Cache).inspect_err(|it| met_outage |= it.is_outage());
             let attributes = Some(found.ok()?.attributes).filter(|it| it.is_file())?;
-            Some(Target::new(self, Location { path: path.into(), attributes }, Pin::WHOLE))
+            Some(Target::new(self, Location::new(path, attributes), Pin::WHOLE))
         }));
         let holds = targets
             .iter()

@@ -123,7 +123,7 @@ impl Shared {
     }
 
     pub(super) fn touch_root(&self) -> Result<()> {
-        self.tree.root.open()?.attributes_from_server().map(drop)
+        self.tree.root.touch()
     }
 
     /// One probe may hang at a time, and one more whenever something has been mounted since.
@@ -174,6 +174,7 @@ impl Shared {
             root.into_iter().for_each(|id| names.catalog.nodes.changes.add(id));
         }
         names.identity = identity;
+        is_remounted.then(|| names.files.revalidator.workers.write_off_busy());
         self.remember_origin(&names, false);
         drop(names);
         if is_remounted {

@@ -4,10 +4,11 @@
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::ask::{Call, Patience};
 use super::memory::Memory;
-use super::{Names, Shared};
+use super::{Names, Shared, rights};
 use crate::catalog::stored::About;
 use crate::catalog::{Answer, Catalog, Inode, Known, Listing, Seen};
 use crate::error::{Error, Result};
@@ -29,6 +30,10 @@ pub(super) trait Query: Clone + Send + 'static {
     fn recall(&self, shared: &Shared, memory: &Memory, at: (Inode, &Location));
     /// Asks the origin, and records the answer.
     fn fetch(&self, shared: &Arc<Shared>, call: &Call, trust: Trust) -> Result<Self::Value>;
+    /// What will do in an outage, if nothing is known.
+    fn guess(&self, _: &Shared, _: Inode) -> Option<Self::Value> {
+        None
+    }
 }
 
 impl Shared {
@@ -64,7 +69,10 @@ impl Shared {
             Some(Known { seen, is_fresh: true }) => return done(self, Ok(seen)),
             known => known.map(|known| known.seen.expired()),
         };
+        let guess =
+            (last.is_none() && trust == Trust::Cache).then(|| query.guess(self, inode)).flatten();
         let patience = match known_at {
+            _ if guess.is_some() => Patience::Firm,
             _ if last.is_none() => Patience::Full,
             Some(at) if self.names.lock().catalog.nodes.has_changed_since(inode, at) => {
                 Patience::Firm
@@ -79,7 +87,12 @@ impl Shared {
                 Err(error) if error.is_outage() && trust == Trust::Cache => {
                     // The notes may have come meanwhile.
                     let late = || query.known(&mut shared.names.lock().catalog, inode);
-                    done(shared, last.or_else(|| Some(late()?.seen.expired())).ok_or(error));
+                    let guess = guess.map(|value| Seen { value, at: Instant::now() });
+                    done(
+                        shared,
+                        last.or_else(|| Some(late().map(|it| it.seen).or(guess)?.expired()))
+                            .ok_or(error),
+                    );
                 }
                 found => done(shared, found),
             },
@@ -136,9 +149,13 @@ impl Query for Name {
                 && at <= seen.at
                 && old.is_file()
                 && old.links == 1
-                && seen.value.is_none_or(|new| new.id != old.id && new.mounting == old.mounting)
+                && seen
+                    .value
+                    .is_none_or(|new| !old.is_still(&new, false) && new.mounting == old.mounting)
             {
-                names.catalog.nodes.obsolete.push(old);
+                let nodes = &mut names.catalog.nodes;
+                let inode = nodes.find(&old).or_else(|| nodes.named(folder, name));
+                nodes.obsolete.push((inode, old));
             }
             names.catalog.store_name(folder, name, seen);
             let is_lasting = crate::catalog::is_lasting(shared.config.ttl);
@@ -161,6 +178,7 @@ impl Query for Name {
                 });
             }
         });
+        rights::learn(shared, folder, || {});
         Ok(seen.value)
     }
 }
@@ -197,6 +215,7 @@ impl Query for Entries {
         let seen = if names.catalog.is_barren { seen.expired() } else { seen };
         drop(names);
         notes.inspect(|notes| notes.keep(About::Listing(&at.path), &at.attributes, &seen));
+        rights::learn(shared, folder, || {});
         Ok(seen.value)
     }
 }
@@ -208,9 +227,9 @@ impl Query for Question {
         catalog.answer(inode, self)
     }
 
-    fn recall(&self, shared: &Shared, memory: &Memory, (_, at): (Inode, &Location)) {
+    fn recall(&self, shared: &Shared, memory: &Memory, (inode, at): (Inode, &Location)) {
         if let Some(seen) = memory.recall(About::Answer(&at.path, self), &at.attributes) {
-            shared.names.lock().catalog.store_answer(&at.attributes, self.clone(), seen);
+            shared.names.lock().catalog.store_answer((inode, &at.attributes), self.clone(), seen);
         }
     }
 
@@ -224,37 +243,47 @@ impl Query for Question {
             answer => Ok(Arc::from(answer?)),
         });
         let mut names = shared.names.lock();
-        names.catalog.store_answer(&at.attributes, self.clone(), seen.clone());
+        names.catalog.store_answer((call.inode, &at.attributes), self.clone(), seen.clone());
         let notes = shared.notes_for(&names, (call.inode, &at.path), &seen);
         notes.inspect(|notes| notes.keep(About::Answer(&at.path, self), &at.attributes, &seen));
         Ok(seen.value)
     }
+
+    fn guess(&self, shared: &Shared, inode: Inode) -> Option<Answer> {
+        rights::guess(shared, inode, self)
+    }
 }
 
-/// The origin's size and free space.
+/// The size and free space of the filesystem that is mounted on a folder. The notes have the root's.
 #[derive(Clone)]
 pub(super) struct Space;
 
 impl Query for Space {
     type Value = Capacity;
 
-    fn known(&self, catalog: &mut Catalog, _: Inode) -> Option<Known<Capacity>> {
-        catalog.capacity.map(|seen| Known { seen, is_fresh: !catalog.time_left(&seen).is_zero() })
+    fn known(&self, catalog: &mut Catalog, top: Inode) -> Option<Known<Capacity>> {
+        let seen = *catalog.capacities.get(&top)?;
+        Some(Known { seen, is_fresh: !catalog.time_left(&seen).is_zero() })
     }
 
     fn recall(&self, shared: &Shared, memory: &Memory, _: (Inode, &Location)) {
-        let seen = memory.recall_capacity();
-        let capacity = &mut shared.names.lock().catalog.capacity;
-        *capacity = capacity.or(seen);
+        if let Some(seen) = memory.recall_capacity() {
+            shared.names.lock().catalog.capacities.entry(Inode::ROOT).or_insert(seen);
+        }
     }
 
     fn fetch(&self, shared: &Arc<Shared>, call: &Call, _: Trust) -> Result<Capacity> {
-        let seen = call.saw(shared.tree.capacity()?);
+        let seen = call.saw(shared.locate(call.inode)?.0.capacity()?);
         let mut names = shared.names.lock();
         // An empty origin may be a bare mount point, on some other disk.
         let is_sure = !names.catalog.is_barren;
-        names.catalog.capacity = Some(if is_sure { seen } else { seen.expired() });
-        shared.memory.iter().filter(|_| is_sure).for_each(|memory| memory.keep_capacity(&seen));
+        names.catalog.capacities.insert(call.inode, if is_sure { seen } else { seen.expired() });
+        let notes = shared.memory.iter().filter(|_| is_sure && call.inode == Inode::ROOT);
+        notes.for_each(|memory| memory.keep_capacity(&seen));
         Ok(seen.value)
+    }
+
+    fn guess(&self, shared: &Shared, _: Inode) -> Option<Capacity> {
+        Some(shared.names.lock().catalog.capacities.get(&Inode::ROOT)?.value)
     }
 }

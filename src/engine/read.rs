@@ -45,7 +45,7 @@ impl Shared {
         };
         let wanted = offset..offset.saturating_add(len.into());
         let bytes = offset..wanted.end.min(source.title.size.0);
-        if bytes != wanted || len == 0 || source.phase() == Phase::Written {
+        if bytes != wanted || len == 0 || source.phase().is_direct() {
             drop(cache);
             match self.beyond_title(&source, &wanted) {
                 Some(patience) => {
@@ -65,7 +65,7 @@ impl Shared {
             return;
         };
         // The lock has been let go, so the handle may have been closed or moved on.
-        if !cache.reads(handle, &source) {
+        if !cache.reads(handle, &source) || source.phase().is_direct() {
             drop(cache);
             return self.read(handle, offset, len, reply);
         }
@@ -198,7 +198,7 @@ impl Shared {
         bytes: Option<Range<u64>>,
     ) {
         let Some(mut bytes) = bytes else { return };
-        while source.phase() == Phase::Steady
+        while source.is_shareable()
             && let Some((frame, page)) = cache.tiers.next_offer(source.title, &mut bytes)
         {
             MutexGuard::unlocked(cache, || {
@@ -240,12 +240,10 @@ pub(super) fn show(
     reply: impl FnOnce(Result<&[&[u8]]>),
 ) {
     let mut samples = source.samples.lock();
-    // A source gives way under this lock, and only while it has no samples.
-    if source.phase() == Phase::Superseded {
-        drop(samples);
-        return reply(Err(Error::Stale));
+    // A source is superseded under this lock, and then has the samples of its heir.
+    if source.phase() != Phase::Superseded {
+        samples.take(offset, parts);
     }
-    samples.take(offset, parts);
     drop(samples);
     reply(Ok(parts));
 }

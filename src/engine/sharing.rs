@@ -12,7 +12,6 @@ use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Shared;
-use super::source::Phase;
 use crate::catalog::title_of;
 use crate::cluster::{Host, Node, Wishes};
 use crate::policy::disks::joined;
@@ -116,7 +115,12 @@ impl Shared {
     }
 
     /// Adds some bytes of one page.
-    fn read_cached(&self, edition: &Edition, bytes: &Range<u64>, data: &mut Vec<u8>) -> Option<()> {
+    pub(super) fn read_cached(
+        &self,
+        edition: &Edition,
+        bytes: &Range<u64>,
+        data: &mut Vec<u8>,
+    ) -> Option<()> {
         let index = self.geometry.page_at(bytes.start);
         let pinned = self.cache.lock().tiers.ram.pin(title_of(edition).key, index);
         if let Some(frame) = pinned {
@@ -140,7 +144,7 @@ impl Shared {
         let reading = cache
             .handles
             .values()
-            .filter(|it| it.meter.source().is_some() && it.source.phase() == Phase::Steady);
+            .filter(|it| it.meter.source().is_some() && it.source.is_shareable());
         let reading =
             reading.map(|it| (it.source.location.path.clone(), (it.source.tag, it.source.edition)));
         let titles = Vec::from_iter(cache.played.iter().rev().cloned().chain(reading));

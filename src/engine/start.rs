@@ -169,7 +169,8 @@ impl Engine {
             started: Instant::now(),
             next_handle: AtomicU64::new(1),
             hints: Box::new(hints),
-            tree: Tree::new(origin, identity.clone(), listen(shared.clone())),
+            tree: Tree::new(origin, identity.clone(), listen(shared.clone()))
+                .serving_others(config.serves_other_users),
             arena,
             fetcher: Fetcher::best(),
             fills_in_flight: Arc::default(),

@@ -4,9 +4,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::ask::wait;
+use super::compare::Comparison;
 use super::query::{Space, Trust};
 use super::targets::{Target, Targets};
-use super::{Engine, Hint, Shared};
+use super::{Engine, Hint, Shared, rights};
 use crate::catalog::{Inode, title_of};
 use crate::error::Error;
 use crate::origin::Location;
@@ -125,6 +127,7 @@ impl Shared {
         let _holds = Vec::from_iter(
             targets.0.values().map(|it| ssd[it.disk].hold(it.edition, Holder::Warm)),
         );
+        let mut left_out = 0;
         for target in targets.0.values() {
             if let Verb::Warm = verb {
                 ssd.tell(|policy, now| {
@@ -132,16 +135,27 @@ impl Shared {
                     policy.warmed(now, &target.edition);
                 });
             }
-            self.fill(&ssd[target.disk], target, &mut |stored| {
+            left_out += self.fill(&ssd[target.disk], target, &mut |stored| {
                 progress.bytes_done += stored.map_err(|why| stopped(&progress, why))?;
                 report(&progress).then_some(()).ok_or(Cause::Cancelled)
             })?;
+            if self.config.serves_other_users
+                && let Ok(file) = self.find(&target.location.path, Trust::Cache)
+            {
+                wait(|done| rights::learn(self, file.inode, move || done(())));
+            }
             progress.files_done += 1;
         }
         self.sharing.iter().for_each(|it| it.node.hurry());
         let mut used = (0..ssd.len()).filter(|&disk| targets.0.values().any(|it| it.disk == disk));
         let (is_durable, missing) = (used.all(|disk| ssd[disk].flush()), targets.missing(ssd));
-        if !is_durable || missing > 0 {
+        if left_out > 0 {
+            tracing::info!(
+                "{} of zeros were not stored, as their files may still be arriving",
+                Bytes(left_out)
+            );
+        }
+        if !is_durable || missing > left_out {
             progress.bytes_done = progress.bytes.saturating_sub(missing);
             return Err(stopped(&progress, Refusal::DiskError));
         }
@@ -159,7 +173,12 @@ impl Shared {
             Err(Error::Origin(libc::ENOENT)) => return Ok(()),
             found => found.map_err(|error| Cause::Origin(path.into(), error))?,
         };
-        let walked = self.descend(&start, Trust::Server, &mut |_, _| {
+        let walked = self.descend(&start, Trust::Server, &mut |path, file| {
+            if file.has_weak_stamp() {
+                let location = Location::new(path, *file);
+                let compared = Comparison::new(self, &location).all(|| report(progress));
+                compared.map_err(|error| Cause::Origin(path.into(), error))?;
+            }
             (progress.files, progress.files_done) = (progress.files + 1, progress.files + 1);
             report(progress).then_some(()).ok_or(Cause::Cancelled)
         });
@@ -198,8 +217,7 @@ impl Engine {
         let mut targets = Targets::default();
         for path in paths {
             shared.walk(path, Trust::Server, &mut |path, &attributes| {
-                let target =
-                    Target::new(shared, Location { path: path.into(), attributes }, Pin::WHOLE);
+                let target = Target::new(shared, Location::new(path, attributes), Pin::WHOLE);
                 targets.add(ssd, Verb::Warm, target)
             })?;
         }
@@ -236,7 +254,8 @@ impl Engine {
     }
 
     /// Checks all that is at or under these paths of the library with the origin's server,
-    /// whatever the ttl. The cache above is given a [`Hint`] of each difference.
+    /// whatever the ttl. Where its attributes could hide a change, as on SMB, all that is cached is
+    /// compared with the origin's bytes. The cache above is given a [`Hint`] of each difference.
     pub fn refresh(
         &self,
         paths: &[PathBuf],

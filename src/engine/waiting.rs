@@ -99,7 +99,7 @@ impl Shared {
         })
     }
 
-    /// Whether the handle has left a version that it had no byte of. Call it with no lock held.
+    /// Whether the handle has moved on to a later version. Call it with no lock held.
     pub(super) fn has_moved_on(&self, handle: Handle, source: &Arc<Source>) -> bool {
         source.phase() == Phase::Superseded && {
             // The move is made under this lock.
@@ -140,13 +140,10 @@ impl Shared {
                         read;
                     self.timer.cancel(timeout);
                     match result {
-                        _ if self.has_moved_on(handle, &source) => {
+                        _ if source.phase().is_direct() || self.has_moved_on(handle, &source) => {
                             self.read(handle, visit.bytes.start, len, reply);
                         }
                         Ok(()) => self.deliver(&source, &visit, &claim, reply),
-                        Err(Error::Stale) if source.phase() == Phase::Written => {
-                            self.read(handle, visit.bytes.start, len, reply);
-                        }
                         Err(error) => reply(Err(error)),
                     }
                     (visit, source, claim, offer)

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::ask::{Call, Patience, wait};
 use super::query::{Entries, Name, Trust};
+use super::revalidate::await_verdict;
 use super::upkeep::Cause;
 use super::{Hint, Shared};
 use crate::catalog::{Inode, Seen};
@@ -30,15 +31,16 @@ pub(super) type Visitor<'a> = &'a mut dyn FnMut(&Path, &Attributes) -> Result<()
 
 impl Shared {
     /// Takes in a sighting, and tells the cache above if that is news to it.
-    fn keep(
-        &self,
+    pub(super) fn keep(
+        self: &Arc<Self>,
         (folder, trust): (Inode, Trust),
         name: &OsStr,
         seen: Seen<Attributes>,
     ) -> Result<Kept<'_>> {
-        self.with_names(|names| {
+        let mut kept = self.with_names(|names| {
             let nodes = &mut names.catalog.nodes;
-            let before = nodes.find(&seen.value).and_then(|inode| nodes.get(inode).ok());
+            let before =
+                nodes.find_in(folder, name, &seen.value).and_then(|inode| nodes.get(inode).ok());
             let is_known = before.is_some_and(|node| {
                 (node.parent, &*node.name, node.attributes.value.stamp())
                     == (folder, name, seen.value.stamp())
@@ -49,8 +51,19 @@ impl Shared {
                 (self.hints)(Hint::Name(folder, name.to_owned()));
                 nodes.get(inode)?.announced_at.inspect(|_| (self.hints)(Hint::Attributes(inode)));
             }
-            Ok(Kept { shared: self, inode, attributes: nodes.get(inode)?.attributes.value })
-        })
+            Ok::<_, Error>(Kept {
+                shared: self,
+                inode,
+                attributes: nodes.get(inode)?.attributes.value,
+            })
+        })?;
+        if self.names.lock().catalog.nodes.get(kept.inode)?.awaits_verdict {
+            let judge = |shared: &Arc<Self>, call: &Call| await_verdict(shared, call.inode);
+            wait(|done| self.ask((kept.inode, Patience::Firm), judge, |_, it| done(it)))?;
+            // Whichever file is open, this is the one that has the name.
+            kept.attributes = seen.value;
+        }
+        Ok(kept)
     }
 
     pub(super) fn find(self: &Arc<Self>, path: &Path, trust: Trust) -> Result<Kept<'_>> {

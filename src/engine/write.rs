@@ -4,17 +4,18 @@
 //! handle on it reads from the origin. Then they all move on to the version that has been made.
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::ask::{Call, Patience};
 use super::browse::{Entry, entry};
 use super::open::{Evidence, Opened};
-use super::source::Phase;
+use super::source::{Phase, Standing};
 use super::{Engine, Handle, Hint, Names, Shared};
 use crate::catalog::{Inode, Seen, stamp_of};
 use crate::error::{Error, Result};
-use crate::origin::{Attributes, Caller, Writer};
+use crate::origin::{Attributes, Caller, Held, Writer};
 
 /// Something to do through a handle that may write.
 #[derive(Clone, Debug)]
@@ -46,8 +47,26 @@ impl Writing {
 }
 
 impl Names {
-    pub(super) fn is_written(&self, file: &Attributes) -> bool {
-        self.catalog.nodes.find(file).is_some_and(|inode| self.files.written.contains_key(&inode))
+    pub(super) fn is_written(&self, path: &Path, file: &Attributes) -> bool {
+        self.catalog
+            .nodes
+            .find_at(path, file)
+            .is_some_and(|inode| self.files.written.contains_key(&inode))
+    }
+
+    /// A copy of a descriptor that some handle has of the file.
+    pub(super) fn descriptor_of(&self, inode: Inode) -> Option<Result<Held>> {
+        let writer = self.writers.values().find(|writing| writing.inode == inode);
+        let sources =
+            self.files.sources(inode).filter(|it| it.standing.load() != Standing::Detached);
+        let read = || sources.into_iter().find_map(|it| Some(it.file().ok()??.held().duplicate()));
+        writer.map(|writing| writing.writer.file.held().duplicate()).or_else(read)
+    }
+
+    /// Whether a handle on the file has no descriptor of its own.
+    pub(super) fn has_readers(&self, inode: Inode) -> bool {
+        let writers = self.writers.values().filter(|writing| writing.inode == inode).count();
+        self.catalog.nodes.get(inode).is_ok_and(|node| node.open_handles as usize > writers)
     }
 
     pub(super) fn may_write(&self, inode: Inode) -> bool {
@@ -66,6 +85,7 @@ impl Shared {
         let opened = self.attach(names, known, Evidence::Current(None))?;
         let (inode, writer, is_readable) =
             (known.inode, Arc::new(writer), flags & libc::O_ACCMODE == libc::O_RDWR);
+        names.files.revalidator.keep_going(self);
         names.writers.insert(
             opened.handle,
             Writing { inode, writer, is_readable, has_written: false, is_broken: false },
@@ -74,17 +94,19 @@ impl Shared {
     }
 
     /// The handle's writer, about to change its file.
-    fn writer(self: &Arc<Self>, handle: Handle) -> Result<(Inode, Arc<Writer>)> {
-        self.with_names(|names| {
-            let writing = names.writers.get_mut(&handle).ok_or(Error::Origin(libc::EBADF))?;
-            let (inode, writer) = (writing.inode, Arc::clone(&writing.writer));
-            if writing.is_broken {
-                return Err(Error::TimedOut);
-            } else if !std::mem::replace(&mut writing.has_written, true) {
-                self.begin_writing(names, inode)?;
-            }
-            Ok((inode, writer))
-        })
+    pub(super) fn writer(
+        self: &Arc<Self>,
+        names: &mut Names,
+        handle: Handle,
+    ) -> Result<(Inode, Arc<Writer>)> {
+        let writing = names.writers.get_mut(&handle).ok_or(Error::Origin(libc::EBADF))?;
+        let (inode, writer) = (writing.inode, Arc::clone(&writing.writer));
+        if writing.is_broken {
+            return Err(Error::TimedOut);
+        } else if !std::mem::replace(&mut writing.has_written, true) {
+            self.begin_writing(names, inode)?;
+        }
+        Ok((inode, writer))
     }
 
     /// Drops all that is cached or known of the file's content.
@@ -102,34 +124,33 @@ impl Shared {
         Ok(())
     }
 
-    /// The handles that read the file's present generation.
-    fn handles_on(&self, names: &Names, inode: Inode) -> Vec<(Handle, Arc<super::source::Source>)> {
-        let generation = names.catalog.nodes.get(inode).map(|node| node.generation);
+    fn handles_on(&self, inode: Inode) -> Vec<(Handle, Arc<super::source::Source>)> {
         let cache = self.cache.lock();
-        let handles = cache
-            .handles
-            .iter()
-            .filter(|(_, it)| it.source.inode == inode && Ok(it.source.generation) == generation);
+        let handles = cache.handles.iter().filter(|(_, it)| it.source.inode == inode);
         handles.map(|(&handle, open)| (handle, Arc::clone(&open.source))).collect()
     }
 
     fn begin_writing(self: &Arc<Self>, names: &mut Names, inode: Inode) -> Result<()> {
         names.catalog.nodes.get_mut(inode)?.editors += 1;
         *names.files.written.entry(inode).or_default() += 1;
-        for (handle, source) in self.handles_on(names, inode) {
+        for (handle, source) in self.handles_on(inode) {
             source.enter(Phase::Written);
             self.cache.lock().end_stream(self.now(), handle);
         }
         self.forsake(names, inode)?;
-        names.files.stop_lingering(inode).iter().for_each(|source| source.enter(Phase::Written));
+        names
+            .files
+            .stop_lingering(inode)
+            .iter()
+            .for_each(|source| _ = source.enter(Phase::Written));
         Ok(())
     }
 
     /// `made` is what the file is like now. If the origin would not say, the handles that are left
-    /// get [`Error::Stale`] once it does.
+    /// catch up once it does.
     fn end_writing(self: &Arc<Self>, inode: Inode, made: Result<Seen<Attributes>>) -> Result<()> {
         self.with_names(|names| {
-            made.iter().try_for_each(|&made| names.catalog.nodes.update(inode, made, false))?;
+            made.iter().try_for_each(|&made| names.catalog.nodes.accept(inode, made))?;
             let writers = names.files.written.entry(inode).or_insert(1);
             *writers -= 1;
             if *writers == 0 {
@@ -137,9 +158,9 @@ impl Shared {
                 self.forsake(names, inode)?;
                 let file = entry(&names.catalog, inode, names.catalog.nodes.get(inode)?);
                 self.sharing.iter().for_each(|it| it.written(stamp_of(&file.attributes)));
-                for (handle, source) in self.handles_on(names, inode) {
+                for (handle, source) in self.handles_on(inode) {
                     if source.phase() == Phase::Written {
-                        self.move_handle(names, handle, &source, &file);
+                        self.move_handle(names, (handle, &source), &file, source.standing.load());
                     }
                 }
             }
@@ -173,13 +194,12 @@ impl Shared {
         (handle, caller): (Option<Handle>, &Caller),
         size: u64,
     ) -> Result<()> {
-        match handle.map(|handle| self.writer(handle)) {
+        match handle.map(|handle| self.with_names(|names| self.writer(names, handle))) {
             None | Some(Err(Error::Origin(libc::EBADF))) => {}
             Some(writer) => return writer?.1.truncate(size),
         }
         let (held, _) = self.locate(call.inode)?;
         self.confirm(call, held.attributes_from_server()?)?;
-        super::browse::current(&self.names.lock().catalog, call.inode)?;
         let writer = held.open_to_write(caller, libc::O_WRONLY)?;
         call.is_wanted()?;
         self.with_names(|names| self.begin_writing(names, call.inode))?;
@@ -229,7 +249,7 @@ impl Engine {
         if matches!(write, Write::Flush) && is_idle() {
             return done(Ok(0));
         }
-        let (inode, writer) = match shared.writer(handle) {
+        let (inode, writer) = match shared.with_names(|names| shared.writer(names, handle)) {
             Ok(found) => found,
             Err(error) => return done(Err(error)),
         };

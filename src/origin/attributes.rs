@@ -3,11 +3,14 @@
 use std::os::fd::AsFd;
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::{AtFlags, FileType, Statx, StatxFlags, StatxTimestamp, makedev, statx};
+use rustix::fs::{
+    AtFlags, FileType, Statx, StatxAttributes, StatxFlags, StatxTimestamp, makedev, statx,
+};
 
+use super::{Filesystem, Token};
 use crate::error::{Result, origin_error};
 
-/// A file's identity in the origin. Hard links share one.
+/// A file's numbers in the origin. Other files may have the same, and it may get others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct FileId {
     /// Zero is the origin's own.
@@ -23,6 +26,10 @@ pub struct Attributes {
     pub(crate) mounting: u32,
     /// Tells apart files that have had the same inode number, where the origin records it.
     pub(crate) born: Option<SystemTime>,
+    pub(crate) token: Option<Token>,
+    pub(crate) filesystem: Filesystem,
+    /// The kernel mounts something on this folder as soon as it is entered.
+    pub(crate) is_automount: bool,
     /// The type and permission bits.
     pub mode: u32,
     /// The number of hard links.
@@ -48,14 +55,20 @@ pub struct Attributes {
 impl Attributes {
     pub(super) const MASK: StatxFlags = StatxFlags::BASIC_STATS.union(StatxFlags::BTIME);
 
-    pub(super) fn at(
-        folder: impl AsFd,
-        name: impl rustix::path::Arg,
-        flags: AtFlags,
-        mask: StatxFlags,
-    ) -> Result<Self> {
-        let flags = flags | AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
-        statx(folder, name, flags, mask).map(|stat| Self::from_statx(&stat)).map_err(origin_error)
+    /// When the file was made, where the origin records that.
+    pub fn birth_time(&self) -> Option<SystemTime> {
+        self.born
+    }
+
+    /// Those that the mask names, and none that takes a further call.
+    pub(super) fn partial(fd: impl AsFd, flags: AtFlags, mask: StatxFlags) -> Result<Self> {
+        Ok(Self::from_statx(&stat(fd, flags, mask)?))
+    }
+
+    pub(super) fn of(fd: impl AsFd, flags: AtFlags) -> Result<Self> {
+        let stat = stat(&fd, flags, Self::MASK)?;
+        let (token, filesystem) = (Token::of(fd.as_fd()), Filesystem::of_mount(stat.stx_mnt_id));
+        Ok(Self { token, filesystem, ..Self::from_statx(&stat) })
     }
 
     pub(super) fn from_statx(stat: &Statx) -> Self {
@@ -67,6 +80,9 @@ impl Attributes {
             mounting: 0,
             born: (stat.stx_mask & StatxFlags::BTIME.bits() != 0)
                 .then(|| system_time(stat.stx_btime)),
+            token: None,
+            filesystem: Filesystem::default(),
+            is_automount: stat.stx_attributes.contains(StatxAttributes::AUTOMOUNT),
             mode: stat.stx_mode.into(),
             links: stat.stx_nlink,
             uid: stat.stx_uid,
@@ -89,6 +105,9 @@ impl Attributes {
             id,
             mounting: 0,
             born: None,
+            token: None,
+            filesystem: Filesystem::default(),
+            is_automount: false,
             mode,
             links: 1,
             uid: 0,
@@ -106,11 +125,6 @@ impl Attributes {
         FileType::from_raw_mode(self.mode)
     }
 
-    /// Whether another file has taken over this one's inode number.
-    pub(crate) fn is_succeeded_by(&self, new: &Self) -> bool {
-        self.kind() != new.kind() || self.born.zip(new.born).is_some_and(|(old, new)| old != new)
-    }
-
     pub(crate) fn is_file(&self) -> bool {
         self.kind() == FileType::RegularFile
     }
@@ -119,11 +133,23 @@ impl Attributes {
         self.kind() == FileType::Directory
     }
 
-    /// Whether `new`, under the same path in a later mounting, can be taken for this file.
-    pub(super) fn is_renumbered_as(&self, new: &Self) -> bool {
-        self.mounting != new.mounting
-            && self.rights() == new.rights()
-            && (self.is_folder() || self.stamp() == new.stamp())
+    /// Whether its bytes can change and leave its stamp as it was. Where the ctime only repeats the
+    /// mtime, a writer can put both back.
+    pub(crate) fn has_weak_stamp(&self) -> bool {
+        // A filesystem that passes another's times on gives them away by their precision.
+        let is_coarse = |nanos| nanos_since_1970(self.mtime) % nanos == 0;
+        self.ctime == self.mtime
+            && match self.filesystem {
+                Filesystem::Local | Filesystem::Nfs => false,
+                Filesystem::Smb | Filesystem::Rclone | Filesystem::Sshfs => true,
+                Filesystem::Mergerfs => is_coarse(100),
+                Filesystem::Other => is_coarse(1_000_000),
+            }
+    }
+
+    /// Whether much of it takes no space. Some origins give no count of blocks.
+    pub(crate) fn has_holes(&self) -> bool {
+        self.blocks > 0 && self.blocks.saturating_mul(512) < self.size / 8 * 7
     }
 
     pub(crate) fn rights(&self) -> [u32; 3] {
@@ -164,6 +190,10 @@ impl Stamp {
     /// each page would cost a round trip, so this leaves it out.
     pub(super) const MASK: StatxFlags =
         StatxFlags::SIZE.union(StatxFlags::MTIME).union(StatxFlags::CTIME);
+}
+
+pub(super) fn stat(fd: impl AsFd, flags: AtFlags, mask: StatxFlags) -> Result<Statx> {
+    statx(fd, c"", flags | AtFlags::EMPTY_PATH | AtFlags::NO_AUTOMOUNT, mask).map_err(origin_error)
 }
 
 fn system_time(time: StatxTimestamp) -> SystemTime {
@@ -213,6 +243,9 @@ impl From<PackedAttributes> for Attributes {
             id,
             mounting,
             born,
+            token: None,
+            filesystem: Filesystem::default(),
+            is_automount: false,
             mode,
             links,
             uid,
@@ -245,4 +278,20 @@ pub struct Capacity {
     pub free_files: u64,
     /// The longest name, in bytes.
     pub longest_name: u32,
+}
+
+#[cfg(test)]
+pub(crate) mod samples {
+    use super::*;
+
+    /// A `token` of zero is none. Its mtime and ctime are so many seconds after 1970.
+    pub fn file(filesystem: Filesystem, inode: u64, token: u64, seconds: i64) -> Attributes {
+        let (token, time) = (token.try_into().ok().map(Token), join_time((seconds, 0)));
+        let plain = Attributes::unknown(FileId { device: 0, inode }, FileType::RegularFile);
+        Attributes { filesystem, token, mtime: time, ctime: time, ..plain }
+    }
+
+    pub fn folder(filesystem: Filesystem, inode: u64, token: u64, seconds: i64) -> Attributes {
+        Attributes { mode: libc::S_IFDIR, ..file(filesystem, inode, token, seconds) }
+    }
 }

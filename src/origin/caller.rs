@@ -7,9 +7,12 @@ use std::os::unix::ffi::OsStrExt;
 
 use nix::sched::{CloneFlags, unshare};
 use rustix::fs::{Gid, Mode, Uid};
+use rustix::io::Errno;
 use rustix::process::{getegid, geteuid, getgroups, umask};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 
+use super::acl::{ACL, named_groups};
+use super::{Credentials, Held, Question};
 use crate::error::{Error, Result, origin_error};
 use crate::text::printable;
 
@@ -19,18 +22,35 @@ pub struct Caller {
     uid: u32,
     gid: u32,
     pid: u32,
-    groups: Option<Vec<Gid>>,
+    groups: Option<Vec<u32>>,
+    is_checked: bool,
+}
+
+impl From<&Credentials> for Caller {
+    fn from(who: &Credentials) -> Self {
+        Self { groups: Some(who.groups.clone()), ..Self::new(who.uid, who.gid, 0) }
+    }
 }
 
 impl Caller {
     /// Its further groups are those of the process `pid`, and none if that is zero.
     pub fn new(uid: u32, gid: u32, pid: u32) -> Self {
-        Self { uid, gid, pid, groups: None }
+        Self { uid, gid, pid, groups: None, is_checked: false }
+    }
+
+    /// Says that the kernel has checked its rights, as under `default_permissions`. If its process
+    /// cannot be seen, as from another pid namespace, it is then taken to be in the groups that the
+    /// change needs.
+    pub fn checked(self) -> Self {
+        Self { is_checked: true, ..self }
     }
 
     /// Its process, in place of its thread. A player may open a file on a thread that then ends.
     pub(crate) fn process(self) -> Self {
-        Self { pid: self.status_numbers("Tgid:").first().copied().unwrap_or(0), ..self }
+        Self {
+            pid: self.status_numbers("Tgid:").and_then(|it| it.first().copied()).unwrap_or(0),
+            ..self
+        }
     }
 
     /// The names of its user and of its program. The latter is empty once that has ended.
@@ -41,7 +61,8 @@ impl Caller {
         (user.map_or_else(|| self.uid.to_string(), |user| printable(user.name)), program)
     }
 
-    fn status_numbers(&self, label: &str) -> Vec<u32> {
+    /// `None` if its process cannot be seen.
+    fn status_numbers(&self, label: &str) -> Option<Vec<u32>> {
         let status = std::fs::read(format!("/proc/{}/status", self.pid)).unwrap_or_default();
         let status = String::from_utf8_lossy(&status);
         let numbers = |label: &str| -> Vec<u32> {
@@ -49,30 +70,70 @@ impl Caller {
             line.unwrap_or("").split_whitespace().filter_map(|it| it.parse().ok()).collect()
         };
         // The id may have passed to another user's process.
-        if numbers("Uid:").get(3) == Some(&self.uid) { numbers(label) } else { Vec::new() }
+        (numbers("Uid:").get(3) == Some(&self.uid)).then(|| numbers(label))
     }
 
     /// Reads the groups now, for calls that come when the process may have gone.
     pub(crate) fn remember_groups(&mut self) {
-        self.groups = Some(self.groups());
+        self.groups = Some(self.groups().unwrap_or_default());
     }
 
-    fn groups(&self) -> Vec<Gid> {
-        let read = || self.status_numbers("Groups:").into_iter().map(Gid::from_raw).collect();
-        self.groups.clone().unwrap_or_else(read)
+    fn groups(&self) -> Option<Vec<u32>> {
+        self.groups.clone().or_else(|| self.status_numbers("Groups:"))
+    }
+
+    pub(super) fn may_lack_groups(&self) -> bool {
+        self.is_checked && self.uid != 0 && self.groups().is_none()
+    }
+
+    pub(crate) fn credentials(&self) -> Credentials {
+        Credentials { uid: self.uid, gid: self.gid, groups: self.groups().unwrap_or_default() }
+    }
+
+    /// Makes a call that needs rights on these files.
+    pub(crate) fn act<T>(
+        &self,
+        on: &[&Held],
+        call: impl Fn() -> rustix::io::Result<T>,
+    ) -> Result<T> {
+        self.act_with(on, None, call)
+    }
+
+    /// The same, for a call that may need it to be in `group`.
+    pub(super) fn act_with<T>(
+        &self,
+        on: &[&Held],
+        group: Option<u32>,
+        call: impl Fn() -> rustix::io::Result<T>,
+    ) -> Result<T> {
+        let result = self.assume(|| self.groups().unwrap_or_default(), &call)?;
+        let is_refused = matches!(result, Err(Errno::ACCESS | Errno::PERM));
+        if !is_refused || !self.may_lack_groups() {
+            return result.map_err(origin_error);
+        }
+        let groups_of = |file: &&Held| {
+            let acl = file.answer(&Question::Xattr(ACL.into())).unwrap_or_default();
+            Vec::from_iter(named_groups(&acl).chain(file.attributes().ok().map(|it| it.gid)))
+        };
+        let groups = Vec::from_iter(on.iter().flat_map(groups_of).chain(group));
+        self.assume(|| groups, &call)?.map_err(origin_error)
     }
 
     /// Only root can act for another user.
-    pub(crate) fn act<T>(&self, call: impl FnOnce() -> rustix::io::Result<T>) -> Result<T> {
+    fn assume<T>(
+        &self,
+        groups: impl FnOnce() -> Vec<u32>,
+        call: impl FnOnce() -> rustix::io::Result<T>,
+    ) -> Result<rustix::io::Result<T>> {
         let own = (geteuid(), getegid());
         if self.uid == own.0.as_raw() && (self.gid == own.1.as_raw() || !own.0.is_root()) {
-            return call().map_err(origin_error);
+            return Ok(call());
         } else if !own.0.is_root() || [self.uid, self.gid].contains(&u32::MAX) {
             return Err(Error::Origin(libc::EACCES));
         }
         let own_groups = getgroups().map_err(origin_error)?;
         // These change the calling thread alone. Leaving uid 0 also drops its capabilities.
-        let result = set_thread_groups(&self.groups())
+        let result = set_thread_groups(&Vec::from_iter(groups().into_iter().map(Gid::from_raw)))
             .and_then(|()| set_thread_res_gid(None, Gid::from_raw(self.gid), None))
             .and_then(|()| set_thread_res_uid(None, Uid::from_raw(self.uid), None))
             .and_then(|()| call());
@@ -80,7 +141,7 @@ impl Caller {
             set_thread_res_uid(None, own.0, None).and(set_thread_res_gid(None, own.1, None));
         restored.expect("the saved ids are root's");
         let _ = set_thread_groups(&own_groups);
-        result.map_err(origin_error)
+        Ok(result)
     }
 }
 

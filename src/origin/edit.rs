@@ -85,7 +85,7 @@ pub struct Settings {
 
 impl Held {
     pub fn make(&self, caller: &Caller, name: &OsStr, new: &New) -> Result<()> {
-        caller.act(|| match *new {
+        caller.act(&[self], || match *new {
             New::Symlink(ref target) => fs::symlinkat(target, self, name),
             New::Node { mode, umask, rdev } => match FileType::from_raw_mode(mode) {
                 FileType::Directory => fs::mkdirat(self, name, masked(mode, umask)),
@@ -103,22 +103,25 @@ impl Held {
         flags: i32,
     ) -> Result<Writer> {
         let flags = writing(flags) | OFlags::CREATE | OFlags::EXCL;
-        let fd = caller.act(|| fs::openat(self, name, flags, masked(mode, umask)))?;
-        Ok(Writer::new(Held { fd, known_as: None, ..*self }, caller))
+        let fd = caller.act(&[self], || fs::openat(self, name, flags, masked(mode, umask)))?;
+        Ok(Writer::new(self.with_fd(fd), caller))
     }
 
     pub fn open_to_write(&self, caller: &Caller, flags: i32) -> Result<Writer> {
-        let fd = caller.act(|| fs::open(through_proc(self), writing(flags), Mode::empty()))?;
+        let fd =
+            caller.act(&[self], || fs::open(through_proc(self), writing(flags), Mode::empty()))?;
         Ok(Writer::new(self.with_fd(fd), caller))
     }
 
     pub fn link(&self, caller: &Caller, folder: &Held, name: &OsStr) -> Result<()> {
-        caller.act(|| fs::linkat(CWD, through_proc(self), folder, name, AtFlags::SYMLINK_FOLLOW))
+        caller.act(&[self, folder], || {
+            fs::linkat(CWD, through_proc(self), folder, name, AtFlags::SYMLINK_FOLLOW)
+        })
     }
 
     pub fn remove(&self, caller: &Caller, name: &OsStr, is_folder: bool) -> Result<()> {
         let flags = if is_folder { AtFlags::REMOVEDIR } else { AtFlags::empty() };
-        caller.act(|| fs::unlinkat(self, name, flags))
+        caller.act(&[self], || fs::unlinkat(self, name, flags))
     }
 
     pub fn rename(
@@ -128,8 +131,13 @@ impl Held {
         to: (&Held, &OsStr),
         flags: u32,
     ) -> Result<()> {
-        caller
-            .act(|| fs::renameat_with(self, name, to.0, to.1, RenameFlags::from_bits_retain(flags)))
+        // A folder that moves to another has its own `..` changed.
+        let group =
+            caller.may_lack_groups().then(|| self.child(name).ok()??.attributes().ok()).flatten();
+        let flags = RenameFlags::from_bits_retain(flags);
+        caller.act_with(&[self, to.0], group.map(|it| it.gid), || {
+            fs::renameat_with(self, name, to.0, to.1, flags)
+        })
     }
 
     /// Everything but the size.
@@ -137,7 +145,7 @@ impl Held {
         let Settings { mode, uid, gid, atime, mtime, .. } = *settings;
         // It leads to the file itself, even where that is a symlink.
         let path = through_proc(self);
-        caller.act(|| {
+        caller.act_with(&[self], gid, || {
             if uid.is_some() || gid.is_some() {
                 let (uid, gid) =
                     (uid.map(Uid::from_raw_unchecked), gid.map(Gid::from_raw_unchecked));
@@ -166,15 +174,19 @@ impl Held {
         flags: u32,
     ) -> Result<()> {
         let path = through_proc(self);
-        caller.act(|| match value {
+        caller.act(&[self], || match value {
             Some(value) => fs::setxattr(&path, name, value, XattrFlags::from_bits_retain(flags)),
             None => fs::removexattr(&path, name),
         })
     }
 
     pub fn sync(&self) -> Result<()> {
-        let opened = fs::open(through_proc(self), OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty());
-        opened.and_then(fs::fsync).map_err(origin_error)
+        // Opening a FIFO or a device would block or act, and neither they nor a symlink hold data.
+        let file = self.cached_attributes()?;
+        if !file.is_file() && !file.is_folder() {
+            return Ok(());
+        }
+        fs::fsync(self.open(OFlags::RDONLY)?).map_err(origin_error)
     }
 }
 
@@ -204,7 +216,7 @@ impl Writer {
     pub fn write(&self, offset: Option<u64>, data: &[u8]) -> Result<Range<u64>> {
         /// The descriptor's own position, which then tells where an append ended.
         const POSITION: u64 = u64::MAX;
-        self.caller.act(|| {
+        self.caller.act(&[], || {
             let mut done = 0;
             while done < data.len() as u64 {
                 let rest = &data[done as usize..];
@@ -231,12 +243,13 @@ impl Writer {
     }
 
     pub fn truncate(&self, size: u64) -> Result<()> {
-        self.caller.act(|| fs::ftruncate(&self.file, size))
+        self.caller.act(&[], || fs::ftruncate(&self.file, size))
     }
 
     pub fn allocate(&self, mode: u32, offset: u64, len: u64) -> Result<()> {
-        self.caller
-            .act(|| fs::fallocate(&self.file, FallocateFlags::from_bits_retain(mode), offset, len))
+        self.caller.act(&[], || {
+            fs::fallocate(&self.file, FallocateFlags::from_bits_retain(mode), offset, len)
+        })
     }
 
     pub fn sync(&self, is_data_enough: bool) -> Result<()> {

@@ -2,7 +2,7 @@
 //!
 //! A fetch reads until the page is whole, and then takes the file's stamp. A write moves
 //! the stamp before it moves any byte, so an unchanged stamp vouches for the page. On a share only
-//! the server's stamp does, and without that the fetch fails.
+//! the server's stamp does, which takes another round trip.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -11,7 +11,7 @@ use rustix::fs::AtFlags;
 use rustix::io::Errno;
 
 use super::uring::Ring;
-use super::{Attributes, FileId, OriginFile, Stamp};
+use super::{Attributes, OriginFile, Stamp};
 use crate::buffer::PageMut;
 use crate::error::{Result, origin_error};
 use crate::threads::Workers;
@@ -27,33 +27,51 @@ const MOST_RETRIES: u8 = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Fetched {
     pub len: usize,
-    pub stamp: Stamp,
+    /// See [`OriginFile::stamp_from_server`].
+    pub stamp: Option<Stamp>,
     /// When its bytes had come.
     pub read_at: Instant,
 }
 
 pub(crate) struct Fetch {
     pub(super) file: Arc<OriginFile>,
-    pub(super) is_remote: bool,
     page: PageMut,
     offset: u64,
     len: usize,
     filled: usize,
     retries: u8,
+    unconfirmed: Option<Box<dyn FnOnce() + Send>>,
     done: Box<dyn FnOnce(Result<Fetched>) + Send>,
 }
 
 impl Fetch {
     /// `done` runs on a thread of the fetcher's, once the page has been let go.
     pub fn new(
-        (file, id): (Arc<OriginFile>, FileId),
+        file: Arc<OriginFile>,
         offset: u64,
         len: usize,
         page: PageMut,
         done: impl FnOnce(Result<Fetched>) + Send + 'static,
     ) -> Self {
-        let is_remote = file.is_remote(id);
-        Self { file, is_remote, page, offset, len, filled: 0, retries: 0, done: Box::new(done) }
+        Self {
+            file,
+            page,
+            offset,
+            len,
+            filled: 0,
+            retries: 0,
+            unconfirmed: None,
+            done: Box::new(done),
+        }
+    }
+
+    /// `look` runs if the page has come whole and the server has yet to be asked for the stamp.
+    pub fn on_unconfirmed(self, look: impl FnOnce() + Send + 'static) -> Self {
+        Self { unconfirmed: Some(Box::new(look)), ..self }
+    }
+
+    pub(super) fn is_remote(&self) -> bool {
+        self.file.filesystem.is_remote()
     }
 
     /// Where the next read goes, and from which offset.
@@ -78,16 +96,19 @@ impl Fetch {
     }
 
     pub(super) fn finish(self, stamp: Result<Stamp>) {
-        self.let_go()(stamp);
+        self.let_go()(stamp.map(Some));
     }
 
     /// For a remote file whose reads are done.
-    pub(super) fn finish_by_inquiry(self) {
-        Arc::clone(&self.file).inquire(self.let_go());
+    pub(super) fn finish_by_inquiry(mut self) {
+        let look = self.unconfirmed.take().filter(|_| self.filled == self.len);
+        let (file, end) = (Arc::clone(&self.file), self.let_go());
+        look.into_iter().for_each(|look| look());
+        file.inquire(end);
     }
 
     /// Lets go of the page, and returns what ends the fetch.
-    fn let_go(self) -> impl FnOnce(Result<Stamp>) {
+    fn let_go(self) -> impl FnOnce(Result<Option<Stamp>>) {
         let (Self { filled: len, done, .. }, read_at) = (self, Instant::now());
         move |stamp| done(stamp.map(|stamp| Fetched { len, stamp, read_at }))
     }
@@ -99,12 +120,12 @@ impl Fetch {
             let read = rustix::io::pread(&*file, buffer, offset);
             match self.advance(read) {
                 Ok(true) => {}
-                Ok(false) if self.is_remote => return self.finish_by_inquiry(),
+                Ok(false) if self.is_remote() => return self.finish_by_inquiry(),
                 Ok(false) => break,
                 Err(error) => return self.finish(Err(error)),
             }
         }
-        let found = Attributes::at(&*file, c"", AtFlags::EMPTY_PATH, Stamp::MASK);
+        let found = Attributes::partial(&*file, AtFlags::empty(), Stamp::MASK);
         self.finish(found.map(|it| it.stamp()));
     }
 }
@@ -174,19 +195,13 @@ mod tests {
                 let (sender, page) = (sender.clone(), arena.fill(Frame(index as u32)));
                 let done = move |result| sender.send((index, result)).unwrap();
                 let offset = (index * PAGE) as u64;
-                fetcher.submit(Fetch::new(
-                    (file.clone(), found.id),
-                    offset,
-                    expected.len(),
-                    page,
-                    done,
-                ));
+                fetcher.submit(Fetch::new(file.clone(), offset, expected.len(), page, done));
             }
             for (index, result) in results.iter().take(MOST_IN_FLIGHT) {
                 let expected = content.chunks(PAGE).nth(index).unwrap();
                 assert_eq!(
                     result.map(|it| (it.len, it.stamp)),
-                    Ok((expected.len(), found.stamp()))
+                    Ok((expected.len(), Some(found.stamp())))
                 );
                 assert_eq!(arena.read(Frame(index as u32))[..expected.len()], *expected);
             }
@@ -201,12 +216,9 @@ mod tests {
         for fetcher in both() {
             let fetch = |origin| {
                 let file = Arc::new(OriginFile::open_buffered(&Held::of(origin)).unwrap());
-                let id = file.held().attributes().unwrap().id;
                 let (sender, result) = mpsc::channel();
                 let page = Arena::new(1, PAGE).unwrap().fill(Frame(0));
-                fetcher.submit(Fetch::new((file, id), 0, PAGE, page, move |r| {
-                    sender.send(r).unwrap()
-                }));
+                fetcher.submit(Fetch::new(file, 0, PAGE, page, move |r| sender.send(r).unwrap()));
                 result.recv().unwrap().map(|fetched| fetched.len)
             };
             assert_eq!(fetch(&short), Ok(3));

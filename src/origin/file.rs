@@ -3,21 +3,25 @@
 use std::ffi::OsString;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::path::PathBuf;
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::Mutex;
-use rustix::fs::{self, Advice, AtFlags, Mode, OFlags, StatxFlags};
+use rustix::fs::{self, Advice, AtFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::fetch::BLOCK_BYTES;
 use super::inquiry::Inquiries;
-use super::tree::through_proc;
-use super::{Attributes, FileId, Held, Stamp};
-use crate::error::{Result, origin_error};
+use super::{Attributes, FileId, Filesystem, Held, Stamp};
+use crate::error::{Error, Result, origin_error};
 use crate::threads::Workers;
 
 /// `close` waits for the origin too, and the last owner of a file may be any thread.
 static CLOSERS: LazyLock<Workers> = LazyLock::new(|| Workers::new("origin-close", 8));
+
+/// How many files are open on SMB shares.
+static OPEN_ON_SMB: AtomicUsize = AtomicUsize::new(0);
 
 /// A file's folder and its name there. Renaming the folder does not change it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,40 +33,39 @@ pub(crate) struct Place {
 pub(crate) struct OriginFile {
     held: Option<Held>,
     direct: bool,
+    pub filesystem: Filesystem,
+    /// Where it was opened, if that is where it goes on reading.
+    tied_to: Option<PathBuf>,
     pub(super) inquiries: Mutex<Inquiries>,
 }
 
 impl OriginFile {
     pub(super) fn new(held: Held, direct: bool) -> Self {
-        Self { held: Some(held), direct, inquiries: Mutex::default() }
+        let filesystem = held.filesystem();
+        OPEN_ON_SMB.fetch_add((filesystem == Filesystem::Smb).into(), SeqCst);
+        let tied_to = filesystem.reads_by_path().then(|| held.kernel_path()).flatten();
+        Self { held: Some(held), direct, filesystem, tied_to, inquiries: Mutex::default() }
     }
 
     /// Opens the regular file behind `fd`. Direct I/O fills the arena without a copy in the
     /// kernel's cache, so it is used wherever the origin takes it.
     pub fn open(fd: &Held) -> Result<Self> {
         match Self::open_with(fd, OFlags::DIRECT) {
-            Err(Errno::INVAL | Errno::OPNOTSUPP) => Self::open_buffered(fd),
-            opened => opened.map_err(origin_error),
+            Err(Error::Origin(libc::EINVAL | libc::EOPNOTSUPP)) => Self::open_buffered(fd),
+            opened => opened,
         }
     }
 
     /// For origins that refuse direct I/O, at the open or only at a read.
     pub fn open_buffered(fd: &Held) -> Result<Self> {
-        let file = Self::open_with(fd, OFlags::empty()).map_err(origin_error)?;
+        let file = Self::open_with(fd, OFlags::empty())?;
         // Read-ahead is ours. The kernel's would fetch what no policy asked for.
         let _ = fs::fadvise(&file, 0, None, Advice::Random);
         Ok(file)
     }
 
-    /// Another descriptor of the same kind.
-    pub fn open_again(&self) -> Result<Self> {
-        if self.direct { Self::open(self.held()) } else { Self::open_buffered(self.held()) }
-    }
-
-    fn open_with(fd: &Held, flags: OFlags) -> rustix::io::Result<Self> {
-        let opened =
-            fs::open(through_proc(fd), OFlags::RDONLY | OFlags::CLOEXEC | flags, Mode::empty())?;
-        Ok(Self::new(fd.with_fd(opened), flags.contains(OFlags::DIRECT)))
+    fn open_with(fd: &Held, flags: OFlags) -> Result<Self> {
+        Ok(Self::new(fd.with_fd(fd.open(OFlags::RDONLY | flags)?), flags.contains(OFlags::DIRECT)))
     }
 
     pub fn held(&self) -> &Held {
@@ -73,9 +76,9 @@ impl OriginFile {
         self.held().mounting.number
     }
 
-    /// Whether the attributes of the file with this id may be cached from a server.
-    pub fn is_remote(&self, id: FileId) -> bool {
-        self.held().mounting.is_remote(id)
+    /// Whether it has lost the name that it reads by, and so may give another file's bytes.
+    pub fn is_adrift(&self) -> bool {
+        self.tied_to.is_some() && self.tied_to != self.held().kernel_path()
     }
 
     /// The bytes of a range, or up to the end of the file.
@@ -104,30 +107,73 @@ impl OriginFile {
         Ok(buffer)
     }
 
+    /// Whether some samples from all over are the same through both descriptors, as they are if both
+    /// read one file. `other` has this size.
+    pub fn reads_as(&self, other: &Self, size: u64) -> Result<bool> {
+        const SAMPLES: u64 = 6;
+        const SAMPLE_BYTES: u64 = 16 << 10;
+        let last = size.saturating_sub(SAMPLE_BYTES / 2);
+        let mut starts = Vec::from_iter((0..SAMPLES).map(|n| last / (SAMPLES - 1) * n));
+        starts.push(last);
+        starts.dedup_by_key(|start| *start / SAMPLE_BYTES);
+        for bytes in starts.into_iter().map(|start| start..start + SAMPLE_BYTES) {
+            let own = self.read(&bytes)?;
+            // A write may come between two reads, and then a third shows it.
+            if own != other.read(&bytes)? && own == self.read(&bytes)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Its size if that is more than `known`, for a file that `fstat` does not find.
+    pub fn longer_size(&self, known: u64) -> Result<Option<u64>> {
+        match fs::seek(self, fs::SeekFrom::End(0)) {
+            // That may be the size of whatever has its name.
+            Ok(size) if size > known && !self.is_adrift() => {
+                Ok((!self.read(&(size - 1..size))?.is_empty()).then_some(size))
+            }
+            _ => Ok(None),
+        }
+    }
+
     /// Closes it on this thread.
     pub fn close(mut self) {
-        self.held = None;
+        close(self.held.take(), self.filesystem);
+    }
+
+    pub fn is_any_open_on_smb() -> bool {
+        OPEN_ON_SMB.load(SeqCst) > 0
     }
 
     /// Where the kernel has the file now. It follows renames that it has seen.
     pub fn place(&self) -> Option<Place> {
-        let path = std::fs::read_link(through_proc(self)).ok()?;
+        let path = self.held().kernel_path()?;
         let folder =
-            Attributes::at(fs::CWD, path.parent()?, AtFlags::empty(), StatxFlags::INO).ok()?;
+            fs::open(path.parent()?, OFlags::PATH | OFlags::CLOEXEC, fs::Mode::empty()).ok()?;
+        let folder = Attributes::partial(folder, AtFlags::empty(), StatxFlags::INO).ok()?;
         Some(Place {
             folder: self.held().mounting.adopt(folder).id,
             name: path.file_name()?.to_owned(),
         })
     }
 
-    pub fn stamp_from_server(&self) -> Result<Stamp> {
-        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
-        Ok(Attributes::at(self, c"", flags, Stamp::MASK)?.stamp())
+    /// `None` if the origin no longer finds the file by its name, though it may still be read.
+    pub fn stamp_from_server(&self) -> Result<Option<Stamp>> {
+        match Attributes::partial(self, AtFlags::STATX_FORCE_SYNC, Stamp::MASK) {
+            Err(Error::Origin(libc::ENOENT | libc::ESTALE)) => Ok(None),
+            found => Ok(Some(found?.stamp()).filter(|_| !self.is_adrift())),
+        }
     }
 
     pub fn is_direct(&self) -> bool {
         self.direct
     }
+}
+
+fn close(held: Option<Held>, filesystem: Filesystem) {
+    drop(held);
+    OPEN_ON_SMB.fetch_sub((filesystem == Filesystem::Smb).into(), SeqCst);
 }
 
 impl AsFd for OriginFile {
@@ -139,7 +185,8 @@ impl AsFd for OriginFile {
 impl Drop for OriginFile {
     fn drop(&mut self) {
         if let Some(held) = self.held.take() {
-            CLOSERS.run(move || drop(held));
+            let filesystem = self.filesystem;
+            CLOSERS.run(move || close(Some(held), filesystem));
         }
     }
 }

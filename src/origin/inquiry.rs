@@ -16,7 +16,7 @@ const MOST_UNDER_WAY: u8 = 8;
 /// Each job stands for a fetch. Some may be stuck on a share that has since been mounted anew.
 static ASKERS: LazyLock<Workers> = LazyLock::new(|| Workers::new("origin-ask", 8 * MOST_IN_FLIGHT));
 
-type Waiter = Box<dyn FnOnce(Result<Stamp>) + Send>;
+type Waiter = Box<dyn FnOnce(Result<Option<Stamp>>) + Send>;
 
 #[derive(Default)]
 pub(super) struct Inquiries {
@@ -26,7 +26,10 @@ pub(super) struct Inquiries {
 
 impl OriginFile {
     /// Gives `waiter` a stamp that the server was asked for after this call.
-    pub(super) fn inquire(self: Arc<Self>, waiter: impl FnOnce(Result<Stamp>) + Send + 'static) {
+    pub(super) fn inquire(
+        self: Arc<Self>,
+        waiter: impl FnOnce(Result<Option<Stamp>>) + Send + 'static,
+    ) {
         let mut inquiries = self.inquiries.lock();
         inquiries.waiting.push(Box::new(waiter));
         if inquiries.askers < MOST_UNDER_WAY {

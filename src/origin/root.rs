@@ -9,8 +9,9 @@ use rustix::fs::{self, AtFlags, Dir, Mode, OFlags, StatxAttributes, StatxFlags, 
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
+use super::attributes::stat;
 use super::tree::through_proc;
-use super::{Attributes, FileId};
+use super::{Attributes, Caller, Filesystem};
 use crate::error::{Error, Result, origin_error};
 
 /// `STATX_MNT_ID_UNIQUE`. Before Linux 6.8 the kernel gives an id that it may use again.
@@ -29,11 +30,6 @@ impl Mounting {
         attributes.id.device ^= self.device;
         attributes.mounting = self.number;
         attributes
-    }
-
-    /// Whether the file is on no block device, so that its attributes may be a server's.
-    pub(super) fn is_remote(self, id: FileId) -> bool {
-        fs::major(id.device ^ self.device) == 0
     }
 }
 
@@ -60,8 +56,8 @@ impl Identity {
 pub(crate) struct Held {
     pub(super) fd: OwnedFd,
     pub(super) mounting: Mounting,
-    /// What the file was known as, where that is of an earlier mounting.
-    pub(super) known_as: Option<Attributes>,
+    /// See [`Held::with_rights`].
+    pub(super) may_act_as_owner: bool,
 }
 
 impl AsFd for Held {
@@ -80,21 +76,36 @@ impl Held {
         self.attributes_with(AtFlags::STATX_FORCE_SYNC)
     }
 
-    /// Whether it is a regular file on a share. This asks no server.
-    pub fn is_remote_file(&self) -> bool {
-        let found = self.attributes_with(AtFlags::STATX_DONT_SYNC);
-        found.is_ok_and(|it| it.is_file() && self.mounting.is_remote(it.id))
+    /// Those that the kernel has cached, however old.
+    pub fn cached_attributes(&self) -> Result<Attributes> {
+        self.attributes_with(AtFlags::STATX_DONT_SYNC)
     }
 
     fn attributes_with(&self, flags: AtFlags) -> Result<Attributes> {
-        let found = Attributes::at(&self.fd, c"", AtFlags::EMPTY_PATH | flags, Attributes::MASK)?;
-        let found = self.mounting.adopt(found);
-        Ok(self.known_as.map_or(found, |Attributes { id, born, mounting, .. }| Attributes {
-            id,
-            born,
-            mounting,
-            ..found
-        }))
+        Ok(self.mounting.adopt(Attributes::of(&self.fd, flags)?))
+    }
+
+    /// It asks no server.
+    pub fn filesystem(&self) -> Filesystem {
+        let found = stat(self, AtFlags::STATX_DONT_SYNC, StatxFlags::empty());
+        found.map(|it| Filesystem::of_mount(it.stx_mnt_id)).unwrap_or_default()
+    }
+
+    /// Makes a call that reads this file or folder. An NFS server that squashes root may refuse it
+    /// what it allows the user who is being served, so then it is made as the owner.
+    pub(super) fn with_rights<T>(&self, call: impl Fn() -> rustix::io::Result<T>) -> Result<T> {
+        match call() {
+            Err(Errno::ACCESS) if self.may_act_as_owner && self.filesystem() == Filesystem::Nfs => {
+                let Attributes { uid, gid, .. } = self.attributes()?;
+                Caller::new(uid, gid, 0).act(&[], call)
+            }
+            result => result.map_err(origin_error),
+        }
+    }
+
+    /// Opens the file itself, with these flags.
+    pub(super) fn open(&self, flags: OFlags) -> Result<OwnedFd> {
+        self.with_rights(|| fs::open(through_proc(self), flags | OFlags::CLOEXEC, Mode::empty()))
     }
 
     pub fn duplicate(&self) -> Result<Self> {
@@ -108,9 +119,7 @@ impl Held {
     }
 
     pub(super) fn is_empty_folder(&self) -> Result<bool> {
-        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let entries = fs::open(through_proc(self), flags, Mode::empty()).and_then(Dir::new);
-        for entry in entries.map_err(origin_error)? {
+        for entry in Dir::new(self.open(OFlags::DIRECTORY)?).map_err(origin_error)? {
             if ![c".", c".."].contains(&entry.map_err(origin_error)?.file_name()) {
                 return Ok(false);
             }
@@ -120,20 +129,30 @@ impl Held {
 
     #[cfg(test)]
     pub fn of(file: &std::fs::File) -> Self {
-        Self { fd: file.try_clone().unwrap().into(), mounting: Mounting::default(), known_as: None }
+        Self {
+            fd: file.try_clone().unwrap().into(),
+            mounting: Mounting::default(),
+            may_act_as_owner: false,
+        }
     }
 }
 
 pub(crate) struct Root {
     path: PathBuf,
     boot: String,
+    pub(super) may_act_as_owner: bool,
     identity: Mutex<Identity>,
 }
 
 impl Root {
     pub fn new(path: &Path, identity: Identity) -> Self {
         let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        Self { path: path.to_owned(), boot, identity: Mutex::new(identity) }
+        Self {
+            path: path.to_owned(),
+            boot,
+            may_act_as_owner: false,
+            identity: Mutex::new(identity),
+        }
     }
 
     pub fn identity(&self) -> Identity {
@@ -160,6 +179,11 @@ impl Root {
         held.attributes()
     }
 
+    /// Asks its server whether it is there.
+    pub fn touch(&self) -> Result<()> {
+        self.open()?.attributes_from_server().map(drop).map_err(away_if_stale)
+    }
+
     pub fn open(&self) -> Result<Held> {
         self.open_if(false)
     }
@@ -170,9 +194,8 @@ impl Root {
             Errno::NOENT | Errno::NOTDIR | Errno::STALE => Error::Away,
             errno => origin_error(errno),
         })?;
-        let cached = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-        let stat =
-            statx(&fd, c"", cached, StatxFlags::INO | UNIQUE_MOUNT_ID).map_err(origin_error)?;
+        let cached = AtFlags::STATX_DONT_SYNC;
+        let stat = stat(&fd, cached, StatxFlags::INO | UNIQUE_MOUNT_ID).map_err(away_if_stale)?;
         let device = makedev(stat.stx_dev_major, stat.stx_dev_minor);
         let is_known = |known: &Identity| {
             let marks = known.marks.as_ref().map(|(boot, mount, inode)| (boot, *mount, *inode));
@@ -180,7 +203,8 @@ impl Root {
                 && marks == Some((&self.boot, stat.stx_mnt_id, stat.stx_ino))
         };
         let known = self.identity.lock();
-        let mut held = Held { fd, mounting: known.mounting, known_as: None };
+        let mut held =
+            Held { fd, mounting: known.mounting, may_act_as_owner: self.may_act_as_owner };
         if is_known(&known) {
             return Ok(held);
         }
@@ -201,6 +225,14 @@ impl Root {
         }
         held.mounting = known.mounting;
         Ok(held)
+    }
+}
+
+/// This is how a server that is up answers for the top of a share that it has withdrawn.
+pub(super) fn away_if_stale(error: Error) -> Error {
+    match error {
+        Error::Origin(libc::ESTALE | libc::ENOENT | libc::EACCES) => Error::Away,
+        error => error,
     }
 }
 

@@ -11,12 +11,12 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rustix::fs::{self, Access, AtFlags, Dir, FileType, Mode, OFlags, StatxFlags};
-use rustix::io::Errno;
+use rustix::fs::{self, Access, AtFlags, Dir, FileType, Mode, OFlags, StatxAttributes, StatxFlags};
 use twox_hash::XxHash3_64;
 
-use super::root::Root;
-use super::{Attributes, Capacity, FileId, Held, Identity, Watcher};
+use super::attributes::stat;
+use super::root::{Root, away_if_stale};
+use super::{Attributes, Caller, Capacity, Credentials, FileId, Held, Identity, Watcher};
 use crate::error::{Error, Result, origin_error};
 
 /// The kernel's limit on an extended attribute, and on the list of their names.
@@ -33,6 +33,14 @@ pub(crate) struct Location {
     /// Relative to the origin. Empty for the origin itself.
     pub path: PathBuf,
     pub attributes: Attributes,
+    /// Its name is known to have been moved or removed since then.
+    pub was_vacated: bool,
+}
+
+impl Location {
+    pub fn new(path: impl Into<PathBuf>, attributes: Attributes) -> Self {
+        Self { path: path.into(), attributes, was_vacated: false }
+    }
 }
 
 /// Something to ask about a file, whose answer is a few bytes.
@@ -47,6 +55,8 @@ pub enum Question {
     XattrNames,
     /// Whether this process has the rights in an `access(2)` mask. The answer is empty.
     Access(u32),
+    /// The same for another user, as [`Engine::check_access`](crate::Engine::check_access) asks it.
+    AccessAs(Credentials, u32),
 }
 
 /// One entry of a folder.
@@ -75,16 +85,22 @@ pub(crate) struct Look<'a> {
 
 impl Look<'_> {
     fn at(&self, at: &Held, folder: &Location, name: &OsStr) -> Result<Option<Attributes>> {
-        let flags = if self.asks_server { AtFlags::STATX_FORCE_SYNC } else { AtFlags::empty() };
-        let found = match Attributes::at(at, name, flags, Attributes::MASK) {
+        let Some(child) = at.child(name)? else { return Ok(None) };
+        let found =
+            if self.asks_server { child.attributes_from_server() } else { child.attributes() };
+        let found = match found {
             Err(Error::Origin(libc::ENOENT)) => return Ok(None),
-            found => at.mounting.adopt(found?),
+            // The name has passed to another file on the server, and the kernel knows that now.
+            Err(Error::Origin(libc::ESTALE)) => match at.child(name)? {
+                Some(child) => child.attributes()?,
+                None => return Ok(None),
+            },
+            found => found?,
         };
         // A disk within the library stays as it was while its mount point is bare.
         let device = folder.attributes.id.device;
         let was_mounted = |before: &Attributes| before.is_folder() && before.id.device != device;
-        let is_bare =
-            || at.child(name).ok().flatten().is_some_and(|it| it.is_empty_folder() == Ok(true));
+        let is_bare = || !found.is_automount && child.is_empty_folder() == Ok(true);
         let before = (found.is_folder() && found.id.device == device).then(|| (self.before)(name));
         Ok(before.flatten().filter(|it| was_mounted(it) && is_bare()).or(Some(found)))
     }
@@ -100,40 +116,96 @@ impl Tree {
         Self { root: Root::new(origin, identity), watcher }
     }
 
-    /// An `O_PATH` descriptor, which opens nothing: a FIFO or a device that was swapped in
-    /// is found out before it can block or act.
-    pub fn locate(&self, location: &Location) -> Result<Held> {
-        let (mut at, known) = (self.root.open()?, location.attributes);
-        if location.path.as_os_str().is_empty() {
-            return Ok(Held { known_as: Some(known), ..at });
-        }
-        // A disk within the library that has been unmounted leaves a bare folder.
-        let missing = |at: &Held| {
-            let is_bare = known.id.device != 0
-                && at.attributes().is_ok_and(|found| found.id.device == 0)
-                && at.is_empty_folder() == Ok(true);
-            if is_bare { Error::Away } else { Error::Stale }
-        };
-        for name in &location.path {
-            at = match at.child(name) {
+    /// Lets reads be made as a file's owner where root is refused.
+    pub fn serving_others(mut self, serves_others: bool) -> Self {
+        self.root.may_act_as_owner = serves_others;
+        self
+    }
+
+    /// Whatever has this path. Otherwise the last folder that was reached on the way.
+    fn walk(&self, path: &Path, is_folder: bool) -> Result<Result<Held, Held>> {
+        let (mut at, mut names) = (self.root.open()?, path.iter().peekable());
+        while let Some(name) = names.next() {
+            // Asking for a folder makes the kernel mount what is due there, such as an NFS submount.
+            let kind = if is_folder || names.peek().is_some() {
+                OFlags::DIRECTORY
+            } else {
+                OFlags::empty()
+            };
+            at = match at.child_with(name, kind) {
                 Ok(Some(child)) => child,
-                Ok(None) | Err(Error::Origin(libc::ENOTDIR | libc::ESTALE)) => {
-                    return Err(missing(&at));
+                Ok(None) | Err(Error::Origin(libc::ENOTDIR | libc::ELOOP | libc::ESTALE)) => {
+                    return Ok(Err(at));
                 }
                 Err(error) => return Err(error),
             };
         }
-        let cached = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-        let found = at.mounting.adopt(Attributes::at(&at, c"", cached, StatxFlags::INO)?);
-        if found.id == known.id {
-            return Ok(at);
-        }
-        match missing(&at) {
-            Error::Stale if known.is_renumbered_as(&at.attributes()?) => {
-                Ok(Held { known_as: Some(known), ..at })
+        Ok(Ok(at))
+    }
+
+    /// The file that has this path now, whichever it is, as its server describes it.
+    pub fn occupant(&self, path: &Path) -> Result<Option<(Held, Attributes)>> {
+        if let Ok(held) = self.walk(path, false)? {
+            match held.attributes_from_server() {
+                Err(Error::Origin(libc::ENOENT | libc::ESTALE)) => {}
+                found => return Ok(Some((held, found?))),
             }
-            error => Err(error),
         }
+        self.check_shared(path).map(|()| None)
+    }
+
+    /// An `O_PATH` descriptor, which opens nothing: a FIFO or a device that was swapped in
+    /// is found out before it can block or act.
+    pub fn locate(&self, location: &Location) -> Result<Held> {
+        let Location { path, attributes: known, was_vacated } = location;
+        let last = match self.walk(path, known.is_folder())? {
+            Ok(root) if path.as_os_str().is_empty() => return Ok(root),
+            Ok(at) => {
+                let is_it = |found: Result<_>| found.map(|it| known.is_still(&it, *was_vacated));
+                match is_it(at.cached_attributes()).and_then(|it| Ok(it || is_it(at.attributes())?))
+                {
+                    Ok(true) => return Ok(at),
+                    Ok(false) | Err(Error::Origin(libc::ENOENT | libc::ESTALE)) => at,
+                    Err(error) => return Err(error),
+                }
+            }
+            Err(last) => last,
+        };
+        // A disk within the library that has been unmounted leaves a bare folder.
+        let is_bare = known.id.device != 0
+            && last.attributes().is_ok_and(|found| found.id.device == 0)
+            && last.is_empty_folder() == Ok(true);
+        Err(if is_bare { Error::Away } else { Error::Stale })
+    }
+
+    /// Fails with an outage if a share on the way to this path has been withdrawn. Each call in such
+    /// a share fails as if its file alone had gone.
+    pub fn check_shared(&self, path: &Path) -> Result<()> {
+        let mut at = self.root.open()?;
+        if at.filesystem().is_remote() {
+            self.root.touch()?;
+        }
+        for name in path {
+            at = match at.child(name) {
+                Ok(Some(child)) => child,
+                // The kernel has looked the name up afresh, so no file's deletion explains this.
+                Err(Error::Origin(libc::ESTALE)) => return Err(Error::Away),
+                _ => break,
+            };
+            let found = stat(&at, AtFlags::STATX_DONT_SYNC, StatxFlags::empty());
+            if found.is_ok_and(|it| it.stx_attributes.contains(StatxAttributes::MOUNT_ROOT)) {
+                at.attributes_from_server().map_err(away_if_stale)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The path within the origin at which the kernel last had this file.
+    pub fn path_of(&self, file: &Held) -> Option<PathBuf> {
+        let (root, path) = (self.root.open().ok()?.kernel_path()?, file.kernel_path()?);
+        let path = path.as_os_str().as_bytes();
+        let path = OsStr::from_bytes(path.strip_suffix(b" (deleted)").unwrap_or(path));
+        Some(Path::new(path).strip_prefix(root).ok()?.to_owned())
     }
 
     /// Locates a folder, and listens for its changes from now on.
@@ -151,16 +223,9 @@ impl Tree {
         else {
             return;
         };
-        let found = Attributes::at(
-            &fd,
-            c"",
-            AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC,
-            StatxFlags::INO,
-        );
-        if let (Some(watcher), Ok(found)) = (&self.watcher, found)
-            && fs::major(found.id.device) != 0
-        {
-            watcher.watch(&Held { fd, mounting: Default::default(), known_as: None }, folder);
+        let held = Held { fd, mounting: Default::default(), may_act_as_owner: false };
+        if !held.filesystem().is_remote() {
+            self.watcher.iter().for_each(|watcher| watcher.watch(&held, folder));
         }
     }
 
@@ -185,9 +250,8 @@ impl Tree {
         look: &Look,
         pulse: impl Fn() + Sync,
     ) -> Result<Vec<Listed>> {
-        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let at = self.enter(folder)?;
-        let fd = fs::open(through_proc(&at), flags, Mode::empty()).map_err(origin_error)?;
+        let fd = at.open(OFlags::DIRECTORY)?;
         let mut names = Vec::new();
         for entry in Dir::new(fd).map_err(origin_error)? {
             let entry = entry.map_err(origin_error)?;
@@ -238,9 +302,12 @@ impl Tree {
         });
         Ok(entries)
     }
+}
 
+impl Held {
+    /// That of the filesystem that it is on.
     pub fn capacity(&self) -> Result<Capacity> {
-        let stat = fs::fstatvfs(self.root.open()?).map_err(origin_error)?;
+        let stat = fs::fstatvfs(self).map_err(origin_error)?;
         Ok(Capacity {
             block_size: stat.f_frsize as u32,
             blocks: stat.f_blocks,
@@ -251,21 +318,24 @@ impl Tree {
             longest_name: stat.f_namemax as u32,
         })
     }
-}
 
-impl Held {
     /// An entry of this folder, or `None` if there is no such name.
     pub fn child(&self, name: &OsStr) -> Result<Option<Held>> {
-        match fs::openat(
-            self,
-            name,
-            OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC,
-            Mode::empty(),
-        ) {
-            Ok(fd) => Ok(Some(Held { fd, known_as: None, ..*self })),
-            Err(Errno::NOENT) => Ok(None),
-            Err(errno) => Err(origin_error(errno)),
+        self.child_with(name, OFlags::empty())
+    }
+
+    fn child_with(&self, name: &OsStr, flags: OFlags) -> Result<Option<Held>> {
+        let flags = flags | OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        match self.with_rights(|| fs::openat(self, name, flags, Mode::empty())) {
+            Err(Error::Origin(libc::ENOENT)) => Ok(None),
+            opened => Ok(Some(self.with_fd(opened?))),
         }
+    }
+
+    /// It follows the renames that the kernel has seen, and ends in ` (deleted)` once that has lost
+    /// track of the file.
+    pub(super) fn kernel_path(&self) -> Option<PathBuf> {
+        std::fs::read_link(through_proc(self)).ok()
     }
 
     pub fn answer(&self, question: &Question) -> Result<Vec<u8>> {
@@ -274,15 +344,23 @@ impl Held {
             let mut buffer = vec![0; XATTR_BYTES];
             read(&mut buffer).map(|len| buffer[..len].to_vec())
         };
+        let access = |mask: &u32, flags| {
+            fs::accessat(fs::CWD, &path, Access::from_bits_truncate(*mask as _), flags)
+                .map(|()| Vec::new())
+        };
         match question {
-            Question::Link => fs::readlinkat(self, c"", Vec::new()).map(Into::into),
-            Question::Xattr(name) => sized(&|buffer| fs::getxattr(&path, name, buffer)),
-            Question::XattrNames => sized(&|buffer| fs::listxattr(&path, buffer)),
-            Question::Access(mask) => {
-                fs::access(&path, Access::from_bits_truncate(*mask as _)).map(|()| Vec::new())
+            Question::Link => {
+                self.with_rights(|| fs::readlinkat(self, c"", Vec::new()).map(Into::into))
+            }
+            Question::Xattr(name) => {
+                self.with_rights(|| sized(&|to| fs::getxattr(&path, name, to)))
+            }
+            Question::XattrNames => self.with_rights(|| sized(&|to| fs::listxattr(&path, to))),
+            Question::Access(mask) => access(mask, AtFlags::empty()).map_err(origin_error),
+            Question::AccessAs(who, mask) => {
+                Caller::from(who).act(&[], || access(mask, AtFlags::EACCESS))
             }
         }
-        .map_err(origin_error)
     }
 }
 

@@ -177,7 +177,9 @@ impl Driver {
             }
             None => match pending.fetch.advance(result) {
                 Ok(true) => return self.push_read(key),
-                Ok(false) if pending.fetch.is_remote => return self.take(key).finish_by_inquiry(),
+                Ok(false) if pending.fetch.is_remote() => {
+                    return self.take(key).finish_by_inquiry();
+                }
                 Ok(false) => return self.push_stat(key),
                 Err(error) => Err(error),
             },

@@ -24,7 +24,7 @@ const PAUSE: Duration = Duration::from_millis(10);
 
 pub(crate) enum Event {
     /// This entry of the folder came, went or changed. No name is the folder itself.
-    Changed(Arc<Location>, Option<OsString>),
+    Changed { folder: Arc<Location>, name: Option<OsString>, has_moved: bool },
     /// The kernel's queue overflowed, so anything may have changed.
     Lost,
 }
@@ -84,7 +84,9 @@ impl Watcher {
             } else if let Some(folder) = folders.get(&event.wd()) {
                 let name =
                     event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()).to_owned());
-                events.push(Event::Changed(Arc::clone(folder), name));
+                let moves = ReadFlags::DELETE | ReadFlags::MOVED_FROM | ReadFlags::MOVED_TO;
+                let has_moved = event.events().intersects(moves);
+                events.push(Event::Changed { folder: Arc::clone(folder), name, has_moved });
             }
             if events.len() >= 1 << 14 && reader.is_buffer_empty() {
                 break;

@@ -3,118 +3,169 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Phase, Source};
-use crate::catalog::{Change, Seen};
+use super::identify::Finding;
+use super::{Phase, Source, Standing};
+use crate::catalog::{Naming, Seen};
 use crate::engine::browse::Entry;
 use crate::engine::samples::Samples;
-use crate::engine::{Hint, Names, Shared};
+use crate::engine::{Hint, Shared};
 use crate::error::{Error, Result};
-use crate::origin::{Attributes, OriginFile, Place};
-
-/// An append moves the mtime before the size, and so looks like an overwrite for a moment.
-const SECOND_LOOKS: [Duration; 3] =
-    [Duration::from_millis(2), Duration::from_millis(10), Duration::from_millis(50)];
+use crate::fs::{Change, Course, Stability};
+use crate::origin::{Attributes, OriginFile};
 
 impl Source {
-    /// Returns the descriptor to go on with, or [`Error::Stale`]. Blocks on the origin.
+    /// Acts on what was found at `at`. Returns the descriptor to go on with, or [`Error::Stale`] if
+    /// there is none or the handles have moved on. Blocks on the origin.
     pub(super) fn judge(
         self: &Arc<Self>,
         shared: &Arc<Shared>,
-        mut file: Arc<OriginFile>,
-        place: Option<Place>,
+        finding: Finding,
+        at: Instant,
     ) -> Result<Arc<OriginFile>> {
-        let (old, at) = (self.attributes(), Instant::now());
-        let mut new = file.held().attributes_from_server()?;
-        for pause in SECOND_LOOKS {
-            if new.size == old.size && new.mtime > old.mtime && self.phase() != Phase::Written {
-                std::thread::sleep(pause);
-                new = file.held().attributes_from_server()?;
-            }
-        }
+        let Finding::Found(file, new, place) = finding else {
+            self.standing.store(Standing::Detached);
+            self.retire_node(shared);
+            return self.file()?.ok_or(Error::Stale);
+        };
         // A move accounts for one change of the ctime, and not for those after it.
-        let (seen, moved) = (Seen { value: new, at }, self.state.lock().place != place);
-        if self.phase() != Phase::Written && Change::between(&old, &new, moved) == Change::Content {
-            let is_same_file = !old.is_succeeded_by(&new) && old.rights() == new.rights();
-            let may_go_on = is_same_file && new.size >= old.size && !self.is_lent.load();
-            if may_go_on && file.is_remote(new.id) {
-                // A share that knows files by their paths has described whatever has the name now.
-                file = Arc::new(file.open_again()?);
+        let (seen, moved) = (Seen { value: new, at }, self.place() != place);
+        let (samples, now) = (self.samples.lock().clone(), shared.now().0);
+        let mut is_rewritten = false;
+        match Change::between(&self.attributes(), &new, moved) {
+            _ if self.phase() == Phase::Written => {}
+            Change::None | Change::Metadata => {}
+            _ if self.is_lent.load() => {
+                self.enter(Phase::Gone);
+                self.retire_node(shared);
             }
-            if may_go_on && self.give_way(shared, &file, (seen, moved))? {
-                return Err(Error::Stale);
+            Change::Longer if self.phase().is_cached() && samples.are_in(&file)? => {
+                self.stability.lock().appended(now);
+                self.enter(Phase::Grown);
             }
-            let samples = self.samples.lock().clone();
-            let has_grown = may_go_on && new.size > old.size && samples.are_in(&file)?;
-            // Holes may have been filled.
-            if has_grown && old.blocks > 0 && old.blocks.saturating_mul(512) < old.size / 8 * 7 {
-                shared.purge(&self.edition);
+            _ => {
+                let course = self.stability.lock().rewritten(now);
+                if course == Course::NewVersion && self.phase().is_cached() {
+                    self.supersede(shared, &file, seen)?;
+                }
+                is_rewritten = true;
             }
-            self.enter(if has_grown { Phase::Grown } else { Phase::Gone });
         }
-        // The node is gone if the last handle closed while read-ahead was in flight.
-        let _ = shared.with_names(|names| self.tell_node(shared, names, (seen, moved)));
         self.file()?;
-        self.accept(new, place);
         self.set_file(shared, Arc::clone(&file));
+        shared.with_names(|names| {
+            is_rewritten.then(|| self.stop_caching(shared));
+            self.accept(new, place);
+            // The node is gone if the last handle closed while read-ahead was in flight.
+            let _ = names.catalog.nodes.accept(self.inode, seen);
+            is_rewritten.then(|| (shared.hints)(Hint::Content(self.inode)));
+        });
         Ok(file)
     }
 
-    /// Moves the handles on to the version that was `seen`, if they have had no byte of this one. A
-    /// recording grows before its first read, and a cloud mount sets the mtime late.
-    fn give_way(
+    fn stop_caching(self: &Arc<Self>, shared: &Shared) {
+        // No reader may get a new byte before the cache above knows, nor put an old one back after.
+        (shared.hints)(Hint::Content(self.inode));
+        if self.phase().is_cached() {
+            self.enter(Phase::Changing);
+            let mut cache = shared.cache.lock();
+            cache.handles_of(self).into_iter().for_each(|it| cache.end_stream(shared.now(), it));
+            cache.tiers.ram.retire(self.title.key);
+        }
+    }
+
+    /// Its name gets a node of its own, with other pages and another size in the cache above.
+    fn retire_node(&self, shared: &Shared) {
+        shared.with_names(|names| {
+            if names.files.in_use(self.inode).any(|(it, _)| std::ptr::eq(&**it, self)) {
+                names.catalog.nodes.unname(self.inode, Naming::Retired);
+                names
+                    .catalog
+                    .nodes
+                    .get_mut(self.inode)
+                    .into_iter()
+                    .for_each(|it| it.awaits_verdict = false);
+            }
+        });
+    }
+
+    /// Moves the handles on to a version that starts with nothing cached, if they have settled.
+    /// With `is_outdated` it does so in any case. Blocks on the origin.
+    pub fn start_afresh(self: &Arc<Self>, shared: &Arc<Shared>, is_outdated: bool) -> Result<()> {
+        let _alone = self.repairing(shared);
+        let mut stability = self.stability.lock();
+        if !is_outdated && !stability.has_settled(shared.now().0) {
+            return Ok(());
+        }
+        *stability = Stability::AtRest;
+        drop(stability);
+        let seen = Seen { value: self.attributes(), at: self.checked_at.load() };
+        match self.file()? {
+            Some(file) if !self.is_lent.load() => self.supersede(shared, &file, seen),
+            _ => {
+                self.retire_node(shared);
+                Ok(())
+            }
+        }
+    }
+
+    /// Moves the handles on to the version that was `seen`.
+    fn supersede(
         self: &Arc<Self>,
         shared: &Arc<Shared>,
         file: &Arc<OriginFile>,
-        (seen, moved): (Seen<Attributes>, bool),
-    ) -> Result<bool> {
-        if self.samples.lock().is_begun() {
-            return Ok(false);
-        }
-        // This ties them to the new version, or they would chase a file that never rests.
-        let (head, is_longer) = (Samples::of_head(file)?, seen.value.size > self.attributes().size);
-        let mut is_alone = false;
-        let has_given_way = shared.with_names(|names| {
-            is_alone = names.files.in_use(self.inode).count() <= 1;
+        seen: Seen<Attributes>,
+    ) -> Result<()> {
+        // With this the new version can tell an append from another overwrite.
+        let head = Samples::of_head(file)?;
+        let (inode, is_longer) = (self.inode, seen.value.size > self.attributes().size);
+        let is_settled = *self.stability.lock() == Stability::AtRest;
+        shared.with_names(|names| {
             let mut samples = self.samples.lock();
-            if samples.is_begun() || self.is_lent.load() || !is_longer && !is_alone {
-                return Ok(false);
+            if self.is_lent.load() || !self.enter(Phase::Superseded) {
+                return;
             }
-            self.enter(Phase::Superseded);
-            if self.phase() != Phase::Superseded {
-                return Ok(false);
-            }
-            *samples = head;
+            let is_unread = !std::mem::replace(&mut *samples, head).is_begun();
             drop(samples);
+            (shared.hints)(Hint::Content(inode));
             self.state.lock().file = Some(Arc::clone(file));
-            self.tell_node(shared, names, (seen, moved))?;
-            let (inode, generation) = (self.inode, self.generation);
-            let new = Entry { inode, generation, attributes: seen.value, ttl: Duration::ZERO };
+            let _ = names.catalog.nodes.accept(inode, seen);
+            let new = Entry {
+                inode,
+                generation: self.generation,
+                attributes: seen.value,
+                ttl: Duration::ZERO,
+            };
+            let standing = if is_settled { self.standing_of_heir() } else { Standing::Private };
             let handles = shared.cache.lock().handles_of(self);
-            handles.into_iter().for_each(|handle| shared.move_handle(names, handle, self, &new));
-            Ok::<_, Error>(true)
-        })?;
-        if has_given_way && is_longer && is_alone {
-            (shared.hints)(Hint::Size(self.inode, seen.value.size));
-        }
-        Ok(has_given_way)
+            handles
+                .into_iter()
+                .for_each(|it| shared.move_handle(names, (it, self), &new, standing));
+            (shared.hints)(Hint::Content(inode));
+            (is_unread && is_longer).then(|| (shared.hints)(Hint::Size(inode, seen.value.size)));
+        });
+        Ok(())
     }
 
-    fn tell_node(
-        &self,
-        shared: &Shared,
-        Names { catalog, files, .. }: &mut Names,
-        (seen, moved): (Seen<Attributes>, bool),
-    ) -> Result<()> {
-        if catalog.nodes.get(self.inode)?.attributes.value.id == seen.value.id {
-            catalog.nodes.update(self.inode, seen, moved)?;
+    /// Where only samples tell that its descriptor reads the file that has the name, those bytes are
+    /// not to be stored under the name.
+    pub fn standing_of_heir(&self) -> Standing {
+        let filesystem = self.attributes().filesystem;
+        match self.standing.load() {
+            Standing::Detached => Standing::Detached,
+            _ if filesystem.goes_by_path() && !filesystem.reads_by_path() => Standing::Private,
+            _ => Standing::Confirmed,
         }
-        let node = catalog.nodes.get_mut(self.inode)?;
-        let is_read = files.in_use(self.inode).any(|(it, _)| std::ptr::eq(&**it, self));
-        if is_read && self.phase() == Phase::Gone {
-            if node.generation == self.generation {
-                node.renew();
-            }
-            (shared.hints)(Hint::Name(node.parent, node.name.to_os_string()));
+    }
+
+    /// Takes in what has been appended to a detached file.
+    pub(super) fn measure(&self, shared: &Shared, file: &OriginFile) -> Result<()> {
+        let (old, at) = (self.attributes(), Instant::now());
+        if let Some(size) = file.longer_size(old.size)? {
+            let value = Attributes { size, ..old };
+            self.phase().is_cached().then(|| self.enter(Phase::Grown));
+            self.accept(value, self.place());
+            let _ = shared
+                .with_names(|names| names.catalog.nodes.accept(self.inode, Seen { value, at }));
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! One version of one open file, and the descriptor that its pages are fetched through.
 //! All handles of that version share it.
 
+mod identify;
 mod judge;
 
 use std::sync::Arc;
@@ -10,11 +11,14 @@ use std::time::Instant;
 use crossbeam::atomic::AtomicCell;
 use parking_lot::{Mutex, MutexGuard};
 
+use self::identify::{Finding, Identifier};
 use super::Shared;
 use super::browse::Entry;
+use super::first_byte::FirstByte;
 use super::samples::Samples;
-use crate::catalog::{Inode, tag_of, title_of};
+use crate::catalog::{Inode, Seen, tag_of, title_of};
 use crate::error::{Error, Result};
+use crate::fs::Stability;
 use crate::origin::{Attributes, Location, OriginFile, Place, Stamp};
 use crate::policy::Title;
 use crate::policy::network::Tag;
@@ -27,17 +31,39 @@ pub(super) enum Phase {
     Grown,
     /// It is being written through the mount, and all of it is read past the cache.
     Written,
-    /// It has been overwritten behind the mount.
+    /// It keeps changing behind the mount, and all of it is read past the cache.
+    Changing,
+    /// It has changed while the kernel was reading the SSD's copy, which cannot follow.
     Gone,
-    /// It changed before anything had been read, and its handles have moved on to the new version.
+    /// Its handles have moved on to a later version.
     Superseded,
 }
 
 impl Phase {
+    /// Whether its title is read through the cache.
+    pub fn is_cached(self) -> bool {
+        matches!(self, Self::Steady | Self::Grown)
+    }
+
+    pub fn is_direct(self) -> bool {
+        matches!(self, Self::Written | Self::Changing)
+    }
+
     /// Whether a read that was under way when this began has to be made again.
     pub fn restarts_reads(self) -> bool {
-        matches!(self, Self::Written | Self::Superseded)
+        self.is_direct() || self == Self::Superseded
     }
+}
+
+/// What the origin's word on a source's pages is worth.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Standing {
+    /// They are of the version that its edition names.
+    Confirmed,
+    /// They are right for its handles, and are neither stored nor shared.
+    Private,
+    /// The same, and the origin can no longer describe the file.
+    Detached,
 }
 
 pub(super) struct Source {
@@ -55,6 +81,18 @@ pub(super) struct Source {
     pub owns_cache_above: AtomicCell<bool>,
     /// The bytes that have been read in sequence.
     pub played: AtomicU64,
+    pub standing: AtomicCell<Standing>,
+    pub stability: Mutex<Stability>,
+    /// When the origin was last asked about it.
+    pub checked_at: AtomicCell<Instant>,
+    pub is_being_checked: AtomicCell<bool>,
+    /// See [`may_be_arriving`](crate::fs::may_be_arriving).
+    pub may_be_arriving: bool,
+    /// The cache above may hold zeros that were only standing in for bytes to come.
+    pub has_blanks: AtomicCell<bool>,
+    pub first_byte: FirstByte,
+    /// When its descriptor was last found to read the file that has its name.
+    compared_at: AtomicCell<Option<Instant>>,
     /// See [`Source::repairing`].
     repairing: [Mutex<Option<Instant>>; 8],
     phase: AtomicCell<Phase>,
@@ -81,7 +119,13 @@ pub(super) enum Obstacle {
 }
 
 impl Source {
-    pub fn new(file: &Entry, edition: Edition, location: Location, place: Place) -> Self {
+    /// `checked_at` is when the origin gave the attributes.
+    pub fn new(
+        (file, checked_at): (&Entry, Instant),
+        (edition, standing): (Edition, Standing),
+        (location, place): (Location, Place),
+        may_be_arriving: bool,
+    ) -> Self {
         Self {
             inode: file.inode,
             generation: file.generation,
@@ -93,6 +137,14 @@ impl Source {
             is_lent: AtomicCell::new(false),
             owns_cache_above: AtomicCell::new(false),
             played: AtomicU64::new(0),
+            standing: AtomicCell::new(standing),
+            stability: Mutex::default(),
+            checked_at: AtomicCell::new(checked_at),
+            is_being_checked: AtomicCell::new(false),
+            may_be_arriving,
+            has_blanks: AtomicCell::new(false),
+            first_byte: FirstByte::default(),
+            compared_at: AtomicCell::new(None),
             repairing: Default::default(),
             phase: AtomicCell::new(Phase::Steady),
             state: Mutex::new(State { accepted: file.attributes, file: None, place: Some(place) }),
@@ -109,11 +161,19 @@ impl Source {
         self.phase.load()
     }
 
-    /// Only [`Phase::Steady`] and [`Phase::Grown`] are ever left.
-    pub fn enter(&self, phase: Phase) {
-        let _ = self
-            .phase
-            .fetch_update(|now| matches!(now, Phase::Steady | Phase::Grown).then_some(phase));
+    /// Returns false if it is in a phase that is never left.
+    pub fn enter(&self, phase: Phase) -> bool {
+        let may_leave = |now: Phase| now.is_cached() || now == Phase::Changing;
+        self.phase.fetch_update(|now| may_leave(now).then_some(phase)).is_ok()
+    }
+
+    /// Whether its pages may go to the SSD and to peers, and come from them.
+    pub fn is_shareable(&self) -> bool {
+        self.phase() == Phase::Steady && self.standing.load() == Standing::Confirmed
+    }
+
+    fn place(&self) -> Option<Place> {
+        self.state.lock().place.clone()
     }
 
     pub fn attributes(&self) -> Attributes {
@@ -149,8 +209,16 @@ impl Source {
     /// Gives the source of a later state of the file its descriptor, and what it knows of the bytes.
     pub fn bequeath(&self, shared: &Shared, heir: &Arc<Self>) {
         let file = self.state.lock().file.clone().filter(|_| self.phase() != Phase::Gone);
-        if let (Ok(None), Some(file)) = (heir.file(), file) {
+        // A descriptor of rclone's goes on with the size that the file had when it was opened.
+        let is_outdated = |it: &Arc<OriginFile>| {
+            self.phase() == Phase::Written && it.filesystem.reads_by_path() && !it.is_adrift()
+        };
+        if let (Ok(None), Some(file)) = (heir.file(), file.filter(|it| !is_outdated(it))) {
             heir.set_file(shared, file);
+        }
+        if self.phase() == Phase::Superseded {
+            let stability = *self.stability.lock();
+            *heir.stability.lock() = stability;
         }
         let samples = self.samples.lock().clone();
         let samples = if self.phase() == Phase::Written { samples.outdated() } else { samples };
@@ -160,7 +228,7 @@ impl Source {
     /// Sets [`Source::is_lent`], unless the file has changed since the loan was asked for.
     pub fn lend(&self) -> bool {
         let _no_giving_way = self.samples.lock();
-        let is_steady = self.phase() == Phase::Steady;
+        let is_steady = self.is_shareable();
         self.is_lent.fetch_or(is_steady);
         is_steady
     }
@@ -171,17 +239,44 @@ impl Source {
 
     /// Whether it could be opened again by its name.
     pub fn has_name(&self) -> bool {
-        self.attributes().links > 0
+        self.attributes().links > 0 && self.standing.load() == Standing::Confirmed
     }
 
     /// Whether bytes that were read before this stamp was taken are of this version.
     pub fn vouches_for(&self, stamp: Stamp) -> bool {
-        matches!(self.phase(), Phase::Steady | Phase::Grown) && self.attributes().stamp() == stamp
+        self.phase().is_cached()
+            && self.standing.load() != Standing::Detached
+            && self.attributes().stamp() == stamp
     }
 
     /// Takes in what has become of the file. Blocks on the origin.
     pub fn catch_up(self: &Arc<Self>, shared: &Arc<Shared>) -> Result<()> {
-        self.repair(shared, Obstacle::NewStamp(Instant::now())).map(drop)
+        let file = self.repair(shared, Obstacle::NewStamp(Instant::now()))?;
+        if self.standing.load() == Standing::Detached {
+            self.measure(shared, &file)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The same, but a file that is served from the cache is not opened to see that it is as it was.
+    pub fn revalidate(self: &Arc<Self>, shared: &Arc<Shared>) -> Result<()> {
+        if self.file()?.is_none() {
+            let at = Instant::now();
+            let found =
+                shared.locate(self.inode).and_then(|(held, _)| held.attributes_from_server());
+            if let Some(value) = found.ok().filter(|it| self.vouches_for(it.stamp())) {
+                self.checked_at.store(at);
+                return shared.with_names(|names| {
+                    names.catalog.nodes.accept(self.inode, Seen { value, at })
+                });
+            } else if let Err(error) = found
+                && error.is_outage()
+            {
+                return Err(error);
+            }
+        }
+        self.catch_up(shared)
     }
 
     /// Clears the obstacle and returns the descriptor to go on with, or finds that this version
@@ -193,40 +288,47 @@ impl Source {
     ) -> Result<Arc<OriginFile>> {
         let mut checked = self.repairing(shared);
         let at = Instant::now();
-        let file = match (obstacle, self.live_file(shared)?) {
-            (_, None) => self.reopen(shared)?,
-            (Obstacle::Outage(error), Some(file)) => match self.reopen(shared) {
-                // It has lost its name, so the descriptor is all that there is.
-                Err(Error::Stale) if error.is_outage() => {
-                    return self.live_file(shared)?.and(Some(file)).ok_or(Error::Stale);
-                }
-                reopened => reopened?,
-            },
-            (Obstacle::DirectIoRefused, Some(file)) if file.is_direct() => {
+        let (identifier, is_detached) =
+            (Identifier::new(shared, self), self.standing.load() == Standing::Detached);
+        let finding = match (obstacle, self.live_file(shared)?) {
+            (Obstacle::DirectIoRefused, Some(file)) if file.is_direct() && !is_detached => {
                 let file = Arc::new(OriginFile::open_buffered(file.held())?);
                 self.set_file(shared, Arc::clone(&file));
                 return Ok(file);
             }
-            (Obstacle::NewStamp(seen), Some(file)) if *checked < Some(seen) => {
-                match self.judge(shared, Arc::clone(&file), file.place()) {
-                    Err(error) if error.is_outage() || error == Error::Origin(libc::ESTALE) => {
-                        self.reopen(shared)?
+            (Obstacle::Outage(Error::Origin(libc::ESTALE)), _) | (_, None) if is_detached => {
+                return Err(Error::Stale);
+            }
+            (_, Some(file)) if is_detached => return Ok(file),
+            (_, None) => identifier.by_name()?,
+            (Obstacle::Outage(error), Some(file)) => {
+                match identifier.by_descriptor(Arc::clone(&file)) {
+                    // The descriptor may be of a session that has ended, so a new one is tried.
+                    Ok(Finding::Found(_, new, _)) if new.stamp() == self.attributes().stamp() => {
+                        match identifier.by_name() {
+                            // It has lost its name, so the descriptor is all that there is.
+                            Err(Error::Stale) | Ok(Finding::Detached) if error.is_outage() => {
+                                return Ok(file);
+                            }
+                            found => found?,
+                        }
                     }
-                    judged => judged?,
+                    Err(error) if error.is_outage() => identifier.by_name()?,
+                    found => found?,
+                }
+            }
+            (Obstacle::NewStamp(seen), Some(file)) if *checked < Some(seen) => {
+                match identifier.by_descriptor(file) {
+                    Err(error) if error.is_outage() => identifier.by_name()?,
+                    found => found?,
                 }
             }
             // Another fetch got here first.
             (_, Some(file)) => return Ok(file),
         };
+        let file = self.judge(shared, finding, at)?;
         *checked = Some(at);
+        self.checked_at.store(at);
         Ok(file)
-    }
-
-    fn reopen(self: &Arc<Self>, shared: &Arc<Shared>) -> Result<Arc<OriginFile>> {
-        let (held, location) = shared.locate(self.inode)?;
-        let is_it = location.attributes.id == self.attributes().id && held.attributes()?.is_file();
-        let file = Arc::new(is_it.then(|| OriginFile::open(&held)).ok_or(Error::Stale)??);
-        let place = shared.names.lock().catalog.nodes.place(self.inode)?;
-        self.judge(shared, file, Some(place))
     }
 }

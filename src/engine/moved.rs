@@ -1,0 +1,51 @@
+//! Finds a folder that was renamed behind the mount, so that whoever works in it can go on.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::Shared;
+use crate::catalog::{Inode, Seen};
+use crate::error::{Error, Result};
+use crate::origin::{Attributes, Look};
+
+/// Beside the folder that it was in, so many of those that have just changed are searched.
+const MOST_SEARCHED: usize = 8;
+
+/// Its own name is known to be vacant, so a number and a birth time will do where there is no token.
+fn is_it(old: &Attributes, new: &Attributes) -> bool {
+    old.is_also(new)
+        || new.is_folder()
+            && new.token.is_none()
+            && old.born.is_some()
+            && (old.id, old.born) == (new.id, new.born)
+}
+
+/// The call that has missed the folder must still fail as stale, since its caller may have meant the
+/// name. The kernel then tries again, and only one who holds the folder comes back to this node.
+/// Blocks on the origin.
+pub(super) fn follow_folder(shared: &Arc<Shared>, inode: Inode) -> Result<()> {
+    let ancestry = Vec::from_iter(shared.names.lock().catalog.nodes.ancestry(inode));
+    let is_missing = |&inode: &Inode| {
+        shared.location(inode).is_ok_and(|it| matches!(shared.tree.locate(&it), Err(Error::Stale)))
+    };
+    let Some(lost) = ancestry.into_iter().rev().find(is_missing) else { return Ok(()) };
+    let names = shared.names.lock();
+    let (nodes, changed) = (&names.catalog.nodes, names.unsettled.keys());
+    let (parent, old) = nodes.get(lost).map(|node| (node.parent, node.attributes.value))?;
+    let changed = changed.filter_map(|path| nodes.at_path(path)).filter(|&it| it != parent);
+    let folders = Vec::from_iter([parent].into_iter().chain(changed.take(MOST_SEARCHED)));
+    drop(names);
+    for folder in folders {
+        let (at, look) = (Instant::now(), Look { asks_server: false, before: &|_| None });
+        let Ok(entries) = shared.tree.list(&shared.location(folder)?, &look, || {}) else {
+            continue;
+        };
+        if let Some(entry) = entries.iter().find(|it| it.examined && is_it(&old, &it.attributes)) {
+            return shared.with_names(|names| {
+                names.catalog.nodes.moved_behind(lost, folder, &entry.name)?;
+                names.catalog.nodes.accept(lost, Seen { value: entry.attributes, at })
+            });
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,194 @@
+//! Finds out what has become of an open file: whether it is still the one that its name leads to,
+//! and what its attributes are. Everything here blocks on the origin.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Phase, Source};
+use crate::engine::Shared;
+use crate::error::{Error, Result};
+use crate::fs::Change;
+use crate::origin::{Attributes, OriginFile, Place};
+
+/// An append moves the mtime before the size, and so looks like an overwrite for a moment.
+const SECOND_LOOKS: [Duration; 3] =
+    [Duration::from_millis(2), Duration::from_millis(10), Duration::from_millis(50)];
+/// A file that keeps changing is compared with the one that has its name this often.
+const COMPARISON_INTERVAL: Duration = Duration::from_secs(2);
+
+pub(super) enum Finding {
+    /// It has these attributes, and is to be read through this descriptor.
+    Found(Arc<OriginFile>, Attributes, Option<Place>),
+    /// The origin can no longer describe it. Its descriptor may still read it.
+    Detached,
+}
+
+pub(super) struct Identifier<'a> {
+    shared: &'a Shared,
+    source: &'a Source,
+    old: Attributes,
+}
+
+impl<'a> Identifier<'a> {
+    pub fn new(shared: &'a Shared, source: &'a Source) -> Self {
+        Self { shared, source, old: source.attributes() }
+    }
+
+    pub fn by_descriptor(&self, file: Arc<OriginFile>) -> Result<Finding> {
+        let own = self.describe(&file)?;
+        let is_plain = |own: &Attributes| {
+            !file.filesystem.goes_by_path()
+                || own.stamp() == self.old.stamp() && !file.is_adrift() && !self.awaits_verdict()
+        };
+        match own {
+            Some(own) if is_plain(&own) => Ok(found(file, own)),
+            None if !file.filesystem.goes_by_path() => self.by_name(),
+            own => self.against_its_name(file, own),
+        }
+    }
+
+    /// For a file that has no descriptor, or one that has gone bad.
+    pub fn by_name(&self) -> Result<Finding> {
+        let (held, _) = match self.shared.locate(self.source.inode) {
+            Err(Error::Stale) => return self.twin(),
+            located => located?,
+        };
+        let file = Arc::new(OriginFile::open(&held)?);
+        let Some(new) = self.describe(&file)? else { return self.twin() };
+        // With no descriptor to compare, a changed file may as well be a successor.
+        let is_it = !new.filesystem.goes_by_path()
+            || new.stamp() == self.old.stamp()
+            || self.source.phase() == Phase::Written
+            || new.born.is_some() && (new.id, new.born) == (self.old.id, self.old.born)
+            || self.has_samples(&file)?;
+        let place = self.shared.names.lock().catalog.nodes.place(self.source.inode)?;
+        Ok(if is_it { Finding::Found(file, new, Some(place)) } else { Finding::Detached })
+    }
+
+    /// A mover leaves a copy under the name, with the same size, mtime and bytes.
+    fn twin(&self) -> Result<Finding> {
+        let path = self.shared.location(self.source.inode)?.path;
+        if let Some((held, new)) = self.shared.tree.occupant(&path)?
+            && new.is_file()
+            && self.awaits_verdict()
+        {
+            let file = Arc::new(OriginFile::open(&held)?);
+            let is_twin = new.has_content_of(&self.old) && self.has_samples(&file)?;
+            return Ok(if is_twin { found(file, new) } else { Finding::Detached });
+        }
+        // It may yet be seen under another name.
+        Err(Error::Stale)
+    }
+
+    /// `own` is what the origin says of the descriptor, which it may have looked up by its name.
+    fn against_its_name(&self, file: Arc<OriginFile>, own: Option<Attributes>) -> Result<Finding> {
+        let known = self.shared.location(self.source.inode)?.path;
+        let path = self.shared.tree.path_of(file.held()).unwrap_or(known);
+        let occupant = self.shared.tree.occupant(&path)?.filter(|(_, it)| it.is_file());
+        let Some((held, named)) = occupant else {
+            return Ok(own
+                .filter(|_| !file.is_adrift())
+                .map_or(Finding::Detached, |own| found(file, own)));
+        };
+        let fresh = || OriginFile::open(&held).map(Arc::new);
+        let is_apart = |own: &Attributes| {
+            own.is_apart_from(&named) || own.token.is_none() && own.id != named.id
+        };
+        // libfuse keeps an open file that is replaced under a hidden name.
+        let is_kept = |own: &Attributes| {
+            own.token.is_some() && own.has_content_of(&self.old) && !file.filesystem.reads_by_path()
+        };
+        let Some(own) = own.filter(|own| !is_apart(own)) else {
+            return match own {
+                Some(own) if is_kept(&own) => Ok(found(file, own)),
+                // The origin has lost track of it, as rclone does when a folder above is renamed.
+                _ if named.stamp() == self.old.stamp() => {
+                    let (fresh, has_moved) = (fresh()?, path != self.source.location.path);
+                    let is_it = self.has_samples(&fresh)?
+                        || has_moved && !self.source.samples.lock().is_begun();
+                    Ok(if is_it { found(fresh, named) } else { Finding::Detached })
+                }
+                _ => Ok(Finding::Detached),
+            };
+        };
+        if file.filesystem.reads_by_path() {
+            // Its descriptor would read this very file after a seek, or fail.
+            return Ok(found(fresh()?, named));
+        }
+        let moved = self.source.place() != file.place();
+        let is_harmless =
+            matches!(Change::between(&self.old, &own, moved), Change::None | Change::Metadata);
+        let compared_at = self.source.compared_at.load();
+        let is_as_before = own.id == self.old.id
+            && own.size >= self.old.size
+            && compared_at.is_some_and(|at| at.elapsed() < COMPARISON_INTERVAL);
+        if !is_harmless && !is_as_before {
+            if !file.reads_as(&*fresh()?, own.size)? {
+                return Ok(Finding::Detached);
+            }
+            self.source.compared_at.store(Some(Instant::now()));
+        }
+        Ok(found(file, own))
+    }
+
+    /// `None` if the origin cannot find it.
+    fn describe(&self, file: &OriginFile) -> Result<Option<Attributes>> {
+        let mut pauses = SECOND_LOOKS.into_iter().filter(|_| self.source.phase().is_cached());
+        loop {
+            let new = match file.held().attributes_from_server() {
+                Err(Error::Origin(libc::ENOENT | libc::ESTALE)) => return Ok(None),
+                new => new?,
+            };
+            match pauses.next().filter(|_| new.size == self.old.size && new.mtime > self.old.mtime)
+            {
+                Some(pause) => std::thread::sleep(pause),
+                None => return Ok(Some(new)),
+            }
+        }
+    }
+
+    fn has_samples(&self, file: &OriginFile) -> Result<bool> {
+        let samples = self.source.samples.lock().clone();
+        samples.are_in(file)
+    }
+
+    fn awaits_verdict(&self) -> bool {
+        self.shared
+            .names
+            .lock()
+            .catalog
+            .nodes
+            .get(self.source.inode)
+            .is_ok_and(|it| it.awaits_verdict)
+    }
+}
+
+impl Source {
+    /// Fails if these bytes, which a descriptor that is adrift has read, are of the file that has taken
+    /// over the name.
+    pub fn check_stray(
+        &self,
+        shared: &Shared,
+        file: &OriginFile,
+        offset: u64,
+        data: &[u8],
+    ) -> Result<()> {
+        let Some(path) = file.is_adrift().then(|| shared.tree.path_of(file.held())).flatten()
+        else {
+            return Ok(());
+        };
+        let Some((held, _)) = shared.tree.occupant(&path)?.filter(|(_, it)| it.is_file()) else {
+            return Ok(());
+        };
+        let is_successors =
+            OriginFile::open(&held)?.read(&(offset..offset + data.len() as u64))? == data;
+        // Both may have these bytes. The samples would tell, but their seek makes it stray for sure.
+        let is_telling = data.iter().any(|&byte| Some(&byte) != data.first());
+        if is_successors && is_telling { Err(Error::Stale) } else { Ok(()) }
+    }
+}
+
+fn found(file: Arc<OriginFile>, attributes: Attributes) -> Finding {
+    let place = file.place();
+    Finding::Found(file, attributes, place)
+}
