@@ -34,11 +34,16 @@ pub struct Daemon {
 impl Daemon {
     /// Returns once something is mounted on `point`.
     pub fn start(command: &mut Command, point: &Path) -> Self {
+        Self::start_for(TIME_LIMIT, command, point)
+    }
+
+    /// The same, with another time limit.
+    pub fn start_for(limit: Duration, command: &mut Command, point: &Path) -> Self {
         let child = command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}"));
         let process = pidfd_open(Pid::from_child(&child), PidfdFlags::empty()).unwrap();
         let ((watchdog, dropped), watched) = (mpsc::channel(), point.to_owned());
         thread::spawn(move || {
-            if dropped.recv_timeout(TIME_LIMIT) == Err(RecvTimeoutError::Timeout) {
+            if dropped.recv_timeout(limit) == Err(RecvTimeoutError::Timeout) {
                 let _ = pidfd_send_signal(process, Signal::KILL);
                 abort(&watched);
             }

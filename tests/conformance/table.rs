@@ -1,0 +1,103 @@
+//! Prints the table of origins by scenarios, and the reason for each failure.
+
+use crate::origin::ORIGINS;
+use crate::outcome::{Grade, Outcome, Report, Side, Verdict};
+use crate::scenario::Way;
+use crate::trial::Trial;
+
+const LEGEND: &str = "\
+ok     the mount passes, and so does the bare origin if it is tried
+bare   only the bare origin fails
+both   both fail, and the mount does no worse
+FAIL   the mount does worse than the bare origin
+BYTES  the mount gives bytes that the file never had
+BROKE  the scenario did not run to an end, or fails on a bare origin that must pass it
+-      the scenario is not for this origin";
+
+struct Cell {
+    row: String,
+    origin: &'static str,
+    verdict: Verdict,
+    failures: Vec<(Side, Outcome)>,
+}
+
+impl Cell {
+    fn new(trial: &Trial, way: Way, reports: &[Report]) -> Self {
+        let (scenario, name, way) = (trial.scenario, trial.name(), way.name());
+        let outcome = |side| {
+            let report =
+                reports.iter().find(|it| it.trial == name && it.side == side && it.way == way);
+            report.map_or(Outcome::broken("it never reported"), |it| it.outcome.clone())
+        };
+        let bare = if scenario.runs_bare { outcome(Side::Bare) } else { Outcome::of(Ok(())) };
+        let mount = outcome(Side::Mount);
+        let must_pass_bare = scenario.must_pass_bare_on(trial.origin.kind);
+        let suffix = if scenario.ways.len() > 1 { format!("/{way}") } else { String::new() };
+        Self {
+            row: format!("{}{suffix}", scenario.name),
+            origin: trial.origin.name,
+            verdict: Verdict::of(bare.grade, mount.grade, must_pass_bare),
+            failures: [(Side::Bare, bare), (Side::Mount, mount)]
+                .into_iter()
+                .filter(|(_, outcome)| outcome.grade != Grade::Passed)
+                .collect(),
+        }
+    }
+
+    fn print_reasons(&self) {
+        for (side, outcome) in &self.failures {
+            let reason = outcome.reason.trim().replace('\n', "\n        ");
+            println!(
+                "{:5} {} on {}, {side:?}: {reason}",
+                self.verdict.mark(),
+                self.row,
+                self.origin
+            );
+        }
+    }
+}
+
+/// Tells of a finished trial, so that a long run shows its faults early.
+pub fn print_progress(reports: &[Report]) {
+    let trial = Trial::named(&reports[0].trial);
+    let marks = trial.ways().into_iter().map(|way| Cell::new(&trial, way, reports).verdict.mark());
+    eprintln!("{} ... {}", trial.name(), Vec::from_iter(marks).join(" "));
+}
+
+/// Returns how many cells fail the test.
+pub fn print(trials: &[Trial], reports: &[Report]) -> usize {
+    let mut cells = Vec::new();
+    for trials in trials.chunk_by(|a, b| a.scenario.name == b.scenario.name) {
+        for &way in trials[0].scenario.ways {
+            let trials = trials.iter().filter(|trial| way.exists_on(trial.origin.kind));
+            cells.extend(trials.map(|trial| Cell::new(trial, way, reports)));
+        }
+    }
+    let (faults, excused): (Vec<_>, Vec<_>) =
+        cells.iter().partition(|cell| cell.verdict.fails_the_test());
+    println!("\nWhere the bare origin fails:");
+    excused.iter().for_each(|cell| cell.print_reasons());
+    print_grid(&cells);
+    println!("\n{LEGEND}\n");
+    faults.iter().for_each(|cell| cell.print_reasons());
+    println!("\nconformance: {} of {} cells fail the test", faults.len(), cells.len());
+    faults.len()
+}
+
+fn print_grid(cells: &[Cell]) {
+    let origins = ORIGINS.iter().map(|origin| origin.name);
+    let origins = Vec::from_iter(origins.filter(|&name| cells.iter().any(|it| it.origin == name)));
+    let width = cells.iter().map(|cell| cell.row.len()).max().unwrap_or(0);
+    println!();
+    // The names are wider than the columns, so each has a line.
+    for (column, origin) in origins.iter().enumerate() {
+        println!("{:width$}  {}{origin}", "", "|     ".repeat(column));
+    }
+    for row in cells.chunk_by(|a, b| a.row == b.row) {
+        let marks = origins.iter().map(|&origin| {
+            let cell = row.iter().find(|cell| cell.origin == origin);
+            format!("{:6}", cell.map_or("-", |cell| cell.verdict.mark()))
+        });
+        println!("{:width$}  {}", row[0].row, String::from_iter(marks).trim_end());
+    }
+}
