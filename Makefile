@@ -11,10 +11,12 @@ WEB_TOOLS := target/peers/node_modules/.bin
 # run under sudo, so nothing in target/ comes to belong to root.
 ifneq ($(shell id -u),0)
 RUST_HOMES := "CARGO_HOME=$(or $(CARGO_HOME),$(HOME)/.cargo)", "RUSTUP_HOME=$(or $(RUSTUP_HOME),$(HOME)/.rustup)"
-AS_ROOT = --config 'target."cfg(unix)".runner = ["sudo", "env", "PATH=$(PATH)", $(RUST_HOMES), "SOAK_SEED=$(SEED)", "SOAK_SECONDS=$(SOAK_SECONDS)"]'
+COMMA := ,
+SUITE_SETTINGS = $(foreach name,$(filter CONFORMANCE_% GUEST_% MODEL_%,$(.VARIABLES)),$(COMMA) "$(name)=$($(name))")
+AS_ROOT = --config 'target."cfg(unix)".runner = ["sudo", "env", "PATH=$(PATH)", $(RUST_HOMES), "SOAK_SEED=$(SEED)", "SOAK_SECONDS=$(SOAK_SECONDS)"$(SUITE_SETTINGS)]'
 endif
 
-.PHONY: build deb demo demo-cluster test soak fuzz test-installs lint bench
+.PHONY: build deb demo demo-cluster test test-shares soak fuzz test-installs lint bench
 
 build:
 	tools/setup.sh build
@@ -44,6 +46,13 @@ test:
 	cargo $(AS_ROOT) test --locked --lib --bins --test mount -- --test-threads $$(($$(nproc) + 1)); \
 	mounts=$$?; wait $$!; sim=$$?; cat target/sim.log; [ $$mounts$$sim = 00 ]
 	cargo test --locked --doc
+	cargo $(AS_ROOT) test --locked --test conformance
+
+# The conformance suite over every origin. `make test` runs it over one of each kind.
+test-shares: export CONFORMANCE_ORIGINS ?= *
+test-shares:
+	tools/setup.sh shares
+	cargo $(AS_ROOT) test --locked --test conformance
 
 # The long runs of two kinds of test that `make test` runs briefly.
 soak: SOAK_SECONDS := 1200
@@ -65,7 +74,7 @@ lint:
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- --deny warnings
 	cargo clippy --locked -- --deny warnings
-	shellcheck --external-sources .ci/run tools/*.sh tools/package/*.sh
+	shellcheck --external-sources .ci/run tools/*.sh tools/guest/*.sh tools/package/*.sh
 	$(WEB_TOOLS)/biome ci --colors=off --indent-style=space --line-width=100 --error-on-warnings fuse/web/page.js fuse/web/page.css
 	$(WEB_TOOLS)/tsc --noEmit --strict --allowJs --checkJs --target es2022 --module es2022 --lib es2022,dom fuse/web/page.js
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs what one make target needs and the machine lacks.
-# Usage: tools/setup.sh build|deb|demo|demo-cluster|test|lint|bench
+# Usage: tools/setup.sh build|deb|demo|demo-cluster|test|shares|lint|bench
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -16,13 +16,20 @@ test)
     needs+=(fsfreeze:util-linux faketime:faketime script:bsdutils python3:python3 ip:iproute2)
     needs+=(dpkg-shlibdeps:dpkg-dev man:man-db systemd-analyze:systemd chromium:chromium)
     ;;
+shares) ;;
 lint) needs+=(shellcheck:shellcheck npm:npm) ;;
 bench) needs+=(fio:fio mergerfs:mergerfs python3:python3) ;;
 *)
-    echo "usage: $0 build|deb|demo|demo-cluster|test|lint|bench" >&2
+    echo "usage: $0 build|deb|demo|demo-cluster|test|shares|lint|bench" >&2
     exit 2
     ;;
 esac
+
+# The conformance suite's origins, and what builds and runs its guest.
+if [[ $purpose =~ ^(test|shares)$ ]]; then
+    needs+=(mergerfs:mergerfs /usr/bin/rclone:rclone sshfs:sshfs ffmpeg:ffmpeg mkfs.ext4:e2fsprogs)
+    needs+=(/usr/lib/openssh/sftp-server:openssh-sftp-server qemu-system-x86_64:qemu-system-x86 depmod:kmod)
+fi
 
 has() { PATH=$PATH:/usr/sbin:/sbin command -v "$1" >/dev/null; }
 
@@ -88,6 +95,12 @@ unpack() {
 
 [[ $purpose != test ]] || unpack promtool promtool prometheus
 [[ ! $purpose =~ ^(test|bench|demo-cluster)$ ]] || unpack etcd etcd-server
+
+# It fails if the lists of packages are missing or out of date.
+if [[ $purpose =~ ^(test|shares)$ ]] && ! tools/guest/build.sh; then
+    as_root apt-get --quiet update
+    tools/guest/build.sh
+fi
 
 # Debian has neither of these suites.
 if [[ $purpose == test && ! (-x target/peers/bin/pjdfstest && -x target/peers/bin/fsx) ]]; then
