@@ -23,8 +23,9 @@ pub fn run(trials: &[&Trial]) -> Vec<Report> {
     command.env("GUEST_SECONDS", (600 + 15 * trials.len()).to_string());
     command.arg(format!("{TOOLS}/with_servers.sh")).arg("env");
     command.arg(format!("CONFORMANCE_REELFS={}", selection::reelfs().display()));
+    command.arg(format!("MODEL_SEEDS={}", selection::model_seeds()));
     // An emulated core is some ten times slower, so fewer trials fill it.
-    command.arg(format!("CONFORMANCE_JOBS={}", selection::jobs().div_ceil(2).min(10)));
+    command.arg(format!("CONFORMANCE_JOBS={}", selection::jobs().div_ceil(3)));
     if let Some(folder) = selection::log_folder() {
         std::fs::create_dir_all(&folder).unwrap();
         let folder = folder.canonicalize().unwrap();

@@ -2,6 +2,7 @@
 //! does worse. docs/testing.md says how to run it and how to add to it.
 
 mod cache;
+mod film;
 mod guest;
 mod origin;
 mod outcome;

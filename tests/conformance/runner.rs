@@ -65,7 +65,7 @@ fn wait_for_exit(pid: Pid, limit: Duration) {
     let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
     let started = Instant::now();
     while waitid(WaitId::Pid(pid), options).unwrap().is_none() && started.elapsed() < limit {
-        thread::sleep(Duration::from_millis(100));
+        thread::sleep(Duration::from_millis(250));
     }
 }
 

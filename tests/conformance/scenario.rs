@@ -47,6 +47,7 @@ pub struct Scenario {
     pub must_pass_bare_everywhere: bool,
     pub needs_guest: bool,
     pub on_btrfs: bool,
+    pub logs_calls: bool,
     pub export_options: &'static str,
     pub ttl: &'static str,
 }
@@ -63,6 +64,7 @@ impl Scenario {
             must_pass_bare_everywhere: false,
             needs_guest: false,
             on_btrfs: false,
+            logs_calls: false,
             export_options: "no_root_squash",
             ttl: "1s",
         }
@@ -93,6 +95,11 @@ impl Scenario {
     /// The disk is btrfs, which the host's kernel may lack.
     pub const fn on_btrfs(self) -> Self {
         Self { on_btrfs: true, ..self.in_guest() }
+    }
+
+    /// A FUSE origin writes every call that it gets to `origin.log`.
+    pub const fn logging_calls(self) -> Self {
+        Self { logs_calls: true, ..self }
     }
 
     pub const fn exported_with(self, export_options: &'static str) -> Self {

@@ -52,10 +52,15 @@ pub fn reelfs() -> PathBuf {
 pub fn jobs() -> usize {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     variable("CONFORMANCE_JOBS")
-        .map_or((cores * 10).min(40), |jobs| jobs.parse().expect("CONFORMANCE_JOBS is a number"))
+        .map_or((cores * 16).min(48), |jobs| jobs.parse().expect("CONFORMANCE_JOBS is a number"))
 }
 
 /// Where to keep each trial's logs, if anywhere.
 pub fn log_folder() -> Option<PathBuf> {
     variable("CONFORMANCE_LOGS").map(PathBuf::from)
+}
+
+/// How many sequences each scenario of random calls makes.
+pub fn model_seeds() -> u64 {
+    variable("MODEL_SEEDS").map_or(1, |count| count.parse().expect("MODEL_SEEDS is a number"))
 }

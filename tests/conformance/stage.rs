@@ -14,14 +14,15 @@ use rustix::process::{Gid, Uid};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 
 use crate::cache::Cache;
+use crate::film::Film;
 use crate::origin::{self, Origin};
 use crate::outcome::Side;
 use crate::scenario::Way;
-use crate::support::{Film, MIB};
+use crate::support::MIB;
 use crate::viewer::Viewer;
 
-/// Several times what the kernel and reelfs together read ahead.
-pub const FILM_SIZE: u64 = 4 * MIB;
+/// Half of it is more than a viewer's opening and all that the kernel and reelfs read ahead.
+pub const FILM_SIZE: u64 = 2 * MIB;
 
 /// The ttl, the second for which the origin trusts what it knows, and two more.
 pub const SETTLING_TIME: Duration = Duration::from_secs(4);

@@ -1,5 +1,7 @@
 //! Prints the table of origins by scenarios, and the reason for each failure.
 
+use indexmap::IndexMap;
+
 use crate::origin::ORIGINS;
 use crate::outcome::{Grade, Outcome, Report, Side, Verdict};
 use crate::scenario::Way;
@@ -43,17 +45,19 @@ impl Cell {
                 .collect(),
         }
     }
+}
 
-    fn print_reasons(&self) {
-        for (side, outcome) in &self.failures {
-            let reason = outcome.reason.trim().replace('\n', "\n        ");
-            println!(
-                "{:5} {} on {}, {side:?}: {reason}",
-                self.verdict.mark(),
-                self.row,
-                self.origin
-            );
+/// Origins that fail a scenario alike share a line.
+fn print_reasons(cells: &[&Cell]) {
+    let mut origins = IndexMap::<_, Vec<_>>::new();
+    for cell in cells {
+        for (side, outcome) in &cell.failures {
+            let what = format!("{:5} {}, {side:?}", cell.verdict.mark(), cell.row);
+            origins.entry((what, outcome.reason.trim())).or_default().push(cell.origin);
         }
+    }
+    for ((what, reason), origins) in origins {
+        println!("{what} on {}: {}", origins.join(" "), reason.replace('\n', "\n        "));
     }
 }
 
@@ -76,10 +80,10 @@ pub fn print(trials: &[Trial], reports: &[Report]) -> usize {
     let (faults, excused): (Vec<_>, Vec<_>) =
         cells.iter().partition(|cell| cell.verdict.fails_the_test());
     println!("\nWhere the bare origin fails:");
-    excused.iter().for_each(|cell| cell.print_reasons());
+    print_reasons(&excused);
     print_grid(&cells);
     println!("\n{LEGEND}\n");
-    faults.iter().for_each(|cell| cell.print_reasons());
+    print_reasons(&faults);
     println!("\nconformance: {} of {} cells fail the test", faults.len(), cells.len());
     faults.len()
 }

@@ -8,8 +8,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::film::Film;
 use crate::outcome::Harm;
-use crate::support::{Film, KIB};
+use crate::support::KIB;
 
 /// One read of a player.
 pub const STEP: u64 = 128 * KIB;
@@ -24,6 +25,7 @@ pub struct Viewer {
     position: u64,
     other_versions: Vec<Film>,
     had_holes: bool,
+    buffer: Vec<u8>,
 }
 
 impl Viewer {
@@ -38,7 +40,14 @@ impl Viewer {
     }
 
     pub fn of(file: File, film: &Film) -> Self {
-        Self { file, film: film.clone(), position: 0, other_versions: Vec::new(), had_holes: false }
+        Self {
+            file,
+            film: film.clone(),
+            position: 0,
+            other_versions: Vec::new(),
+            had_holes: false,
+            buffer: vec![0; STEP as usize + ALIGNMENT],
+        }
     }
 
     /// To read this film's bytes is a failure, but they are bytes that the file has had.
@@ -68,56 +77,55 @@ impl Viewer {
         self.expect_end_at(self.film.size)
     }
 
-    pub fn expect_end_at(&self, end: u64) -> Result<()> {
-        let more = self.read(end..end + STEP)?.len();
+    pub fn expect_end_at(&mut self, end: u64) -> Result<()> {
+        let (more, _) = self.read(end..end + STEP)?;
         ensure!(more == 0, "{more} bytes follow the end at {end}");
         Ok(())
     }
 
-    pub fn check(&self, range: Range<u64>) -> Result<()> {
+    pub fn check(&mut self, range: Range<u64>) -> Result<()> {
         for start in range.clone().step_by(STEP as usize) {
             let end = range.end.min(start + STEP);
-            let bytes = self.read(start..end)?;
-            let reached = start + bytes.len() as u64;
-            ensure!(bytes == self.film.bytes(start..reached), "another version's bytes at {start}");
-            ensure!(reached == end, "the file ends early, at {reached}");
+            let (count, is_current) = self.read(start..end)?;
+            ensure!(is_current, "another version's bytes at {start}");
+            ensure!(start + count == end, "the file ends early, at {}", start + count);
         }
         Ok(())
     }
 
-    /// Reads up to the end of the file. What it returns is of some version of it.
-    pub fn read(&self, range: Range<u64>) -> Result<Vec<u8>> {
-        let length = (range.end - range.start) as usize;
+    /// Reads at most a step, up to the end of the file. Returns how many bytes there were, and
+    /// whether they are the current film's. If not, they are of some other version.
+    pub fn read(&mut self, range: Range<u64>) -> Result<(u64, bool)> {
         // O_DIRECT wants an aligned buffer.
-        let mut space = vec![0; length + ALIGNMENT];
-        let skip = space.as_ptr().align_offset(ALIGNMENT);
-        let (buffer, mut filled) = (&mut space[skip..][..length], 0);
+        let skip = self.buffer.as_ptr().align_offset(ALIGNMENT);
+        let (length, mut filled) = ((range.end - range.start) as usize, 0);
         while filled < length {
             let offset = range.start + filled as u64;
-            let read = self.file.read_at(&mut buffer[filled..], offset);
+            let read = self.file.read_at(&mut self.buffer[skip..][filled..length], offset);
             match read.with_context(|| format!("reading at {offset}"))? {
                 0 => break,
                 count => filled += count,
             }
         }
-        self.check_provenance(range.start, &buffer[..filled])?;
-        Ok(buffer[..filled].to_vec())
+        let bytes = &self.buffer[skip..][..filled];
+        let is_current = self.film.has(range.start, bytes);
+        if !is_current {
+            self.check_provenance(range.start, bytes)?;
+        }
+        Ok((filled as u64, is_current))
     }
 
     fn check_provenance(&self, start: u64, bytes: &[u8]) -> Result<()> {
-        let range = start..start + bytes.len() as u64;
-        if range.end <= self.film.size && bytes == self.film.bytes(range.clone()) {
+        if self.other_versions.iter().any(|film| film.has(start, bytes)) {
             return Ok(());
         }
-        let films = self.other_versions.iter().chain([&self.film]);
-        let mut versions =
-            Vec::from_iter(films.map(|it| it.bytes(start..range.end.min(it.size).max(start))));
-        versions.extend(self.had_holes.then(|| vec![0; bytes.len()]));
-        // No two films have a word of eight bytes in common.
-        for (at, word) in (0..).step_by(8).zip(bytes.chunks(8)) {
-            if !versions.iter().any(|version| version.get(at..at + word.len()) == Some(word)) {
-                let what = if word.iter().all(|&it| it == 0) { "zeros" } else { "another file's" };
-                bail!(Harm::ForeignBytes(format!("{what} at {}", start + at as u64)));
+        // One read may span the edge of a change.
+        for (offset, word) in (start..).step_by(8).zip(bytes.chunks(8)) {
+            let is_zeros = word.iter().all(|&byte| byte == 0);
+            let mut versions = self.other_versions.iter().chain([&self.film]);
+            if !(is_zeros && self.had_holes || versions.any(|film| film.has(offset, word))) {
+                let what = if is_zeros { "zeros" } else { "another file's" };
+                bail!(Harm::ForeignBytes(format!("{what} at {offset}")));
             }
         }
         Ok(())

@@ -5,6 +5,7 @@ mod content;
 mod daemon;
 mod disk;
 mod etcd;
+pub mod model;
 mod mount;
 mod origin;
 

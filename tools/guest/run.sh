@@ -36,14 +36,16 @@ share host / readonly=on
 share programs "$guest/programs" readonly=on
 [[ -z $writable ]] || share writable "$writable"
 
+# With fixed addresses, QEMU translates a program once and not at each of its starts.
+for_speed='norandmaps mitigations=off cryptomgr.notests init_on_alloc=0'
+
 # The three serial ports carry the kernel's messages, the command's output and its status.
 cores=$(nproc)
 timeout --foreground "${GUEST_SECONDS:-600}" qemu-system-x86_64 \
     -accel tcg -cpu Nehalem -smp $((cores < 4 ? cores : 4)) -m 3G \
     -nodefaults -nic none -display none -no-reboot \
     -kernel "$kernel/vmlinuz" -initrd "$kernel/initrd" \
-    -append 'console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests init_on_alloc=0' \
-    "${shares[@]}" \
+    -append "console=ttyS0 quiet panic=-1 $for_speed" "${shares[@]}" \
     -serial "file:$job/console" -serial stdio -serial "file:$job/status" </dev/null || failure=$?
 
 status=$(tr -dc 0-9 <"$job/status")

@@ -8,13 +8,16 @@ use super::Kind;
 use crate::support::Daemon;
 use crate::trial::TRIAL_LIMIT;
 
-pub fn start(kind: Kind, disks: &[&Path], point: &Path, folder: &Path) -> Daemon {
+pub fn start(kind: Kind, disks: &[&Path], point: &Path, folder: &Path, logs_calls: bool) -> Daemon {
     let mut command = match kind {
         Kind::Mergerfs { inodecalc } => mergerfs(inodecalc, disks),
         Kind::Rclone { vfs_cache_mode } => rclone(vfs_cache_mode, disks[0], folder),
         Kind::Sshfs => sshfs(disks[0], folder),
         _ => unreachable!("{kind:?} has no daemon"),
     };
+    if logs_calls {
+        command.arg(if kind.is_rclone() { "-vv" } else { "-d" });
+    }
     let log = File::options().create(true).append(true).open(folder.join("origin.log")).unwrap();
     command.arg(point).stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);
     Daemon::start_for(TRIAL_LIMIT, &mut command, point)
@@ -36,8 +39,7 @@ fn rclone(vfs_cache_mode: &str, disk: &Path, folder: &Path) -> Command {
     let mut command = Command::new("/usr/bin/rclone");
     command.args(["mount", "--allow-other", "--vfs-cache-mode", vfs_cache_mode]);
     command.args(["--dir-cache-time", "1s", "--vfs-write-back", "1s"]);
-    // Its log then has every call, for the scenarios that count them.
-    command.arg("-vv").arg("--config").arg(folder.join("rclone.conf"));
+    command.arg("--config").arg(folder.join("rclone.conf"));
     command.arg("--cache-dir").arg(folder.join("rclone-cache")).arg(disk);
     command
 }

@@ -98,7 +98,11 @@ impl Origin {
             Kind::Local => bind(disks[0], point),
             Kind::Nfs { version } => nfs::mount(version, disks[0], point),
             Kind::Smb { serverino } => smb::mount(serverino, disks[0], point),
-            kind => *self.daemon.lock() = Some(fuse::start(kind, &disks, point, &self.folder)),
+            kind => {
+                let logs_calls = self.scenario.logs_calls;
+                *self.daemon.lock() =
+                    Some(fuse::start(kind, &disks, point, &self.folder, logs_calls));
+            }
         }
     }
 

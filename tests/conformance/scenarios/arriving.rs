@@ -7,9 +7,9 @@ use std::os::unix::fs::FileExt;
 
 use anyhow::{Context, Result};
 
+use crate::film::Film;
 use crate::scenario::{Scenario, Way};
 use crate::stage::{FILM_SIZE, Stage, long_ago};
-use crate::support::{Film, MIB};
 use crate::viewer::{OPENING, Viewer};
 
 pub static SCENARIOS: &[Scenario] = &[
@@ -19,6 +19,8 @@ pub static SCENARIOS: &[Scenario] = &[
     Scenario::new("copy_sets_mtime_at_close", mtime_at_close).ways(Way::ALL),
     Scenario::new("copy_scanned_midway", scanned_midway).ways(Way::ALL),
 ];
+
+const QUARTER: u64 = FILM_SIZE / 4;
 
 struct Writer {
     file: File,
@@ -60,13 +62,13 @@ fn expect_whole(stage: &Stage, film: &Film) -> Result<()> {
 fn torrent(stage: &Stage) -> Result<()> {
     let writer = Writer::create(stage)?;
     writer.reserve()?;
-    writer.put(0..2 * MIB)?;
+    writer.put(0..2 * QUARTER)?;
     stage.settle();
     let mut viewer = open_with_holes(stage, &writer.film)?;
-    let pieces = (0..8).map(|n| 2 * MIB + (n * 5 % 8) * MIB / 4);
+    let pieces = (0..8).map(|n| 2 * QUARTER + (n * 5 % 8) * QUARTER / 4);
     for (n, piece) in (1..).zip(pieces) {
-        viewer.play_to(n * MIB / 4).context("while pieces come")?;
-        writer.put(piece..piece + MIB / 4)?;
+        viewer.play_to(n * QUARTER / 4).context("while pieces come")?;
+        writer.put(piece..piece + QUARTER / 4)?;
     }
     // The client goes on seeding, so it does not close the file.
     stage.settle();
@@ -83,7 +85,7 @@ fn recording(stage: &Stage) -> Result<()> {
         written.and_then(|()| recorder.sync_data()).context("appending")
     };
     // No end falls on the edge of a page.
-    let ends = [2 * MIB + 1000, 3 * MIB + 2000];
+    let ends = [2 * QUARTER + 1000, 3 * QUARTER + 2000];
     record(0..ends[0])?;
     stage.settle();
     let mut viewer = stage.open(&film)?;
@@ -103,12 +105,12 @@ fn recording(stage: &Stage) -> Result<()> {
 fn size_first(stage: &Stage) -> Result<()> {
     let writer = Writer::create(stage)?;
     writer.reserve()?;
-    writer.put(0..MIB)?;
+    writer.put(0..QUARTER)?;
     stage.settle();
     let mut viewer = open_with_holes(stage, &writer.film)?;
     // Right up to the hole, so that read-ahead takes in some of it.
-    viewer.play_to(MIB)?;
-    writer.put(MIB..FILM_SIZE)?;
+    viewer.play_to(QUARTER)?;
+    writer.put(QUARTER..FILM_SIZE)?;
     let film = writer.close();
     stage.settle();
     viewer.play_to_end().context("after the close")?;
@@ -134,14 +136,14 @@ fn mtime_at_close(stage: &Stage) -> Result<()> {
 fn scanned_midway(stage: &Stage) -> Result<()> {
     let writer = Writer::create(stage)?;
     writer.reserve()?;
-    writer.put(0..MIB)?;
+    writer.put(0..QUARTER)?;
     stage.set_mtime("film", long_ago())?;
     stage.settle();
     // Twice, since a cache may keep only what is read again.
     for _ in 0..2 {
         fs::read(stage.in_tree("film")).context("scanning midway")?;
     }
-    writer.put(MIB..FILM_SIZE)?;
+    writer.put(QUARTER..FILM_SIZE)?;
     stage.set_mtime("film", long_ago())?;
     let film = writer.close();
     stage.settle();

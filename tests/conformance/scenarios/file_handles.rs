@@ -5,9 +5,10 @@ use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::film::Film;
 use crate::scenario::{Scenario, Way};
 use crate::stage::{Stage, expect_names, long_ago};
-use crate::support::{Film, KIB};
+use crate::support::KIB;
 use crate::syscalls::FileHandle;
 use crate::viewer::Viewer;
 

@@ -5,9 +5,10 @@ use std::os::unix::fs::MetadataExt;
 
 use anyhow::{Result, ensure};
 
+use crate::film::Film;
 use crate::scenario::Scenario;
 use crate::stage::Stage;
-use crate::support::{Film, MIB, drop_kernel_pages};
+use crate::support::{MIB, drop_kernel_pages};
 use crate::viewer::Viewer;
 
 pub static SCENARIOS: &[Scenario] = &[

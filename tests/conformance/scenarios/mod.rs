@@ -7,6 +7,7 @@ mod held_files;
 mod held_folders;
 mod keeping;
 mod metadata_changes;
+mod model;
 mod numbers;
 mod outages;
 mod overwriting;
@@ -23,6 +24,7 @@ use crate::scenario::Scenario;
 pub fn all() -> impl Iterator<Item = &'static Scenario> {
     [
         playback::SCENARIOS,
+        model::SCENARIOS,
         held_folders::SCENARIOS,
         held_files::SCENARIOS,
         replacing::SCENARIOS,

@@ -5,14 +5,15 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use nix::mount::umount;
 
+use crate::film::Film;
 use crate::origin::Kind;
 use crate::outcome::Harm;
 use crate::scenario::Scenario;
 use crate::stage::{Stage, expect_names, put_file, put_film, until};
-use crate::support::{Disk, Film, MIB, is_mounted, run};
+use crate::support::{Disk, MIB, is_mounted, run};
 use crate::viewer::OPENING;
 
 const CROSSMNT: &str = "no_root_squash,crossmnt";
@@ -65,8 +66,8 @@ fn change_one(stage: &Stage, second: &Path) -> Result<()> {
     }
     changed.context("changing one")?;
     until(|| {
-        anyhow::ensure!(!stage.on_server("one/film").exists(), "the film was not removed");
-        anyhow::ensure!(stage.on_server("one/made").exists(), "the folder was not made");
+        ensure!(!stage.on_server("one/film").exists(), "the film was not removed");
+        ensure!(stage.on_server("one/made").exists(), "the folder was not made");
         Ok(())
     })
 }
@@ -119,7 +120,7 @@ fn submounts_expire(stage: &Stage) -> Result<()> {
     let unread = stage.film("two/unread", MIB);
     read_twins(stage, &films)?;
     for point in TWINS.map(|twin| stage.in_origin(twin)) {
-        anyhow::ensure!(is_mounted(&point), "the files were read, and there is no submount");
+        ensure!(is_mounted(&point), "the files were read, and there is no submount");
         until(|| umount(&point).context("an idle submount cannot expire"))?;
     }
     stage.settle();

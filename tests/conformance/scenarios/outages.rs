@@ -2,9 +2,10 @@
 
 use anyhow::{Context, Result, ensure};
 
+use crate::film::Film;
 use crate::scenario::Scenario;
 use crate::stage::{Stage, as_user, expect_names, list, until};
-use crate::support::{Film, MIB};
+use crate::support::MIB;
 use crate::viewer::OPENING;
 
 pub static SCENARIOS: &[Scenario] = &[

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::film::Film;
 use crate::origin::Kind;
 use crate::scenario::{Scenario, Way};
-use crate::stage::{SETTLING_TIME, Stage, long_ago};
-use crate::support::{Film, MIB};
+use crate::stage::{FILM_SIZE, SETTLING_TIME, Stage, long_ago};
 use crate::viewer::{OPENING, STEP, Viewer};
 
 pub static SCENARIOS: &[Scenario] = &[
@@ -27,66 +27,63 @@ pub static SCENARIOS: &[Scenario] = &[
     Scenario::new("mtime_put_back_refresh", refreshed).ways(&[Way::Origin]).mount_only(),
 ];
 
-const SIZE: u64 = 3 * MIB;
-
 fn open_to_write(stage: &Stage) -> Result<File> {
     File::options().write(true).open(stage.to_change("film")).context("opening to write")
 }
 
 fn overwrite(stage: &Stage) -> Result<Film> {
-    let new = Film::new("film", SIZE);
-    open_to_write(stage)?.write_all_at(&new.bytes(0..SIZE), 0).context("overwriting")?;
+    let new = Film::new("film", FILM_SIZE);
+    open_to_write(stage)?.write_all_at(&new.bytes(0..FILM_SIZE), 0).context("overwriting")?;
     Ok(new)
 }
 
 /// The whole film is cached, so no miss brings the change to light.
 fn overwritten(stage: &Stage, flags: i32) -> Result<()> {
-    let old = stage.film("film", SIZE);
+    let old = stage.film("film", FILM_SIZE);
     stage.warm(&old)?;
     let mut viewer = Viewer::open_with(&stage.in_tree("film"), &old, flags)?;
     viewer.play_to(OPENING)?;
     let new = overwrite(stage)?;
-    stage.arrives("film", &new.bytes(0..SIZE))?;
+    stage.arrives("film", &new.bytes(0..FILM_SIZE))?;
     stage.settle();
     viewer.switch_to(&new);
-    viewer.check(0..SIZE).context("after the ttl")?;
+    viewer.check(0..FILM_SIZE).context("after the ttl")?;
     stage.expect("film", &new, &[&old])
 }
 
 /// The start is cached and the end is not, so the first new bytes come from a miss.
 fn in_order(stage: &Stage, flags: i32) -> Result<()> {
-    let old = stage.film("film", SIZE);
+    let old = stage.film("film", FILM_SIZE);
     let mut viewer = Viewer::open_with(&stage.in_tree("film"), &old, flags)?;
     viewer.play_to(OPENING)?;
     let new = overwrite(stage)?;
     viewer.switch_to(&new);
     let (started, mut has_seen_new) = (Instant::now(), false);
     while started.elapsed() < SETTLING_TIME {
-        for start in [SIZE - STEP, 0, SIZE / 2, STEP] {
-            let bytes = viewer.read(start..start + STEP)?;
-            ensure!(bytes.len() as u64 == STEP, "the file ends early, at {start}");
-            let is_new = bytes == new.bytes(start..start + STEP);
+        for start in [FILM_SIZE - STEP, 0, FILM_SIZE / 2, STEP] {
+            let (count, is_new) = viewer.read(start..start + STEP)?;
+            ensure!(count == STEP, "the file ends early, at {}", start + count);
             ensure!(is_new || !has_seen_new, "old bytes at {start}, after new ones");
             has_seen_new |= is_new;
         }
         thread::sleep(Duration::from_millis(400));
     }
-    viewer.check(0..SIZE).context("after the ttl")
+    viewer.check(0..FILM_SIZE).context("after the ttl")
 }
 
 fn truncated(stage: &Stage) -> Result<()> {
-    let film = stage.film("film", SIZE);
+    let film = stage.film("film", FILM_SIZE);
     let mut viewer = stage.open(&film)?;
     viewer.play_to(OPENING)?;
     // What is cut off is cached too.
-    viewer.check(SIZE - STEP..SIZE)?;
-    let end = 2 * MIB + 1000;
+    viewer.check(FILM_SIZE - STEP..FILM_SIZE)?;
+    let end = FILM_SIZE * 3 / 4 + 1000;
     open_to_write(stage)?.set_len(end).context("truncating")?;
-    viewer.play_to(MIB).context("just after the change")?;
+    viewer.play_to(FILM_SIZE / 2).context("just after the change")?;
     stage.settle();
     viewer.play_to(end).context("after the ttl")?;
     viewer.expect_end_at(end)?;
-    viewer.expect_end_at(SIZE - STEP)?;
+    viewer.expect_end_at(FILM_SIZE - STEP)?;
     let size = viewer.file.metadata().context("fstat")?.len();
     ensure!(size == end, "the size is {size}, and not {end}");
     Ok(())
@@ -94,10 +91,10 @@ fn truncated(stage: &Stage) -> Result<()> {
 
 /// As `cp` does to a file that exists: it cuts it to nothing and writes it again.
 fn rewritten(stage: &Stage) -> Result<()> {
-    let old = stage.film("film", SIZE);
+    let old = stage.film("film", FILM_SIZE);
     let mut viewer = stage.open(&old)?;
     viewer.play_to(OPENING)?;
-    let new = stage.write_film("film", MIB + 1000)?;
+    let new = stage.write_film("film", FILM_SIZE + 1000)?;
     stage.settle();
     viewer.switch_to(&new);
     viewer.check(0..OPENING).context("after the ttl")?;
@@ -106,7 +103,7 @@ fn rewritten(stage: &Stage) -> Result<()> {
 
 /// As a tag editor that keeps a file's date.
 fn mtime_put_back(stage: &Stage) -> Result<()> {
-    let old = stage.film("film", SIZE);
+    let old = stage.film("film", FILM_SIZE);
     stage.warm(&old)?;
     let new = overwrite(stage)?;
     stage.set_mtime("film", long_ago())?;
@@ -116,16 +113,16 @@ fn mtime_put_back(stage: &Stage) -> Result<()> {
 
 /// Only a few bytes in the middle differ, which samples of the file would miss.
 fn refreshed(stage: &Stage) -> Result<()> {
-    let old = stage.film("film", SIZE);
+    let old = stage.film("film", FILM_SIZE);
     stage.settle();
     stage.warm(&old)?;
-    let mut bytes = old.bytes(0..SIZE);
-    bytes[1_700_001..][..5].copy_from_slice(b"retag");
+    let mut bytes = old.bytes(0..FILM_SIZE);
+    bytes[1_300_001..][..5].copy_from_slice(b"retag");
     if stage.origin.kind.is_rclone() {
         // Without its own cache, rclone can only write a file whole.
         stage.write("film", &bytes)?;
     } else {
-        open_to_write(stage)?.write_all_at(b"retag", 1_700_001).context("overwriting")?;
+        open_to_write(stage)?.write_all_at(b"retag", 1_300_001).context("overwriting")?;
     }
     stage.set_mtime("film", long_ago())?;
     stage.settle();

@@ -1,12 +1,14 @@
 //! A viewer stays with the file that it opened, and a name leads to the file that has it now.
 
 use std::fs;
+use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
+use crate::film::Film;
 use crate::scenario::{Scenario, Way};
-use crate::stage::{FILM_SIZE, Stage, long_ago};
-use crate::support::{Film, MIB};
+use crate::stage::{FILM_SIZE, Stage, long_ago, set_mtime};
+use crate::support::MIB;
 use crate::viewer::{OPENING, Viewer};
 
 pub static SCENARIOS: &[Scenario] = &[
@@ -20,6 +22,9 @@ pub static SCENARIOS: &[Scenario] = &[
     Scenario::new("swapped_while_open", swapped).ways(Way::THREE),
     Scenario::new("number_reused", number_reused).ways(Way::THREE),
 ];
+
+/// No film here gives way to a shorter one, since rclone's full cache then reads in a loop for ever.
+const LONGER: u64 = FILM_SIZE + 1000;
 
 fn start(stage: &Stage, film: &Film) -> Result<Viewer> {
     let mut viewer = stage.open(film)?;
@@ -47,7 +52,7 @@ fn upgrade(stage: &Stage, looks_the_same: bool) -> Result<()> {
     let old = stage.film("film", FILM_SIZE);
     let mut viewer = start(stage, &old)?;
     stage.rename("film", "film.old")?;
-    let new = stage.write_film("film", if looks_the_same { FILM_SIZE } else { MIB + 1 })?;
+    let new = stage.write_film("film", if looks_the_same { FILM_SIZE } else { LONGER })?;
     if looks_the_same {
         stage.set_mtime("film", long_ago())?;
     }
@@ -62,7 +67,7 @@ fn upgrade(stage: &Stage, looks_the_same: bool) -> Result<()> {
 }
 
 fn replaced(stage: &Stage, played: u64) -> Result<()> {
-    let (old, new) = (stage.film("film", FILM_SIZE), stage.film("next", MIB));
+    let (old, new) = (stage.film("film", FILM_SIZE), stage.film("next", LONGER));
     let mut viewer = stage.open(&old)?;
     viewer.play_to(played)?;
     stage.rename("next", "film")?;
@@ -95,7 +100,8 @@ fn deleted(stage: &Stage) -> Result<()> {
 }
 
 fn swapped(stage: &Stage) -> Result<()> {
-    let (a, b) = (stage.film("a", FILM_SIZE), stage.film("b", FILM_SIZE - 1));
+    let (a, b) = (stage.film("a", FILM_SIZE), stage.film("b", FILM_SIZE));
+    set_mtime(&stage.on_server("b"), long_ago() + Duration::from_secs(60)).unwrap();
     let mut viewers = [start(stage, &a)?, start(stage, &b)?];
     for (from, to) in [("a", "spare"), ("b", "a"), ("spare", "b")] {
         stage.rename(from, to)?;
@@ -117,6 +123,6 @@ fn number_reused(stage: &Stage) -> Result<()> {
     stage.set_mtime("come", long_ago())?;
     stage.settle();
     stage.expect("come", &new, &[])?;
-    anyhow::ensure!(!fs::exists(stage.in_tree("gone"))?, "the deleted file is still there");
+    ensure!(!fs::exists(stage.in_tree("gone"))?, "the deleted file is still there");
     Ok(())
 }

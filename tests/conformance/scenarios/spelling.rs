@@ -4,6 +4,7 @@ use std::fs;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::film::Film;
 use crate::origin::Kind;
 use crate::scenario::{Scenario, Script, Way};
 use crate::stage::{Stage, expect_names, list};
@@ -51,7 +52,7 @@ fn rewritten(stage: &Stage) -> Result<()> {
     stage.settle();
     stage.expect("FILM.MKV", &new, &[&old])?;
     // And the other way round, by a spelling that the listing does not have.
-    let newest = crate::support::Film::new("", SIZE + 2);
+    let newest = Film::new("", SIZE + 2);
     fs::write(stage.to_change("film.mkv"), newest.bytes(0..newest.size)).context("rewriting")?;
     stage.settle();
     stage.expect("Film.mkv", &newest, &[&old, &new])?;

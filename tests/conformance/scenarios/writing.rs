@@ -6,11 +6,12 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::film::Film;
 use crate::origin::Kind;
 use crate::outcome::Harm;
 use crate::scenario::Scenario;
 use crate::stage::{FILM_SIZE, Stage, expect_names, long_ago, until};
-use crate::support::{Film, MIB};
+use crate::support::MIB;
 use crate::syscalls::submit_write;
 use crate::viewer::{OPENING, Viewer};
 
@@ -22,7 +23,7 @@ pub static SCENARIOS: &[Scenario] = &[
     Scenario::new("io_submit_appends_direct", |stage| submit_appends(stage, libc::O_DIRECT)),
     Scenario::new("change_after_read", change_after_read),
     Scenario::new("rsync_save", rsync_save),
-    Scenario::new("rsync_save_calls", rsync_save_calls).only_on(Kind::is_rclone),
+    Scenario::new("rsync_save_calls", rsync_save_calls).only_on(Kind::is_rclone).logging_calls(),
 ];
 
 fn append_then_read(stage: &Stage) -> Result<()> {
@@ -65,7 +66,7 @@ fn read_own_writes(stage: &Stage) -> Result<()> {
 /// pieces at once.
 fn submit_appends(stage: &Stage, flags: i32) -> Result<()> {
     const WRITE: u64 = 2 * MIB;
-    let film = Film::new("film", 6 * WRITE);
+    let film = Film::new("film", 4 * WRITE);
     let mut options = File::options();
     options.create(true).append(true).custom_flags(flags);
     let file = options.open(stage.in_tree("film")).context("creating")?;

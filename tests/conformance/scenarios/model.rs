@@ -1,0 +1,96 @@
+//! Random calls, made on the mount and on a folder of the bare origin.
+//!
+//! An origin has answers of its own, such as modes that it makes up, and the mount may give those
+//! or the right ones. So where the two differ, a plain directory shows which of them did worse.
+
+use std::fs;
+
+use anyhow::{Context, Result, bail};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+
+use crate::scenario::Scenario;
+use crate::selection;
+use crate::stage::Stage;
+use crate::support::model::{Step, Tree};
+
+pub static SCENARIOS: &[Scenario] = &[
+    Scenario::new("model_ttl_never", |stage| compare(stage, 1)).mount_only().ttl("never"),
+    Scenario::new("model_ttl_0", |stage| compare(stage, 2)).mount_only().ttl("0s"),
+];
+
+const STEPS: usize = 1000;
+
+type Answer = Result<String, String>;
+
+fn answer(tree: &mut Tree, step: &Step) -> Answer {
+    tree.take(step).map_err(|error| error.to_string())
+}
+
+/// Whether the bare origin has something right that the mount has wrong.
+fn is_worse(mount: &Answer, bare: &Answer, plain: &Answer) -> bool {
+    match (mount, bare, plain) {
+        (Err(_), Ok(_), Ok(_)) => true,
+        (Ok(mount), Ok(bare), Ok(plain)) => {
+            let [mount, bare, plain] =
+                [mount, bare, plain].map(|text| Vec::from_iter(text.split_whitespace()));
+            let has_wrong_word =
+                || (0..bare.len()).any(|n| bare[n] == plain[n] && mount[n] != bare[n]);
+            bare.len() == plain.len() && (mount.len() != bare.len() || has_wrong_word())
+        }
+        _ => bare == plain,
+    }
+}
+
+/// Three empty trees, and the steps that have had an effect on them.
+struct Round {
+    mount: Tree,
+    bare: Tree,
+    plain: Tree,
+    history: Vec<String>,
+}
+
+impl Round {
+    fn new(stage: &Stage, name: &str) -> Result<Self> {
+        let roots = [
+            stage.in_tree(format!("mount-{name}")),
+            stage.in_origin(format!("bare-{name}")),
+            stage.origin.scratch(&format!("plain-{name}")),
+        ];
+        roots.iter().try_for_each(fs::create_dir).context("making a folder")?;
+        let [mount, bare, plain] = roots.map(Tree::new);
+        Ok(Self { mount, bare, plain, history: Vec::new() })
+    }
+
+    /// Returns whether the trees are still alike, so that the round can go on.
+    fn take(&mut self, step: &Step) -> Result<bool> {
+        let (bare, mount) = (answer(&mut self.bare, step), answer(&mut self.mount, step));
+        if mount == bare && bare.is_err() {
+            // The plain directory must not do what the origin cannot.
+            return Ok(true);
+        }
+        let plain = answer(&mut self.plain, step);
+        self.history.push(format!("{step:?}"));
+        if mount != bare && is_worse(&mount, &bare, &plain) {
+            let last = self.history[self.history.len().saturating_sub(8)..].join("\n");
+            bail!("the mount gave {mount:?}\nand the bare origin {bare:?}\nat the last of\n{last}");
+        }
+        Ok(mount.is_ok() == bare.is_ok() && bare.is_ok() == plain.is_ok())
+    }
+}
+
+fn compare(stage: &Stage, first_seed: u64) -> Result<()> {
+    for seed in (0..selection::model_seeds()).map(|n| first_seed + 2 * n) {
+        let random = &mut StdRng::seed_from_u64(seed);
+        let (mut round, mut effective) = (Round::new(stage, &seed.to_string())?, 0);
+        for n in 0..STEPS {
+            if !round.take(&Step::draw(random)).with_context(|| format!("seed {seed}, step {n}"))? {
+                effective += round.history.len();
+                round = Round::new(stage, &format!("{seed}-{n}"))?;
+            }
+        }
+        effective += round.history.len();
+        assert!(effective > STEPS / 10, "only {effective} steps did anything");
+    }
+    Ok(())
+}
