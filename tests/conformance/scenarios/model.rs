@@ -42,6 +42,14 @@ fn is_worse(mount: &Answer, bare: &Answer, plain: &Answer) -> bool {
     }
 }
 
+/// The lines of an answer that the other lacks.
+fn difference(answer: &Answer, other: &Answer) -> String {
+    let is_shared = |line| other.as_ref().is_ok_and(|other| other.lines().any(|it| it == line));
+    let lines =
+        answer.as_ref().map(|text| Vec::from_iter(text.lines().filter(|&it| !is_shared(it))));
+    format!("{lines:?}")
+}
+
 /// Three empty trees, and the steps that have had an effect on them.
 struct Round {
     mount: Tree,
@@ -73,7 +81,8 @@ impl Round {
         self.history.push(format!("{step:?}"));
         if mount != bare && is_worse(&mount, &bare, &plain) {
             let last = self.history[self.history.len().saturating_sub(8)..].join("\n");
-            bail!("the mount gave {mount:?}\nand the bare origin {bare:?}\nat the last of\n{last}");
+            let (ours, theirs) = (difference(&mount, &bare), difference(&bare, &mount));
+            bail!("the mount gave {ours}\nand the bare origin {theirs}\nat the last of\n{last}");
         }
         Ok(mount.is_ok() == bare.is_ok() && bare.is_ok() == plain.is_ok())
     }
