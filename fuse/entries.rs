@@ -26,7 +26,8 @@ impl Entries {
         let engine = self.engine.clone();
         let found = move |found: Result<Option<Entry>, Error>| match found {
             Ok(Some(entry)) => {
-                self.growth.clone().show(entry, move |entry| self.give(entry, allowed, reply))
+                let entries = self.clone();
+                self.growth.show(&self.engine, entry, move |it| entries.give(it, allowed, reply))
             }
             // The kernel is not to remember that. Where the origin ignores case, the name may come in
             // another spelling.
@@ -71,10 +72,10 @@ impl Entries {
         reply: Pending<R>,
         answer: fn(R, &Entry),
     ) {
-        self.engine.attributes(inode, handle, move |entry| match entry {
-            Ok(entry) => {
-                self.growth.show(entry, move |entry| reply.send(|reply| answer(reply, entry)))
-            }
+        self.engine.clone().attributes(inode, handle, move |entry| match entry {
+            Ok(entry) => self
+                .growth
+                .show(&self.engine, entry, move |entry| reply.send(|reply| answer(reply, entry))),
             Err(error) => reply.error(errno(error)),
         });
     }

@@ -476,14 +476,14 @@ impl Filesystem for Reelfs {
                 let answer = |reply: Pending<_>, entry: &Entry| {
                     reply.send(|it| reply::attributes(it, entry))
                 };
-                let growth = writer.growth.clone();
+                let Writer { engine, growth, .. } = writer.clone();
                 let done = writer.after_attributes(inode, move |entry| match entry {
                     // Until it has this reply the kernel writes no page back, so none can be dropped.
                     Ok(entry) if size.is_some() => {
                         growth.truncated(&entry);
                         answer(reply, &entry);
                     }
-                    Ok(entry) => growth.show(entry, move |entry| answer(reply, entry)),
+                    Ok(entry) => growth.show(&engine, entry, move |entry| answer(reply, entry)),
                     Err(error) => reply.error(errno_of_change(error)),
                 });
                 writer.engine.set_attributes(

@@ -2,6 +2,9 @@
 //!
 //! The kernel pads a file's last page with zeros. Told of a new size, it shows that first and drops
 //! the page afterwards, and a reader in between would get the zeros. So the page goes first.
+//!
+//! The kernel ignores the size in a reply that such a notice has overtaken, and would end a read too
+//! soon. So the new size is given by storing the file's last bytes in its cache.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -10,10 +13,13 @@ use std::thread;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use reelfs::{Entry, Handle, Inode, Opened};
+use reelfs::{Engine, Entry, Handle, Inode, Opened};
 
 use crate::coherence::Coherence;
 use crate::notices;
+
+/// Enough for the engine to know the file's end again.
+const TAIL_BYTES: u64 = 512;
 
 struct File {
     /// What the kernel was last given.
@@ -21,6 +27,8 @@ struct File {
     /// The most that it may take the size to be, since it ignores a reply that a notice has overtaken.
     largest: u64,
     handles: u32,
+    /// Those whose reads end at the kernel's size.
+    readers: Vec<Handle>,
 }
 
 impl File {
@@ -42,18 +50,22 @@ pub struct Growth {
 }
 
 impl Growth {
-    pub fn opened(&self, inode: Inode, opened: &Opened) {
+    pub fn opened(&self, inode: Inode, opened: &Opened, is_reader: bool) {
         let mut table = self.table.lock();
         table.handles.insert(opened.handle, inode);
-        let largest = if opened.may_have_shrunk { u64::MAX } else { opened.size };
+        let (size, largest) =
+            (opened.size, if opened.may_have_shrunk { u64::MAX } else { opened.size });
         let file =
-            table.files.entry(inode).or_insert(File { size: opened.size, largest, handles: 0 });
+            table.files.entry(inode).or_insert(File { size, largest, handles: 0, readers: vec![] });
         file.handles += 1;
-        // The first open drops all pages.
-        let is_first = file.handles == 1;
+        file.readers.extend(is_reader.then_some(opened.handle));
+        // Nobody can read the file until the lock is let go, so any byte will do.
+        if opened.may_grow && file.handles == 1 && size > 0 {
+            notices::store(inode, size - 1, &[0]);
+            notices::drop_pages(inode, size - 1..size);
+        }
         drop(table);
         if opened.may_grow {
-            is_first.then(|| notices::extend(inode, opened.size));
             notices::drop_attributes(inode);
         }
     }
@@ -63,6 +75,7 @@ impl Growth {
         let Some(inode) = table.handles.remove(&handle) else { return };
         let file = table.files.get_mut(&inode).expect("a handle holds its file");
         file.handles -= 1;
+        file.readers.retain(|&it| it != handle);
         if file.handles == 0 {
             table.files.remove(&inode);
         }
@@ -106,24 +119,31 @@ impl Growth {
     }
 
     /// Runs `reply` once the entry can be shown.
-    pub fn show(&self, entry: Entry, reply: impl FnOnce(&Entry) + Send + 'static) {
-        let growth = self.clone();
+    pub fn show(&self, engine: &Engine, entry: Entry, reply: impl FnOnce(&Entry) + Send + 'static) {
+        let (growth, engine) = (self.clone(), engine.clone());
         self.coherence.when_clean(entry.inode, 0..0, move || {
             let Some(size) = growth.obstacle(&entry) else { return reply(&entry) };
             // If there is no thread to be had, the dropped reply is an error.
             let _ = thread::Builder::new().name("growth".into()).spawn(move || {
-                notices::drop_pages(entry.inode, size..u64::MAX);
-                growth
-                    .table
-                    .lock()
-                    .files
-                    .entry(entry.inode)
-                    .and_modify(|it| it.resize(entry.attributes.size));
-                // After that notice the kernel ignores the reply's size, and would end a read too soon.
-                notices::extend(entry.inode, entry.attributes.size);
+                growth.extend(&engine, entry.inode, size..entry.attributes.size);
                 reply(&entry);
             });
         });
+    }
+
+    /// Blocks on the kernel and on the origin.
+    fn extend(&self, engine: &Engine, inode: Inode, added: Range<u64>) {
+        let reader = self.table.lock().files.get(&inode).and_then(|it| it.readers.last().copied());
+        let (epoch, start) = (self.coherence.epoch(), added.end.saturating_sub(TAIL_BYTES));
+        let tail = reader.and_then(|handle| read(engine, handle, start..added.end));
+        notices::drop_pages(inode, added.start..u64::MAX);
+        self.table.lock().files.entry(inode).and_modify(|it| it.resize(added.end));
+        if let Some(tail) = tail {
+            notices::store(inode, start, &tail);
+            if self.coherence.has_changed(inode, epoch) {
+                self.coherence.changed(inode);
+            }
+        }
     }
 
     /// The kernel has set this size itself, and has no page past it.
@@ -143,4 +163,12 @@ impl Growth {
         }
         entry
     }
+}
+
+fn read(engine: &Engine, handle: Handle, bytes: Range<u64>) -> Option<Vec<u8>> {
+    let (answer, answered) = crossbeam::channel::bounded(1);
+    engine.read(handle, bytes.start, (bytes.end - bytes.start) as u32, move |parts| {
+        let _ = answer.send(parts.map(<[_]>::concat));
+    });
+    answered.recv().ok()?.ok().filter(|data| !data.is_empty())
 }

@@ -103,7 +103,8 @@ pub fn drop_pages(inode: Inode, bytes: Range<u64>) {
     let _ = invalidate(inode, bytes.start as i64, len);
 }
 
-/// Makes the file at least this long, by storing no bytes at its end. It does not wait.
-pub fn extend(Inode(inode): Inode, size: u64) {
-    KERNEL.get().map(|kernel| kernel.store(INodeNo(inode), size, &[]));
+/// Puts bytes in the kernel's pages, which makes the file at least that long. Some kernels do not
+/// extend it for an empty store. It waits as [`drop_pages`] does.
+pub fn store(Inode(inode): Inode, offset: u64, data: &[u8]) {
+    KERNEL.get().map(|kernel| kernel.store(INodeNo(inode), offset, data));
 }

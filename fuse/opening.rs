@@ -46,7 +46,7 @@ impl Opener {
             };
             let Some(reply) = reply.take() else { return self.engine.close(opened.handle) };
             self.engine.introduce(opened.handle, caller);
-            self.growth.opened(inode, &opened);
+            self.growth.opened(inode, &opened, opened.caching != Caching::Bypass);
             let mut mode = mode(&opened) | FopenFlags::FOPEN_NOFLUSH;
             let Some(passthrough) = self.passthrough else {
                 // O_DIRECT alone bypasses the kernel's cache, and sends a long read's requests at once.
@@ -77,7 +77,7 @@ impl Opener {
             }
             self.engine.clone().open_to_write(inode, caller.clone(), flags, move |opened| {
                 match opened {
-                    Ok(opened) if self.admit_writer(inode, &opened) => {
+                    Ok(opened) if self.admit_writer(inode, &opened, flags) => {
                         self.engine.introduce(opened.handle, caller);
                         match reply.take() {
                             Some(reply) => reply.opened(
@@ -107,7 +107,7 @@ impl Opener {
             return Self::uncreate(&self.engine, (entry, opened));
         };
         // A file that has just been made has not been lent.
-        self.admit_writer(entry.inode, &opened);
+        self.admit_writer(entry.inode, &opened, flags);
         let (generation, handle) = (Generation(entry.generation), FileHandle(opened.handle.0));
         let (ttls, mode) =
             ([ttl(&entry), name_ttl(&entry, allowed)], self.writing_mode(&opened, flags));
@@ -120,8 +120,8 @@ impl Opener {
         engine.forget(entry.inode, 1);
     }
 
-    fn admit_writer(&self, inode: Inode, opened: &Opened) -> bool {
-        self.growth.opened(inode, opened);
+    fn admit_writer(&self, inode: Inode, opened: &Opened, flags: i32) -> bool {
+        self.growth.opened(inode, opened, !self.writes_directly(flags));
         self.passthrough.as_ref().is_none_or(|passthrough| passthrough.admit_writer(inode, opened))
     }
 
