@@ -48,6 +48,7 @@ impl Error {
                         | ENOMEDIUM
                         | ESHUTDOWN
                         | EREMOTEIO
+                        | EREMCHG
                         | ECOMM
                         | EMFILE
                         | ENFILE

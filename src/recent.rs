@@ -22,6 +22,10 @@ impl<K: Hash + Eq, V> Recent<K, V> {
         self.entries.get(key).map(|(value, _)| value)
     }
 
+    pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
+        self.entries.get_mut(key).map(|(value, _)| value)
+    }
+
     pub fn remove(&mut self, key: &K) {
         self.bytes -= self.entries.pop(key).map_or(0, |(_, bytes)| bytes);
     }

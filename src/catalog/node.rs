@@ -108,8 +108,11 @@ impl Node {
     /// A write through the mount has reached this far. The origin may not answer when it is next
     /// asked, and a smaller size would cut readers short.
     pub fn extend_to(&mut self, end: u64) {
-        let value =
-            Attributes { size: self.attributes.value.size.max(end), ..self.attributes.value };
+        self.resize(self.attributes.value.size.max(end));
+    }
+
+    pub fn resize(&mut self, size: u64) {
+        let value = Attributes { size, ..self.attributes.value };
         self.attributes = Seen { value, at: Instant::now() };
     }
 

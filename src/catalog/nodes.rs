@@ -85,13 +85,15 @@ impl Nodes {
             .take_while(|&inode| inode != Inode::ROOT)
     }
 
-    /// The topmost folder above a file that is on the same filesystem.
+    /// The topmost folder above a file that is surely on the same disk.
     pub fn mount_point_of(&self, inode: Inode) -> Inode {
         let is_top = |inode: &Inode| {
             self.table.get(inode).is_some_and(|node| {
                 let (file, above) =
                     (&node.attributes.value, &self.table[&node.parent].attributes.value);
-                file.is_automount || file.id.device != above.id.device
+                file.is_automount
+                    || file.id.device != above.id.device
+                    || file.is_folder() && file.filesystem.hides_disks()
             })
         };
         self.ancestry(inode).find(is_top).unwrap_or(Inode::ROOT)
@@ -182,9 +184,18 @@ impl Nodes {
         self.index.remove([Key::of_place(node.parent, &node.name)], inode);
     }
 
+    /// Another file has the node's name, and the cache above does not know that.
+    pub fn oust(&mut self, inode: Inode) {
+        if let Some(node) = self.table.get(&inode).filter(|it| it.naming == Naming::Named) {
+            self.outdated_names.push((node.parent, node.name.to_os_string()));
+            self.unname(inode, Naming::Lost);
+        }
+    }
+
     /// The name had been moved or removed by then, so whatever has it now must prove that it is the
     /// same file.
     pub fn vacate(&mut self, folder: Inode, name: &OsStr, at: Instant) {
+        self.numbering.vacate(folder, name);
         let node = self.named(folder, name).and_then(|inode| self.table.get_mut(&inode));
         node.filter(|it| it.attributes.at <= at)
             .into_iter()
@@ -269,11 +280,10 @@ impl Nodes {
         {
             let (parent, place) = (node.parent, Key::of_place(node.parent, &node.name));
             self.index.remove(Key::of_file(&node.attributes.value).chain([place]), inode);
-            self.table
-                .remove(&inode)
-                .into_iter()
-                .for_each(|node| self.numbering.remember(inode, *node));
-            self.table.get_mut(&parent).expect("a child holds its parent").children -= 1;
+            let node = self.table.remove(&inode).expect("it was just seen");
+            let folder = self.table.get_mut(&parent).expect("a child holds its parent");
+            folder.children -= 1;
+            self.numbering.remember(inode, *node, folder);
             inode = parent;
         }
     }

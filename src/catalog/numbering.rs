@@ -5,7 +5,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use twox_hash::XxHash3_64;
 
@@ -48,6 +48,10 @@ fn generation(folder: &Node, name: &OsStr, file: &Attributes) -> u32 {
     (match file.born.filter(|_| file.filesystem != Filesystem::Smb) {
         Some(born) => hash(0, born),
         None if file.is_folder() => place,
+        // A successor can have all else, but not without changing the folder.
+        None if file.has_weak_stamp() => {
+            hash(hash(place ^ file.size, file.mtime), folder.attributes.value.mtime)
+        }
         None => hash(place ^ file.size, file.mtime),
     }) as u32
 }
@@ -57,8 +61,11 @@ pub(crate) struct Forgotten {
     pub parent: Inode,
     pub name: Box<OsStr>,
     pub is_gone: bool,
+    /// Its name is known to have been moved or removed.
+    was_vacated: bool,
     generation: u32,
     attributes: Attributes,
+    folder_mtime: SystemTime,
 }
 
 pub(super) struct Numbering {
@@ -79,18 +86,29 @@ impl Numbering {
         self.forgotten.get(&inode)
     }
 
-    pub fn remember(&mut self, inode: Inode, node: Node) {
+    pub fn remember(&mut self, inode: Inode, node: Node, folder: &Node) {
         let is_gone = node.is_deleted() || node.naming == Naming::Retired;
-        if node.naming == Naming::Named && node.vacated_at.is_none() {
+        let was_vacated = node.naming != Naming::Named || node.vacated_at.is_some();
+        if !was_vacated {
             self.by_place.insert(Key::of_place(node.parent, &node.name), inode, 0);
         }
         let Node { parent, name, generation, attributes, .. } = node;
         let (bytes, attributes) = (name.len(), attributes.value);
+        let folder_mtime = folder.attributes.value.mtime;
         self.forgotten.insert(
             inode,
-            Forgotten { parent, name, is_gone, generation, attributes },
+            Forgotten { parent, name, is_gone, was_vacated, generation, attributes, folder_mtime },
             bytes,
         );
+    }
+
+    /// The name has been moved or removed.
+    pub fn vacate(&mut self, folder: Inode, name: &OsStr) {
+        let inode = self.by_place.get(&Key::of_place(folder, name));
+        inode
+            .and_then(|it| self.forgotten.get_mut(it))
+            .into_iter()
+            .for_each(|it| it.was_vacated = true);
     }
 
     /// The number and the generation for a file that has no node.
@@ -113,8 +131,12 @@ impl Numbering {
                 return is_candidate.then_some((inode, fresh));
             };
             let is_there = (old.parent, &*old.name) == (parent, name);
-            let is_it =
-                is_there && old.attributes.is_still(file, false) || old.attributes.is_also(file);
+            let may_be_imitated = file.is_file()
+                && file.has_weak_stamp()
+                && old.folder_mtime != folder.attributes.value.mtime;
+            let is_it = is_there
+                && old.attributes.is_still(file, old.was_vacated || may_be_imitated)
+                || old.attributes.is_also(file);
             if is_it && !old.is_gone {
                 return Some((inode, old.generation));
             }

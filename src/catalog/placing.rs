@@ -32,9 +32,11 @@ impl Nodes {
     pub fn find(&self, file: &Attributes) -> Option<Inode> {
         let mut nodes = Key::of_file(file).flat_map(|key| self.with_key(key));
         let is_it = |node: &Node| {
+            let (known, is_missing) =
+                (&node.attributes.value, node.naming == Naming::Lost || node.vacated_at.is_some());
             node.naming != Naming::Retired
                 && !node.is_deleted()
-                && node.attributes.value.is_also(file)
+                && (known.is_also(file) || is_missing && known.is_missing_as(file))
         };
         Some(nodes.find(|(_, node)| is_it(node))?.0)
     }
@@ -71,8 +73,7 @@ impl Nodes {
             if seen.at < self.get(occupant)?.attributes.at {
                 return Ok(occupant);
             }
-            self.unname(occupant, Naming::Lost);
-            self.outdated_names.push((parent, name.to_owned()));
+            self.oust(occupant);
         }
         let others = self.spelt_as(parent, name).filter(|(_, node)| *node.name != *name);
         let others = Vec::from_iter(others.map(|(inode, _)| inode));

@@ -14,7 +14,7 @@ use super::query::{Entries, Space, Trust};
 use super::{Hint, Names, Shared};
 use crate::catalog::{Inode, Seen, is_lasting};
 use crate::error::Result;
-use crate::origin::{Event, Location};
+use crate::origin::{Attributes, Event, How, Location};
 
 /// A long listing costs many calls and a large note, so it waits for a longer pause. No disk goes
 /// to sleep within the longest.
@@ -34,10 +34,10 @@ impl Shared {
                 for event in &events {
                     match event {
                         Event::Lost => self.lost_track(names),
-                        Event::Changed { folder, name, has_moved }
-                            if heard.insert((Arc::as_ptr(folder), name, has_moved)) =>
+                        Event::Changed { folder, name, how }
+                            if heard.insert((Arc::as_ptr(folder), name, how)) =>
                         {
-                            self.changed_behind(names, folder, (name.as_deref(), *has_moved));
+                            self.changed_behind(names, folder, (name.as_deref(), *how));
                         }
                         Event::Changed { .. } => {}
                     }
@@ -58,7 +58,7 @@ impl Shared {
         self: &Arc<Self>,
         names: &mut Names,
         folder: &Location,
-        (name, has_moved): (Option<&OsStr>, bool),
+        (name, how): (Option<&OsStr>, How),
     ) {
         let nodes = &names.catalog.nodes;
         let found = nodes
@@ -75,7 +75,7 @@ impl Shared {
             if let Some(name) = name {
                 (self.hints)(Hint::Name(inode, name.to_owned()));
                 let Names { catalog, files, .. } = names;
-                has_moved.then(|| catalog.nodes.vacate(inode, name, Instant::now()));
+                (how == How::Moved).then(|| catalog.nodes.vacate(inode, name, Instant::now()));
                 let seen = catalog.name(inode, name).and_then(|known| known.seen.value);
                 let nodes = &mut catalog.nodes;
                 let named = nodes
@@ -90,6 +90,9 @@ impl Shared {
                             files.revalidator.hurry(self);
                         }
                     }
+                }
+                if let (How::Written, Some(file)) = (how, named.or(seen)) {
+                    written_behind(self, names, (inode, name), &file);
                 }
             }
             self.changed(names, inode);
@@ -171,5 +174,25 @@ impl Shared {
             wait(|done| self.consult((folder.inode, Trust::Server), Entries, |_, it| done(it)))?;
         }
         Ok(())
+    }
+}
+
+/// A write may leave a weak stamp as it was, so the news of it is all that there is to go by.
+fn written_behind(
+    shared: &Shared,
+    names: &mut Names,
+    (folder, name): (Inode, &OsStr),
+    file: &Attributes,
+) {
+    let nodes = &names.catalog.nodes;
+    let inode = nodes.named(folder, name);
+    let is_ours = inode.is_some_and(|it| nodes.get(it).is_ok_and(|node| node.editors > 0));
+    if is_ours || !file.is_file() || !file.has_weak_stamp() {
+        return;
+    }
+    let open = Vec::from_iter(inode.iter().flat_map(|&it| names.files.in_use(it)));
+    open.iter().for_each(|(source, _)| source.was_written.store(true));
+    if let (true, Ok(folder)) = (open.is_empty(), nodes.location(folder)) {
+        shared.purge(&shared.edition(names, &folder.path.join(name), file));
     }
 }

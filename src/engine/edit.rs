@@ -254,7 +254,11 @@ impl Engine {
         let set = move |shared: &Arc<Shared>, call: &Call| {
             settings.size.map(|size| shared.truncate(call, (handle, &caller), size)).transpose()?;
             let fate = Fate::Altered { sets_mtime: settings.mtime.is_set() };
-            shared.in_place(call, fate, |file| file.set(&caller, &settings))
+            match shared.in_place(call, fate, |file| file.set(&caller, &settings)) {
+                // Its handle has reached it, though no name does.
+                Err(Error::Stale) if settings.is_size_alone() => Ok(()),
+                set => set,
+            }
         };
         self.0.ask((inode, Patience::Lasting), set, move |shared, set| {
             if set == Err(Error::TimedOut) && settings.size.is_some() {

@@ -11,15 +11,6 @@ use crate::origin::{Attributes, Look};
 /// Beside the folder that it was in, so many of those that have just changed are searched.
 const MOST_SEARCHED: usize = 8;
 
-/// Its own name is known to be vacant, so a number and a birth time will do where there is no token.
-fn is_it(old: &Attributes, new: &Attributes) -> bool {
-    old.is_also(new)
-        || new.is_folder()
-            && new.token.is_none()
-            && old.born.is_some()
-            && (old.id, old.born) == (new.id, new.born)
-}
-
 /// The call that has missed the folder must still fail as stale, since its caller may have meant the
 /// name. The kernel then tries again, and only one who holds the folder comes back to this node.
 /// Blocks on the origin.
@@ -40,7 +31,8 @@ pub(super) fn follow_folder(shared: &Arc<Shared>, inode: Inode) -> Result<()> {
         let Ok(entries) = shared.tree.list(&shared.location(folder)?, &look, || {}) else {
             continue;
         };
-        if let Some(entry) = entries.iter().find(|it| it.examined && is_it(&old, &it.attributes)) {
+        let is_it = |new: &Attributes| old.is_also(new) || old.is_missing_as(new);
+        if let Some(entry) = entries.iter().find(|it| it.examined && is_it(&it.attributes)) {
             return shared.with_names(|names| {
                 names.catalog.nodes.moved_behind(lost, folder, &entry.name)?;
                 names.catalog.nodes.accept(lost, Seen { value: entry.attributes, at })

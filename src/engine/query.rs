@@ -14,6 +14,9 @@ use crate::catalog::{Answer, Catalog, Inode, Known, Listing, Seen};
 use crate::error::{Error, Result};
 use crate::origin::{Attributes, Capacity, Location, Look, Question};
 
+/// On some shares each folder that is asked about has one.
+const MOST_CAPACITIES: usize = 1024;
+
 /// Whose word will do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Trust {
@@ -277,6 +280,9 @@ impl Query for Space {
         let mut names = shared.names.lock();
         // An empty origin may be a bare mount point, on some other disk.
         let is_sure = !names.catalog.is_barren;
+        if names.catalog.capacities.len() >= MOST_CAPACITIES {
+            names.catalog.capacities.retain(|&top, _| top == Inode::ROOT);
+        }
         names.catalog.capacities.insert(call.inode, if is_sure { seen } else { seen.expired() });
         let notes = shared.memory.iter().filter(|_| is_sure && call.inode == Inode::ROOT);
         notes.for_each(|memory| memory.keep_capacity(&seen));

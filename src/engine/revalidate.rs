@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::source::{Obstacle, Phase, Source, Standing};
 use super::{Hint, Names, Shared};
-use crate::catalog::{Inode, is_lasting};
+use crate::catalog::Inode;
 use crate::error::Result;
 use crate::threads::Workers;
 
@@ -42,12 +42,7 @@ impl Revalidator {
     /// A handle has been opened to read.
     pub fn opened(&mut self, shared: &Arc<Shared>, source: &Arc<Source>) {
         self.keep_going(shared);
-        // Only a descriptor can tell there whether the file was changed or replaced. A long ttl
-        // asks for the origin to be left alone.
-        let needs_descriptor = source.attributes().filesystem.goes_by_path()
-            && !is_lasting(shared.config.ttl)
-            && matches!(source.file(), Ok(None));
-        if needs_descriptor && source.phase() == Phase::Steady {
+        if source.lacks_descriptor(shared) {
             self.start(shared, source, |shared, source| {
                 source.repair(shared, Obstacle::NotOpen).map(drop)
             });

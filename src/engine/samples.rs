@@ -44,6 +44,10 @@ impl Samples {
         self.first.is_some()
     }
 
+    pub fn head(&self) -> Self {
+        Self { last: None, ..self.clone() }
+    }
+
     pub fn outdated(self) -> Self {
         Self { is_outdated: true, ..self }
     }

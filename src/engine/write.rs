@@ -149,6 +149,8 @@ impl Shared {
     /// `made` is what the file is like now. If the origin would not say, the handles that are left
     /// catch up once it does.
     fn end_writing(self: &Arc<Self>, inode: Inode, made: Result<Seen<Attributes>>) -> Result<()> {
+        // What inotify says of these writes must not be taken for later ones.
+        self.hear();
         self.with_names(|names| {
             made.iter().try_for_each(|&made| names.catalog.nodes.accept(inode, made))?;
             let writers = names.files.written.entry(inode).or_insert(1);
@@ -196,7 +198,16 @@ impl Shared {
     ) -> Result<()> {
         match handle.map(|handle| self.with_names(|names| self.writer(names, handle))) {
             None | Some(Err(Error::Origin(libc::EBADF))) => {}
-            Some(writer) => return writer?.1.truncate(size),
+            Some(writer) => {
+                writer?.1.truncate(size)?;
+                return self
+                    .names
+                    .lock()
+                    .catalog
+                    .nodes
+                    .get_mut(call.inode)
+                    .map(|it| it.resize(size));
+            }
         }
         let (held, _) = self.locate(call.inode)?;
         self.confirm(call, held.attributes_from_server()?)?;

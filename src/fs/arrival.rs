@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::origin::{Attributes, nanos_since_1970};
+use crate::origin::{Attributes, Filesystem, nanos_since_1970};
 
 /// The longest that a copy is taken to last.
 const COPY_TIME: Duration = Duration::from_secs(6 * 3600);
@@ -14,14 +14,16 @@ const BLOCK_BYTES: usize = 4096;
 /// So many zeros at a page's end may be where the copy has got to.
 const TAIL_BYTES: usize = 16;
 
-/// Whether this may be a copy under way that has set its size and its mtime first. Such a file is
-/// newer than its mtime says, or takes less space than its size.
+/// Whether this may be a copy or a download under way that has set its size first. Its mtime does not
+/// tell: the copy may have set that too, and Samba holds it still while the file is open. Such a file
+/// is new, or takes less space than its size.
 pub(crate) fn may_be_arriving(file: &Attributes, folder: &Attributes, now: SystemTime) -> bool {
     // Samba may give the mtime for a birth time.
     let appeared = file.born.filter(|&born| born > file.mtime).unwrap_or(folder.mtime);
-    let is_new = now.duration_since(appeared).unwrap_or_default() < COPY_TIME;
+    let is_new = now.duration_since(appeared.max(file.mtime)).unwrap_or_default() < COPY_TIME;
     let is_backdated = appeared.duration_since(file.mtime).is_ok_and(|by| by > SKEW);
-    file.has_weak_stamp() && (is_new && is_backdated || file.has_holes())
+    let is_mute = is_backdated || file.filesystem == Filesystem::Smb;
+    file.has_weak_stamp() && (is_new && is_mute || file.has_holes())
 }
 
 /// Whether some of a page of such a file may not have been written yet.
@@ -49,13 +51,14 @@ mod tests {
     }
 
     #[test]
-    fn a_backdated_or_hollow_file_is_suspect_only_where_the_ctime_would_not_tell() {
+    fn a_new_or_hollow_file_is_suspect_only_where_the_ctime_would_not_tell() {
         let born = |it, seconds| Attributes { born: Some(at(seconds)), ..it };
         let hollow = |it| Attributes { size: 1 << 20, blocks: 8, ..it };
         for (case, film, folder_time, is_arriving) in [
             ("made a moment ago", born(file(Smb, 5, 0, 9), NOW - 5), 9, true),
             ("made last week", born(file(Smb, 5, 0, 9), NOW - 600_000), NOW, false),
-            ("its mtime still moves", born(file(Smb, 5, 0, NOW), NOW - 5), NOW, false),
+            ("just written to", born(file(Smb, 5, 0, NOW), 9), 9, true),
+            ("its mtime still moves", file(Sshfs, 5, 1, NOW), NOW, false),
             ("its folder has just changed", file(Sshfs, 5, 1, 9), NOW, true),
             ("at rest", file(Sshfs, 5, 1, 9), 500, false),
             ("hollow", hollow(file(Smb, 5, 0, 9)), 9, true),

@@ -83,6 +83,13 @@ pub struct Settings {
     pub mtime: When,
 }
 
+impl Settings {
+    pub(crate) fn is_size_alone(&self) -> bool {
+        let Self { mode, uid, gid, size, atime, mtime } = *self;
+        size.is_some() && mode.or(uid).or(gid).is_none() && !atime.is_set() && !mtime.is_set()
+    }
+}
+
 impl Held {
     pub fn make(&self, caller: &Caller, name: &OsStr, new: &New) -> Result<()> {
         caller.act(&[self], || match *new {

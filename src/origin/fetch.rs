@@ -70,6 +70,10 @@ impl Fetch {
         Self { unconfirmed: Some(Box::new(look)), ..self }
     }
 
+    pub(super) fn offset(&self) -> u64 {
+        self.offset
+    }
+
     pub(super) fn is_remote(&self) -> bool {
         self.file.filesystem.is_remote()
     }
@@ -113,11 +117,11 @@ impl Fetch {
         move |stamp| done(stamp.map(|stamp| Fetched { len, stamp, read_at }))
     }
 
-    fn run_blocking(mut self) {
+    pub(super) fn run_blocking(mut self) {
         let file = Arc::clone(&self.file);
         loop {
             let (buffer, offset) = self.unfilled();
-            let read = rustix::io::pread(&*file, buffer, offset);
+            let read = file.read_at(buffer, offset);
             match self.advance(read) {
                 Ok(true) => {}
                 Ok(false) if self.is_remote() => return self.finish_by_inquiry(),
@@ -158,6 +162,9 @@ impl Fetcher {
     /// Starts the fetch without waiting for any of it.
     pub fn submit(&self, fetch: Fetch) {
         match self {
+            _ if fetch.file.filesystem.reads_by_path() => {
+                Arc::clone(&fetch.file).fetch_in_order(fetch)
+            }
             Self::Ring(ring) => ring.submit(fetch),
             Self::Pread(workers) => workers.run(move || fetch.run_blocking()),
         }

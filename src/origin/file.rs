@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::PathBuf;
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use rustix::fs::{self, Advice, AtFlags, OFlags, StatxFlags};
@@ -13,6 +13,8 @@ use rustix::io::Errno;
 
 use super::fetch::BLOCK_BYTES;
 use super::inquiry::Inquiries;
+use super::sequence::Sequence;
+use super::token::TokenPin;
 use super::{Attributes, FileId, Filesystem, Held, Stamp};
 use crate::error::{Error, Result, origin_error};
 use crate::threads::Workers;
@@ -36,6 +38,10 @@ pub(crate) struct OriginFile {
     pub filesystem: Filesystem,
     /// Where it was opened, if that is where it goes on reading.
     tied_to: Option<PathBuf>,
+    /// Another file has taken that name on the server.
+    is_displaced: AtomicBool,
+    _pin: Option<TokenPin>,
+    pub(super) sequence: Sequence,
     pub(super) inquiries: Mutex<Inquiries>,
 }
 
@@ -44,7 +50,10 @@ impl OriginFile {
         let filesystem = held.filesystem();
         OPEN_ON_SMB.fetch_add((filesystem == Filesystem::Smb).into(), SeqCst);
         let tied_to = filesystem.reads_by_path().then(|| held.kernel_path()).flatten();
-        Self { held: Some(held), direct, filesystem, tied_to, inquiries: Mutex::default() }
+        let file = filesystem.goes_by_path().then(|| held.cached_attributes().ok()).flatten();
+        let _pin = file.and_then(|it| Some(TokenPin::new(it.id.device, it.token?)));
+        let (held, (is_displaced, sequence, inquiries)) = (Some(held), Default::default());
+        Self { held, direct, filesystem, tied_to, is_displaced, _pin, sequence, inquiries }
     }
 
     /// Opens the regular file behind `fd`. Direct I/O fills the arena without a copy in the
@@ -78,11 +87,32 @@ impl OriginFile {
 
     /// Whether it has lost the name that it reads by, and so may give another file's bytes.
     pub fn is_adrift(&self) -> bool {
-        self.tied_to.is_some() && self.tied_to != self.held().kernel_path()
+        self.is_displaced.load(SeqCst)
+            || self.tied_to.is_some() && self.tied_to != self.held().kernel_path()
+    }
+
+    /// Sets it adrift, though the kernel takes it to have its name.
+    pub fn displace(&self) {
+        self.is_displaced.store(true, SeqCst);
+    }
+
+    pub(super) fn read_at(&self, buffer: &mut [u8], offset: u64) -> rustix::io::Result<usize> {
+        match self.filesystem.reads_by_path() {
+            true => self.sequence.read_at(self, buffer, offset),
+            false => rustix::io::pread(self, buffer, offset),
+        }
     }
 
     /// The bytes of a range, or up to the end of the file.
     pub fn read(&self, bytes: &Range<u64>) -> Result<Vec<u8>> {
+        self.read_by(bytes, |buffer, offset| self.read_at(buffer, offset))
+    }
+
+    pub(super) fn read_by(
+        &self,
+        bytes: &Range<u64>,
+        read_at: impl Fn(&mut [u8], u64) -> rustix::io::Result<usize>,
+    ) -> Result<Vec<u8>> {
         // Direct reads are whole blocks, into memory that is aligned to them.
         let block = if self.direct { BLOCK_BYTES } else { 1 };
         let skip = (bytes.start % block as u64) as usize;
@@ -92,7 +122,7 @@ impl OriginFile {
         let mut filled = 0;
         while filled < wanted {
             let room = &mut buffer[base + filled..base + wanted.next_multiple_of(block)];
-            match rustix::io::pread(self, room, bytes.start - skip as u64 + filled as u64) {
+            match read_at(room, bytes.start - skip as u64 + filled as u64) {
                 Ok(0) => break,
                 Ok(count) => filled += count,
                 Err(Errno::INTR) => {}

@@ -59,6 +59,11 @@ impl Filesystem {
         !matches!(self, Self::Local | Self::Nfs)
     }
 
+    /// Whether its server may have several disks behind one device number.
+    pub fn hides_disks(self) -> bool {
+        matches!(self, Self::Smb | Self::Sshfs)
+    }
+
     /// Whether even an open descriptor reads whatever has its first name, once it has to seek.
     pub fn reads_by_path(self) -> bool {
         self == Self::Rclone

@@ -1,6 +1,7 @@
 //! Whether two sightings are of one file. No single field says so: origins derive inode numbers from
 //! paths, repeat them between disks, and make up new ones. See docs/semantics.md.
 
+use super::token::TokenPin;
 use super::{Attributes, Filesystem};
 
 /// Whether both are known, and differ.
@@ -15,7 +16,8 @@ impl Attributes {
         let is_folder = self.is_folder();
         let has_number = self.id == new.id;
         // Samba may work a birth time out from the other times.
-        let is_reborn = differ(self.born, new.born) && !(is_folder && new.filesystem.is_remote());
+        let is_reborn = differ(self.born, new.born)
+            && (was_vacated || !is_folder || !new.filesystem.is_remote());
         let looks_alike = self.stamp() == new.stamp() && self.rights() == new.rights();
         if self.kind() != new.kind() {
             return false;
@@ -29,6 +31,7 @@ impl Attributes {
             None if has_number => {
                 !is_reborn && (looks_alike || !(is_folder && was_vacated && new.token.is_some()))
             }
+            Some((old, _)) if TokenPin::exists(self.id.device, old) => false,
             // The origin's kernel may have forgotten it, and have numbered it anew.
             tokens => {
                 let is_twin = tokens.is_none() && self.born.is_some() && self.born == new.born;
@@ -60,6 +63,15 @@ impl Attributes {
             }
             _ => is_link,
         }
+    }
+
+    /// The same for a file that is known to have lost its name, for which less will do where there is
+    /// no token.
+    pub(crate) fn is_missing_as(&self, new: &Self) -> bool {
+        let marks = |it: &Self| (it.kind(), it.mounting, it.id, it.born, it.token);
+        marks(self) == marks(new)
+            && new.born.is_some()
+            && (new.is_folder() || self.has_content_of(new))
     }
 
     /// Whether the kernel holds them as two files. That settles it while this one is open, since the

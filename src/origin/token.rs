@@ -2,15 +2,43 @@
 
 #![allow(unsafe_code)]
 
+use std::collections::BTreeMap;
 use std::num::NonZeroU64;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
+use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 
 /// On a local disk and on NFS it names one file for good, whatever becomes of the inode number.
 /// On FUSE it follows renames, and lasts until the kernel forgets the file. SMB has none.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Token(pub NonZeroU64);
+
+/// How many descriptors this process has of each token, by device.
+static PINNED: Mutex<BTreeMap<(u64, Token), u32>> = Mutex::new(BTreeMap::new());
+
+/// Says that a file is open, so that the kernel cannot forget it and give it another token.
+pub(super) struct TokenPin(u64, Token);
+
+impl TokenPin {
+    pub fn new(device: u64, token: Token) -> Self {
+        *PINNED.lock().entry((device, token)).or_default() += 1;
+        Self(device, token)
+    }
+
+    pub fn exists(device: u64, token: Token) -> bool {
+        PINNED.lock().contains_key(&(device, token))
+    }
+}
+
+impl Drop for TokenPin {
+    fn drop(&mut self) {
+        let (mut pinned, key) = (PINNED.lock(), (self.0, self.1));
+        if pinned.entry(key).and_modify(|count| *count -= 1).or_default() == &0 {
+            pinned.remove(&key);
+        }
+    }
+}
 
 /// `struct file_handle`, with room for the longest.
 #[repr(C)]

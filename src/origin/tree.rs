@@ -16,7 +16,9 @@ use twox_hash::XxHash3_64;
 
 use super::attributes::stat;
 use super::root::{Root, away_if_stale};
-use super::{Attributes, Caller, Capacity, Credentials, FileId, Held, Identity, Watcher};
+use super::{
+    Attributes, Caller, Capacity, Credentials, FileId, Filesystem, Held, Identity, Watcher,
+};
 use crate::error::{Error, Result, origin_error};
 
 /// The kernel's limit on an extended attribute, and on the list of their names.
@@ -84,7 +86,12 @@ pub(crate) struct Look<'a> {
 }
 
 impl Look<'_> {
-    fn at(&self, at: &Held, folder: &Location, name: &OsStr) -> Result<Option<Attributes>> {
+    fn at(
+        &self,
+        (at, folder): (&Held, &Location),
+        name: &OsStr,
+        watcher: Option<&Watcher>,
+    ) -> Result<Option<Attributes>> {
         let Some(child) = at.child(name)? else { return Ok(None) };
         let found =
             if self.asks_server { child.attributes_from_server() } else { child.attributes() };
@@ -95,8 +102,18 @@ impl Look<'_> {
                 Some(child) => child.attributes()?,
                 None => return Ok(None),
             },
+            // The kernel caches each of a file's links by itself there.
+            Ok(it) if it.filesystem == Filesystem::Mergerfs && !it.is_folder() && it.links > 1 => {
+                child.attributes_from_server().unwrap_or(it)
+            }
             found => found?,
         };
+        // A watch keeps the folder's token, which is all that follows it through a rename there.
+        if let Some(watcher) =
+            watcher.filter(|_| found.is_folder() && found.filesystem.reads_by_path())
+        {
+            watcher.watch(&child, &Location::new(folder.path.join(name), found));
+        }
         // A disk within the library stays as it was while its mount point is bare.
         let device = folder.attributes.id.device;
         let was_mounted = |before: &Attributes| before.is_folder() && before.id.device != device;
@@ -236,7 +253,7 @@ impl Tree {
         name: &OsStr,
         look: &Look,
     ) -> Result<Option<Attributes>> {
-        let found = look.at(&self.enter(folder)?, folder, name)?;
+        let found = look.at((&self.enter(folder)?, folder), name, self.watcher.as_ref())?;
         if found.is_some() {
             self.root.set_has_entries(true);
         }
@@ -266,7 +283,7 @@ impl Tree {
         }
         names.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         let examine = |(name, kind): &(OsString, FileType)| {
-            let found = look.at(&at, folder, name).transpose()?;
+            let found = look.at((&at, folder), name, self.watcher.as_ref()).transpose()?;
             pulse();
             let attributes = found.ok().or_else(|| (look.before)(name)).unwrap_or_else(|| {
                 let inode = XxHash3_64::oneshot_with_seed(

@@ -22,9 +22,17 @@ const MOST_WATCHES: usize = 32_768;
 /// A busy writer's events are taken together.
 const PAUSE: Duration = Duration::from_millis(10);
 
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum How {
+    /// The name was removed, or passed from or to a file.
+    Moved,
+    Written,
+    Otherwise,
+}
+
 pub(crate) enum Event {
     /// This entry of the folder came, went or changed. No name is the folder itself.
-    Changed { folder: Arc<Location>, name: Option<OsString>, has_moved: bool },
+    Changed { folder: Arc<Location>, name: Option<OsString>, how: How },
     /// The kernel's queue overflowed, so anything may have changed.
     Lost,
 }
@@ -85,8 +93,12 @@ impl Watcher {
                 let name =
                     event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()).to_owned());
                 let moves = ReadFlags::DELETE | ReadFlags::MOVED_FROM | ReadFlags::MOVED_TO;
-                let has_moved = event.events().intersects(moves);
-                events.push(Event::Changed { folder: Arc::clone(folder), name, has_moved });
+                let how = match event.events() {
+                    flags if flags.intersects(moves) => How::Moved,
+                    flags if flags.contains(ReadFlags::MODIFY) => How::Written,
+                    _ => How::Otherwise,
+                };
+                events.push(Event::Changed { folder: Arc::clone(folder), name, how });
             }
             if events.len() >= 1 << 14 && reader.is_buffer_empty() {
                 break;

@@ -1,5 +1,6 @@
 //! Random calls that can be made on several trees, each with an outcome that can be compared.
 
+use std::fmt;
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, lchown, symlink};
@@ -41,6 +42,29 @@ impl Step {
             len: random.random_range(1..30_000),
             choice: random.random(),
         }
+    }
+
+    /// Whether it changes nothing, and needs no handle.
+    pub fn is_a_look(&self) -> bool {
+        matches!(self.kind, 13 | 14 | 22..)
+    }
+
+    pub fn is_a_link(&self) -> bool {
+        self.kind == 16
+    }
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        const NAMES: &str = "open open open close pwrite write pread pread ftruncate fallocate fstat \
+            futimens save load load rename link make unlink rmdir chmod-or-chown xattr stat snapshot";
+        let Self { kind, paths, slot, offset, len, choice } = self;
+        let name = NAMES.split(' ').nth(*kind as usize).unwrap();
+        write!(
+            out,
+            "{name} {paths:?} handle {slot}, {len} at {offset}, bits {:03b}",
+            choice >> 8 & 7
+        )
     }
 }
 

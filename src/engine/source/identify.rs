@@ -1,6 +1,7 @@
 //! Finds out what has become of an open file: whether it is still the one that its name leads to,
 //! and what its attributes are. Everything here blocks on the origin.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -35,6 +36,10 @@ impl<'a> Identifier<'a> {
     }
 
     pub fn by_descriptor(&self, file: Arc<OriginFile>) -> Result<Finding> {
+        if file.filesystem.reads_by_path() {
+            // rclone looks at its remote only when it is asked for a name.
+            self.shared.tree.occupant(&self.shared.location(self.source.inode)?.path)?;
+        }
         let own = self.describe(&file)?;
         let is_plain = |own: &Attributes| {
             !file.filesystem.goes_by_path()
@@ -42,8 +47,35 @@ impl<'a> Identifier<'a> {
         };
         match own {
             Some(own) if is_plain(&own) => Ok(found(file, own)),
-            None if !file.filesystem.goes_by_path() => self.by_name(),
+            None if !file.filesystem.goes_by_path() => match self.by_name() {
+                // An NFSv4 server goes on reading a deleted file that it will not describe.
+                Err(Error::Stale) if file.read(&(0..1)).is_ok() => Ok(Finding::Detached),
+                found => found,
+            },
             own => self.against_its_name(file, own),
+        }
+    }
+
+    /// For a descriptor that has given this error, and may be of a session that has ended.
+    pub fn after_failure(&self, file: Arc<OriginFile>, error: Error) -> Result<Finding> {
+        let found = match file.filesystem.reads_by_path() {
+            true => self.describe(&file).and_then(|own| self.against_its_name(file.clone(), own)),
+            false => self.by_descriptor(Arc::clone(&file)),
+        };
+        match found {
+            Ok(Finding::Found(same, new, place))
+                if Arc::ptr_eq(&same, &file) && new.stamp() == self.old.stamp() =>
+            {
+                match self.by_name() {
+                    // It has lost its name, so the descriptor is all that there is.
+                    Err(Error::Stale) | Ok(Finding::Detached) if error.is_outage() => {
+                        Ok(Finding::Found(file, new, place))
+                    }
+                    found => found,
+                }
+            }
+            Err(error) if error.is_outage() => self.by_name(),
+            found => found,
         }
     }
 
@@ -56,9 +88,13 @@ impl<'a> Identifier<'a> {
         let file = Arc::new(OriginFile::open(&held)?);
         let Some(new) = self.describe(&file)? else { return self.twin() };
         // With no descriptor to compare, a changed file may as well be a successor.
+        let has_token = new.token.is_some() && new.token == self.old.token;
+        let is_held = || self.shared.names.lock().may_write(self.source.inode);
         let is_it = !new.filesystem.goes_by_path()
             || new.stamp() == self.old.stamp()
             || self.source.phase() == Phase::Written
+            || has_token && (new.filesystem.reads_by_path() || new.has_content_of(&self.old))
+            || has_token && new.id == self.old.id && is_held()
             || new.born.is_some() && (new.id, new.born) == (self.old.id, self.old.born)
             || self.has_samples(&file)?;
         let place = self.shared.names.lock().catalog.nodes.place(self.source.inode)?;
@@ -83,7 +119,10 @@ impl<'a> Identifier<'a> {
     /// `own` is what the origin says of the descriptor, which it may have looked up by its name.
     fn against_its_name(&self, file: Arc<OriginFile>, own: Option<Attributes>) -> Result<Finding> {
         let known = self.shared.location(self.source.inode)?.path;
-        let path = self.shared.tree.path_of(file.held()).unwrap_or(known);
+        let path = self.shared.tree.path_of(file.held()).unwrap_or_else(|| known.clone());
+        if path != known && self.awaits_verdict() {
+            self.give_up_name(&known)?;
+        }
         let occupant = self.shared.tree.occupant(&path)?.filter(|(_, it)| it.is_file());
         let Some((held, named)) = occupant else {
             return Ok(own
@@ -112,8 +151,16 @@ impl<'a> Identifier<'a> {
             };
         };
         if file.filesystem.reads_by_path() {
-            // Its descriptor would read this very file after a seek, or fail.
-            return Ok(found(fresh()?, named));
+            let (fresh, head) = (fresh()?, self.source.samples.lock().head());
+            // A remote replaces its files, and only this machine writes to one in place.
+            let is_replaced = named.stamp() != self.old.stamp()
+                && !file.is_adrift()
+                && self.source.phase().is_cached()
+                && !self.source.was_written.load()
+                && !head.are_in(&fresh)?
+                && file.streams_apart_from(&fresh).unwrap_or(false);
+            is_replaced.then(|| file.displace());
+            return Ok(if is_replaced { Finding::Detached } else { found(fresh, named) });
         }
         let moved = self.source.place() != file.place();
         let is_harmless =
@@ -129,6 +176,14 @@ impl<'a> Identifier<'a> {
             self.source.compared_at.store(Some(Instant::now()));
         }
         Ok(found(file, own))
+    }
+
+    /// It has been renamed, so a file with another number under its old name is a successor.
+    fn give_up_name(&self, path: &Path) -> Result<()> {
+        if self.shared.tree.occupant(path)?.is_some_and(|(_, it)| it.id != self.old.id) {
+            self.shared.with_names(|names| names.catalog.nodes.oust(self.source.inode));
+        }
+        Ok(())
     }
 
     /// `None` if the origin cannot find it.

@@ -22,6 +22,8 @@ impl Source {
         finding: Finding,
         at: Instant,
     ) -> Result<Arc<OriginFile>> {
+        // A recording's writes are heard of after its growth has been seen.
+        let was_written = self.was_written.swap(false) && self.phase() != Phase::Grown;
         let Finding::Found(file, new, place) = finding else {
             self.standing.store(Standing::Detached);
             self.retire_node(shared);
@@ -31,7 +33,11 @@ impl Source {
         let (seen, moved) = (Seen { value: new, at }, self.place() != place);
         let (samples, now) = (self.samples.lock().clone(), shared.now().0);
         let mut is_rewritten = false;
-        match Change::between(&self.attributes(), &new, moved) {
+        let change = match Change::between(&self.attributes(), &new, moved) {
+            Change::None | Change::Metadata if was_written => Change::Content,
+            change => change,
+        };
+        match change {
             _ if self.phase() == Phase::Written => {}
             Change::None | Change::Metadata => {}
             _ if self.is_lent.load() => {

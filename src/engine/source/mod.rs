@@ -11,12 +11,12 @@ use std::time::Instant;
 use crossbeam::atomic::AtomicCell;
 use parking_lot::{Mutex, MutexGuard};
 
-use self::identify::{Finding, Identifier};
+use self::identify::Identifier;
 use super::Shared;
 use super::browse::Entry;
 use super::first_byte::FirstByte;
 use super::samples::Samples;
-use crate::catalog::{Inode, Seen, tag_of, title_of};
+use crate::catalog::{Inode, Seen, is_lasting, tag_of, title_of};
 use crate::error::{Error, Result};
 use crate::fs::Stability;
 use crate::origin::{Attributes, Location, OriginFile, Place, Stamp};
@@ -90,6 +90,8 @@ pub(super) struct Source {
     pub may_be_arriving: bool,
     /// The cache above may hold zeros that were only standing in for bytes to come.
     pub has_blanks: AtomicCell<bool>,
+    /// inotify has told of a write that its stamp may not show.
+    pub was_written: AtomicCell<bool>,
     pub first_byte: FirstByte,
     /// When its descriptor was last found to read the file that has its name.
     compared_at: AtomicCell<Option<Instant>>,
@@ -143,6 +145,7 @@ impl Source {
             is_being_checked: AtomicCell::new(false),
             may_be_arriving,
             has_blanks: AtomicCell::new(false),
+            was_written: AtomicCell::new(false),
             first_byte: FirstByte::default(),
             compared_at: AtomicCell::new(None),
             repairing: Default::default(),
@@ -247,6 +250,16 @@ impl Source {
         self.phase().is_cached()
             && self.standing.load() != Standing::Detached
             && self.attributes().stamp() == stamp
+            && !self.was_written.load()
+    }
+
+    /// On some origins only a descriptor can tell whether a file was changed or replaced. A long ttl
+    /// asks for the origin to be left alone.
+    pub fn lacks_descriptor(&self, shared: &Shared) -> bool {
+        self.attributes().filesystem.goes_by_path()
+            && !is_lasting(shared.config.ttl)
+            && self.phase() == Phase::Steady
+            && matches!(self.file(), Ok(None))
     }
 
     /// Takes in what has become of the file. Blocks on the origin.
@@ -261,7 +274,9 @@ impl Source {
 
     /// The same, but a file that is served from the cache is not opened to see that it is as it was.
     pub fn revalidate(self: &Arc<Self>, shared: &Arc<Shared>) -> Result<()> {
-        if self.file()?.is_none() {
+        // A cloud mount has no file to read until a writer has closed it.
+        let may_open = self.lacks_descriptor(shared) && !shared.names.lock().may_write(self.inode);
+        if self.file()?.is_none() && !may_open {
             let at = Instant::now();
             let found =
                 shared.locate(self.inode).and_then(|(held, _)| held.attributes_from_server());
@@ -301,22 +316,7 @@ impl Source {
             }
             (_, Some(file)) if is_detached => return Ok(file),
             (_, None) => identifier.by_name()?,
-            (Obstacle::Outage(error), Some(file)) => {
-                match identifier.by_descriptor(Arc::clone(&file)) {
-                    // The descriptor may be of a session that has ended, so a new one is tried.
-                    Ok(Finding::Found(_, new, _)) if new.stamp() == self.attributes().stamp() => {
-                        match identifier.by_name() {
-                            // It has lost its name, so the descriptor is all that there is.
-                            Err(Error::Stale) | Ok(Finding::Detached) if error.is_outage() => {
-                                return Ok(file);
-                            }
-                            found => found?,
-                        }
-                    }
-                    Err(error) if error.is_outage() => identifier.by_name()?,
-                    found => found?,
-                }
-            }
+            (Obstacle::Outage(error), Some(file)) => identifier.after_failure(file, error)?,
             (Obstacle::NewStamp(seen), Some(file)) if *checked < Some(seen) => {
                 match identifier.by_descriptor(file) {
                     Err(error) if error.is_outage() => identifier.by_name()?,

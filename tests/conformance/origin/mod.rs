@@ -128,7 +128,11 @@ impl Origin {
     }
 
     pub fn restore(&self) {
-        if self.kind.is_share() { self.share() } else { self.mount_anew() }
+        self.share();
+        // The SMB client itself takes a minute or more to try a deleted share again.
+        if !self.kind.is_nfs() {
+            self.mount_anew();
+        }
     }
 }
 

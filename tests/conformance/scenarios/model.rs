@@ -9,6 +9,7 @@ use anyhow::{Context, Result, bail};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
+use crate::origin::Kind;
 use crate::scenario::Scenario;
 use crate::selection;
 use crate::stage::Stage;
@@ -53,6 +54,8 @@ fn difference(answer: &Answer, other: &Answer) -> String {
 /// Three empty trees, and the steps that have had an effect on them.
 struct Round {
     mount: Tree,
+    /// The mount's tree, as the origin shows it.
+    below: Tree,
     bare: Tree,
     plain: Tree,
     history: Vec<String>,
@@ -67,7 +70,8 @@ impl Round {
         ];
         roots.iter().try_for_each(fs::create_dir).context("making a folder")?;
         let [mount, bare, plain] = roots.map(Tree::new);
-        Ok(Self { mount, bare, plain, history: Vec::new() })
+        let below = Tree::new(stage.in_origin(format!("mount-{name}")));
+        Ok(Self { mount, below, bare, plain, history: Vec::new() })
     }
 
     /// Returns whether the trees are still alike, so that the round can go on.
@@ -78,8 +82,13 @@ impl Round {
             return Ok(true);
         }
         let plain = answer(&mut self.plain, step);
-        self.history.push(format!("{step:?}"));
+        self.history.push(format!("{step}: {}", if bare.is_ok() { "done" } else { "refused" }));
         if mount != bare && is_worse(&mount, &bare, &plain) {
+            // An origin's own caches and bugs may strike one of its trees and not the other.
+            if step.is_a_look() && answer(&mut self.below, step) == mount {
+                return Ok(false);
+            }
+            eprintln!("{}", self.history.join("\n"));
             let last = self.history[self.history.len().saturating_sub(8)..].join("\n");
             let (ours, theirs) = (difference(&mount, &bare), difference(&bare, &mount));
             bail!("the mount gave {ours}\nand the bare origin {theirs}\nat the last of\n{last}");
@@ -93,7 +102,12 @@ fn compare(stage: &Stage, first_seed: u64) -> Result<()> {
         let random = &mut StdRng::seed_from_u64(seed);
         let (mut round, mut effective) = (Round::new(stage, &seed.to_string())?, 0);
         for n in 0..STEPS {
-            if !round.take(&Step::draw(random)).with_context(|| format!("seed {seed}, step {n}"))? {
+            let step = Step::draw(random);
+            // sshfs shows hard links as files of their own, so a write to one is a change behind the other.
+            if step.is_a_link() && stage.origin.kind == Kind::Sshfs {
+                continue;
+            }
+            if !round.take(&step).with_context(|| format!("seed {seed}, step {n}"))? {
                 effective += round.history.len();
                 round = Round::new(stage, &format!("{seed}-{n}"))?;
             }

@@ -58,6 +58,10 @@ fn in_order(stage: &Stage, flags: i32) -> Result<()> {
     viewer.play_to(OPENING)?;
     let new = overwrite(stage)?;
     viewer.switch_to(&new);
+    // Until such an origin shows the change, a cache cannot know which version a page is of.
+    if stage.way == Way::Server && !stage.origin.kind.has_ctime() {
+        stage.settle();
+    }
     let (started, mut has_seen_new) = (Instant::now(), false);
     while started.elapsed() < SETTLING_TIME {
         for start in [FILM_SIZE - STEP, 0, FILM_SIZE / 2, STEP] {

@@ -110,6 +110,10 @@ fn swapped(stage: &Stage) -> Result<()> {
     note_successor(stage, &mut viewers[1], &a);
     play_on(stage, &mut viewers[0])?;
     viewers[1].play_to_end()?;
+    // The SMB client answers for a name through any handle that it has open under it.
+    if stage.origin.kind.is_smb() && stage.way == Way::Server {
+        return Ok(());
+    }
     stage.expect("a", &b, &[&a])
 }
 
