@@ -147,6 +147,8 @@ impl Node {
         } else {
             new
         };
+        // An origin that keeps a deleted file under a hidden name counts that as a link.
+        let value = if self.is_deleted() { Attributes { links: 0, ..value } } else { value };
         (self.attributes, self.updated_at) = (seen.with(value), Instant::now());
         self.awaits_verdict = false;
         self.vacated_at.take_if(|at| *at < seen.at);

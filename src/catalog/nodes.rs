@@ -231,6 +231,14 @@ impl Nodes {
         Ok(())
     }
 
+    /// The same, for what a descriptor says. On FUSE each hard link has a token of its own, and the
+    /// node keeps that of its name.
+    pub fn accept_from_descriptor(&mut self, inode: Inode, seen: Seen<Attributes>) -> Result<()> {
+        let (known, new) = (self.get(inode)?.attributes.value, seen.value);
+        let token = if new.links > 1 && new.id == known.id { known.token } else { new.token };
+        self.accept(inode, seen.with(Attributes { token, ..new }))
+    }
+
     /// The kernel was told of the node, and holds it until a matching `forget`.
     pub fn announce(&mut self, inode: Inode) {
         if let Ok(node) = self.get_mut(inode) {

@@ -142,7 +142,8 @@ impl Numbering {
             }
             // On a share, the other file may well exist too, and its handles must go on working.
             let has_ended = old.is_gone || is_there || !file.filesystem.is_remote();
-            let next = if fresh == old.generation { fresh.wrapping_add(1) } else { fresh };
+            let may_recur = fresh == old.generation || file.has_weak_stamp();
+            let next = if may_recur { old.generation.wrapping_add(1) } else { fresh };
             (is_candidate && has_ended).then_some((inode, next))
         });
         assigned.expect("endless candidates")

@@ -82,11 +82,14 @@ impl Nodes {
             None => self.add(parent, name, seen)?,
             Some(inode) => {
                 // An old sighting may not undo a newer one's rename, but another hard link serves.
-                let known = &self.get(inode)?.attributes;
+                let known = self.get(inode)?.attributes;
                 let is_current = seen.at >= known.at
                     || seen.value.links > 1 && seen.value.stamp() == known.value.stamp();
                 if is_current && occupant != found {
                     self.moved_behind(inode, parent, name)?;
+                    // The rest of the sighting may have to wait for the verdict of its handles.
+                    let token = seen.value.token;
+                    self.accept(inode, known.with(Attributes { token, ..known.value }))?;
                 }
                 self.update(inode, seen)?;
                 inode

@@ -174,9 +174,8 @@ impl<'a> Bystander<'a> {
             close_now(&idle);
             self.sources.retain(|source| !idle.iter().any(|other| Arc::ptr_eq(source, other)));
             if shared.names.lock().has_readers(inode) || self.edition.is_some() {
-                self.sources
-                    .iter()
-                    .for_each(|source| drop(source.repair(shared, Obstacle::NotOpen)));
+                let files = self.sources.iter().flat_map(|it| it.repair(shared, Obstacle::NotOpen));
+                files.for_each(|file| file.start_stream());
             }
             self.held.take_if(|_| {
                 self.sources.is_empty() && (self.before.links <= 1 || self.before.is_folder())

@@ -9,7 +9,7 @@ use super::ask::{Call, Patience};
 use super::browse::{Entry, current};
 use super::cache::Reply;
 use super::read::show;
-use super::source::{Obstacle, Phase, Source};
+use super::source::{Obstacle, Phase, Source, Standing};
 use super::{Handle, Shared};
 use crate::error::{Error, Result};
 use crate::fs::Stability;
@@ -72,6 +72,12 @@ impl Shared {
             }
             // It has read all of the version that is known.
             Err(_) if patience == Patience::Brief => reply(Ok(&[])),
+            Err(_)
+                if source.standing.load() == Standing::Detached
+                    && wanted.start >= source.attributes().size =>
+            {
+                reply(Ok(&[]))
+            }
             Err(error) => {
                 shared.cache.lock().failures.count(&source, error);
                 reply(Err(error));
@@ -86,11 +92,16 @@ impl Shared {
         wanted: &Range<u64>,
     ) -> Result<Vec<u8>> {
         let own = self.names.lock().writers.get(&handle).and_then(|writing| writing.readable());
-        match own {
-            Some(writer) => writer.file.read(wanted),
-            // A direct read would make the origin write its dirty pages out first.
-            None => source.repair(self, Obstacle::DirectIoRefused)?.read(wanted),
+        if let Some(writer) = own {
+            return writer.file.read(wanted);
         }
+        // A direct read would make the origin write its dirty pages out first.
+        let file = source.repair(self, Obstacle::DirectIoRefused)?;
+        // A descriptor of rclone's goes on with the size that the file had when it was opened.
+        if file.filesystem.reads_by_path() && !file.is_adrift() {
+            return OriginFile::open_buffered(file.held())?.read(wanted);
+        }
+        file.read(wanted)
     }
 
     fn read_appended(
@@ -135,9 +146,12 @@ fn read_and_check(
     file: &OriginFile,
     bytes: &Range<u64>,
 ) -> Result<Vec<u8>> {
-    let data = file
-        .read(bytes)
-        .inspect_err(|&error| drop(source.repair(shared, Obstacle::Outage(error))))?;
+    let data = file.read(bytes).map_err(|error| {
+        let _ = source.repair(shared, Obstacle::Outage(error));
+        // That is no outage: the descriptor has lost the name that it reads by.
+        let is_lost = file.is_adrift() && source.standing.load() == Standing::Detached;
+        if is_lost { Error::Stale } else { error }
+    })?;
     let ended = Instant::now();
     if file.stamp_from_server()? != Some(source.attributes().stamp()) {
         let now = source.repair(shared, Obstacle::NewStamp(ended))?;

@@ -44,8 +44,14 @@ impl Samples {
         self.first.is_some()
     }
 
+    /// The first alone, if it is of this version.
     pub fn head(&self) -> Self {
-        Self { last: None, ..self.clone() }
+        Self { first: self.first.clone().filter(|_| !self.is_outdated), ..Self::default() }
+    }
+
+    /// The furthest alone.
+    pub fn tail(&self) -> Self {
+        Self { first: self.last.clone(), ..Self::default() }
     }
 
     pub fn outdated(self) -> Self {

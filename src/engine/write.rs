@@ -152,7 +152,8 @@ impl Shared {
         // What inotify says of these writes must not be taken for later ones.
         self.hear();
         self.with_names(|names| {
-            made.iter().try_for_each(|&made| names.catalog.nodes.accept(inode, made))?;
+            made.iter()
+                .try_for_each(|&made| names.catalog.nodes.accept_from_descriptor(inode, made))?;
             let writers = names.files.written.entry(inode).or_insert(1);
             *writers -= 1;
             if *writers == 0 {
@@ -225,8 +226,8 @@ fn look_at(writer: &Writer) -> Result<Seen<Attributes>> {
 }
 
 impl Engine {
-    /// Opens a regular file with the flags of `open(2)`, of which the access mode, `O_SYNC` and
-    /// `O_DSYNC` count.
+    /// Opens a regular file with the flags of `open(2)`, of which the access mode, `O_APPEND`,
+    /// `O_SYNC` and `O_DSYNC` count.
     pub fn open_to_write(
         &self,
         inode: Inode,

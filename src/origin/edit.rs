@@ -197,11 +197,14 @@ impl Held {
     }
 }
 
-/// Those of a caller's flags that the origin should see. Appending is asked for write by write,
-/// as the kernel writes a mapping's pages back through any handle.
+/// Those of a caller's flags that the origin should see. rclone and an append-only file go by
+/// `O_APPEND` at the open. A handle that can be mapped does without, as the kernel writes a mapping's
+/// pages back through it.
 fn writing(flags: i32) -> OFlags {
-    OFlags::from_bits_retain(flags as u32) & (OFlags::ACCMODE | OFlags::SYNC | OFlags::DSYNC)
-        | OFlags::CLOEXEC
+    let flags = OFlags::from_bits_retain(flags as u32);
+    let mut kept = OFlags::ACCMODE | OFlags::SYNC | OFlags::DSYNC;
+    kept.set(OFlags::APPEND, flags & OFlags::ACCMODE == OFlags::WRONLY);
+    flags & kept | OFlags::CLOEXEC
 }
 
 /// A file of the origin that one handle has open for writing.
@@ -213,6 +216,10 @@ pub(crate) struct Writer {
 
 impl Writer {
     fn new(held: Held, caller: &Caller) -> Self {
+        // Appending is asked for write by write, since the caller may turn it off.
+        if let Some(flags) = fs::fcntl_getfl(&held).ok().filter(|it| it.contains(OFlags::APPEND)) {
+            let _ = fs::fcntl_setfl(&held, flags - OFlags::APPEND);
+        }
         let mut caller = caller.clone();
         caller.remember_groups();
         Self { file: OriginFile::new(held, false), caller }

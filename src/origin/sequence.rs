@@ -124,19 +124,29 @@ impl OriginFile {
         }
     }
 
-    /// Whether its stream has ended, or goes on otherwise than `other`. It stays where it is.
-    pub fn streams_apart_from(&self, other: &Self) -> Result<bool> {
+    /// The position of its stream and the bytes that come next, which stay there to be read.
+    fn peek(&self) -> Result<(u64, Vec<u8>)> {
         let mut stream = self.sequence.stream.lock();
-        let (start, read) =
-            (stream.position, |buffer: &mut _, at| rustix::io::pread(self, buffer, at));
-        if start == 0 {
-            // rclone opens the stream at the first read.
-            return Ok(false);
-        } else if stream.peeked.is_empty() {
-            stream.peeked = self.read_by(&(start..start + PEEK_BYTES), read)?;
+        if stream.peeked.is_empty() {
+            let next = stream.position..stream.position + PEEK_BYTES;
+            stream.peeked = self.read_by(&next, |to, at| rustix::io::pread(self, to, at))?;
         }
-        let own = stream.peeked.clone();
-        drop(stream);
+        Ok((stream.position, stream.peeked.clone()))
+    }
+
+    /// rclone opens the stream at the first read, which must come while the file has its name.
+    pub fn start_stream(&self) {
+        if self.filesystem.reads_by_path() && self.sequence.position() == 0 {
+            let _ = self.peek();
+        }
+    }
+
+    /// Whether its stream has begun, and has ended or goes on otherwise than `other`.
+    pub fn streams_apart_from(&self, other: &Self) -> Result<bool> {
+        if self.sequence.position() == 0 {
+            return Ok(false);
+        }
+        let (start, own) = self.peek()?;
         Ok(own.is_empty() || own != other.read(&(start..start + own.len() as u64))?)
     }
 }

@@ -66,17 +66,19 @@ pub enum Verdict {
     Passed,
     OnlyBareFails,
     BothFail,
+    KnownLimit,
     MountIsWorse,
     ForeignBytes,
     Broken,
 }
 
 impl Verdict {
-    pub fn of(bare: Grade, mount: Grade, must_pass_bare: bool) -> Self {
+    pub fn of(bare: Grade, mount: Grade, must_pass_bare: bool, is_limit: bool) -> Self {
         match (bare, mount) {
             (_, Grade::ForeignBytes) => Self::ForeignBytes,
             (Grade::Broken, _) | (_, Grade::Broken) => Self::Broken,
             _ if must_pass_bare && bare != Grade::Passed => Self::Broken,
+            (Grade::Passed, Grade::Failed) if is_limit => Self::KnownLimit,
             _ if mount > bare => Self::MountIsWorse,
             (Grade::Passed, _) => Self::Passed,
             (_, Grade::Passed) => Self::OnlyBareFails,
@@ -93,6 +95,7 @@ impl Verdict {
             Self::Passed => "ok",
             Self::OnlyBareFails => "bare",
             Self::BothFail => "both",
+            Self::KnownLimit => "limit",
             Self::MountIsWorse => "FAIL",
             Self::ForeignBytes => "BYTES",
             Self::Broken => "BROKE",

@@ -43,6 +43,8 @@ pub struct Scenario {
     /// These run side by side, each in its own folder of one origin and one mount.
     pub ways: &'static [Way],
     pub is_for: fn(Kind) -> bool,
+    /// Where the mount may fail though the bare origin passes. docs/semantics.md has each of these.
+    pub is_limit: fn(Kind, Way) -> bool,
     pub runs_bare: bool,
     pub must_pass_bare_everywhere: bool,
     pub needs_guest: bool,
@@ -60,6 +62,7 @@ impl Scenario {
             script,
             ways: &[Way::Tree],
             is_for: |_| true,
+            is_limit: |_, _| false,
             runs_bare: true,
             must_pass_bare_everywhere: false,
             needs_guest: false,
@@ -76,6 +79,10 @@ impl Scenario {
 
     pub const fn only_on(self, is_for: fn(Kind) -> bool) -> Self {
         Self { is_for, ..self }
+    }
+
+    pub const fn with_limit(self, is_limit: fn(Kind, Way) -> bool) -> Self {
+        Self { is_limit, ..self }
     }
 
     /// It is about the cache, so the mount must pass and the bare origin is not tried.

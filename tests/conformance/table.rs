@@ -11,6 +11,7 @@ const LEGEND: &str = "\
 ok     the mount passes, and so does the bare origin if it is tried
 bare   only the bare origin fails
 both   both fail, and the mount does no worse
+limit  only the mount fails, for a reason that docs/semantics.md gives
 FAIL   the mount does worse than the bare origin
 BYTES  the mount gives bytes that the file never had
 BROKE  the scenario did not run to an end, or fails on a bare origin that must pass it
@@ -25,6 +26,7 @@ struct Cell {
 
 impl Cell {
     fn new(trial: &Trial, way: Way, reports: &[Report]) -> Self {
+        let is_limit = (trial.scenario.is_limit)(trial.origin.kind, way);
         let (scenario, name, way) = (trial.scenario, trial.name(), way.name());
         let outcome = |side| {
             let report =
@@ -38,7 +40,7 @@ impl Cell {
         Self {
             row: format!("{}{suffix}", scenario.name),
             origin: trial.origin.name,
-            verdict: Verdict::of(bare.grade, mount.grade, must_pass_bare),
+            verdict: Verdict::of(bare.grade, mount.grade, must_pass_bare, is_limit),
             failures: [(Side::Bare, bare), (Side::Mount, mount)]
                 .into_iter()
                 .filter(|(_, outcome)| outcome.grade != Grade::Passed)
@@ -79,7 +81,7 @@ pub fn print(trials: &[Trial], reports: &[Report]) -> usize {
     }
     let (faults, excused): (Vec<_>, Vec<_>) =
         cells.iter().partition(|cell| cell.verdict.fails_the_test());
-    println!("\nWhere the bare origin fails:");
+    println!("\nFailures that do not fail the test:");
     print_reasons(&excused);
     print_grid(&cells);
     println!("\n{LEGEND}\n");

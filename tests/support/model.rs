@@ -52,6 +52,31 @@ impl Step {
     pub fn is_a_link(&self) -> bool {
         self.kind == 16
     }
+
+    pub fn sets_mtime(&self) -> bool {
+        self.kind == 11
+    }
+
+    /// The path that it renames.
+    pub fn moves(&self) -> Option<&Path> {
+        (self.kind == 15).then_some(&self.paths[0])
+    }
+
+    /// The path that it takes from its file.
+    pub fn removes(&self) -> Option<&Path> {
+        self.moves().map(|_| &*self.paths[1]).or((self.kind == 18).then_some(&self.paths[0]))
+    }
+
+    /// The path that it gives to a file, or with `true` to a folder.
+    pub fn makes(&self) -> Option<(&Path, bool)> {
+        let made = matches!(self.kind, 12 | 17).then_some((&*self.paths[0], self.kind == 17));
+        made.or(self.moves().map(|_| (&*self.paths[1], false)))
+    }
+
+    /// The same, but a handle that it keeps cannot write.
+    pub fn without_writers(self) -> Self {
+        Self { choice: if self.kind < 3 { self.choice & !(1 << 8) } else { self.choice }, ..self }
+    }
 }
 
 impl fmt::Display for Step {
@@ -87,6 +112,10 @@ fn digest(bytes: &[u8]) -> String {
 impl Tree {
     pub fn new(root: PathBuf) -> Self {
         Self { root, handles: Default::default() }
+    }
+
+    pub fn has_open(&self, file: &fs::Metadata) -> bool {
+        self.handles.iter().flatten().any(|it| it.metadata().is_ok_and(|it| it.ino() == file.ino()))
     }
 
     pub fn take(&mut self, step: &Step) -> io::Result<String> {

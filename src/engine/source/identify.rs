@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::{Phase, Source};
 use crate::engine::Shared;
 use crate::error::{Error, Result};
-use crate::fs::Change;
+use crate::fs::{Change, Stability};
 use crate::origin::{Attributes, OriginFile, Place};
 
 /// An append moves the mtime before the size, and so looks like an overwrite for a moment.
@@ -16,6 +16,7 @@ const SECOND_LOOKS: [Duration; 3] =
     [Duration::from_millis(2), Duration::from_millis(10), Duration::from_millis(50)];
 /// A file that keeps changing is compared with the one that has its name this often.
 const COMPARISON_INTERVAL: Duration = Duration::from_secs(2);
+const BLOCK_BYTES: usize = 4096;
 
 pub(super) enum Finding {
     /// It has these attributes, and is to be read through this descriptor.
@@ -25,13 +26,13 @@ pub(super) enum Finding {
 }
 
 pub(super) struct Identifier<'a> {
-    shared: &'a Shared,
+    shared: &'a Arc<Shared>,
     source: &'a Source,
     old: Attributes,
 }
 
 impl<'a> Identifier<'a> {
-    pub fn new(shared: &'a Shared, source: &'a Source) -> Self {
+    pub fn new(shared: &'a Arc<Shared>, source: &'a Source) -> Self {
         Self { shared, source, old: source.attributes() }
     }
 
@@ -151,16 +152,11 @@ impl<'a> Identifier<'a> {
             };
         };
         if file.filesystem.reads_by_path() {
-            let (fresh, head) = (fresh()?, self.source.samples.lock().head());
-            // A remote replaces its files, and only this machine writes to one in place.
-            let is_replaced = named.stamp() != self.old.stamp()
-                && !file.is_adrift()
-                && self.source.phase().is_cached()
-                && !self.source.was_written.load()
-                && !head.are_in(&fresh)?
-                && file.streams_apart_from(&fresh).unwrap_or(false);
-            is_replaced.then(|| file.displace());
-            return Ok(if is_replaced { Finding::Detached } else { found(fresh, named) });
+            // Where rclone caches, a second open after a touch deletes the data from under the first.
+            if !file.is_adrift() && self.is_only_touched(&named) {
+                return Ok(found(file, named));
+            }
+            return self.reopened(&file, fresh()?, named);
         }
         let moved = self.source.place() != file.place();
         let is_harmless =
@@ -176,6 +172,47 @@ impl<'a> Identifier<'a> {
             self.source.compared_at.store(Some(Instant::now()));
         }
         Ok(found(file, own))
+    }
+
+    /// Whether inotify has told of a change that accounts for the new stamp, and of no write.
+    fn is_only_touched(&self, new: &Attributes) -> bool {
+        self.shared.hear();
+        let (source, at) = (self.source, self.source.checked_at.load());
+        let is_at_rest = *source.stability.lock() == Stability::AtRest;
+        new.size == self.old.size
+            && new.mtime != self.old.mtime
+            && is_at_rest
+            && !source.was_written.load()
+            && self.shared.names.lock().catalog.nodes.has_changed_since(source.inode, at)
+    }
+
+    /// A descriptor of rclone's keeps the size and the name that it was opened with, so `fresh` takes
+    /// its place.
+    fn reopened(
+        &self,
+        file: &OriginFile,
+        fresh: Arc<OriginFile>,
+        named: Attributes,
+    ) -> Result<Finding> {
+        if named.stamp() == self.old.stamp() {
+            return Ok(found(fresh, named));
+        }
+        // A remote replaces its files, and only this machine writes to one in place.
+        let head = self.source.samples.lock().head();
+        let may_be_replaced = head.is_begun()
+            && !file.is_adrift()
+            && self.source.phase().is_cached()
+            && !self.source.was_written.load();
+        if may_be_replaced
+            && !head.are_in(&fresh)?
+            && file.streams_apart_from(&fresh).unwrap_or(false)
+        {
+            file.displace();
+            return Ok(Finding::Detached);
+        }
+        // Until a file is uploaded, Debian's rclone moves its mtime at each descriptor's first read.
+        let settled = fresh.read(&(0..1)).and_then(|_| fresh.held().attributes_from_server());
+        Ok(found(fresh, settled.unwrap_or(named)))
     }
 
     /// It has been renamed, so a file with another number under its old name is a successor.
@@ -235,11 +272,17 @@ impl Source {
         let Some((held, _)) = shared.tree.occupant(&path)?.filter(|(_, it)| it.is_file()) else {
             return Ok(());
         };
-        let is_successors =
-            OriginFile::open(&held)?.read(&(offset..offset + data.len() as u64))? == data;
-        // Both may have these bytes. The samples would tell, but their seek makes it stray for sure.
-        let is_telling = data.iter().any(|&byte| Some(&byte) != data.first());
-        if is_successors && is_telling { Err(Error::Stale) } else { Ok(()) }
+        let successor = OriginFile::open(&held)?;
+        let theirs = successor.read(&(offset..offset + data.len() as u64))?;
+        // Where rclone caches, it may pass from one file to the other within a page.
+        let mut blocks = data.chunks(BLOCK_BYTES).zip(theirs.chunks(BLOCK_BYTES));
+        let is_telling = |block: &[u8]| block.iter().any(|&byte| byte != block[0]);
+        if !blocks.any(|(own, theirs)| own == theirs && is_telling(own)) {
+            return Ok(());
+        }
+        // That proves nothing of two files that were alike where this one was last read.
+        let tail = self.samples.lock().tail();
+        if tail.are_in(&successor)? { Ok(()) } else { Err(Error::Stale) }
     }
 }
 

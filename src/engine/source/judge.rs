@@ -62,7 +62,7 @@ impl Source {
             is_rewritten.then(|| self.stop_caching(shared));
             self.accept(new, place);
             // The node is gone if the last handle closed while read-ahead was in flight.
-            let _ = names.catalog.nodes.accept(self.inode, seen);
+            let _ = names.catalog.nodes.accept_from_descriptor(self.inode, seen);
             is_rewritten.then(|| (shared.hints)(Hint::Content(self.inode)));
         });
         Ok(file)
@@ -134,7 +134,7 @@ impl Source {
             drop(samples);
             (shared.hints)(Hint::Content(inode));
             self.state.lock().file = Some(Arc::clone(file));
-            let _ = names.catalog.nodes.accept(inode, seen);
+            let _ = names.catalog.nodes.accept_from_descriptor(inode, seen);
             let new = Entry {
                 inode,
                 generation: self.generation,
@@ -170,8 +170,9 @@ impl Source {
             let value = Attributes { size, ..old };
             self.phase().is_cached().then(|| self.enter(Phase::Grown));
             self.accept(value, self.place());
-            let _ = shared
-                .with_names(|names| names.catalog.nodes.accept(self.inode, Seen { value, at }));
+            let _ = shared.with_names(|names| {
+                names.catalog.nodes.accept_from_descriptor(self.inode, Seen { value, at })
+            });
         }
         Ok(())
     }

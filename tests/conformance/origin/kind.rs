@@ -46,6 +46,13 @@ impl Kind {
         self == Self::Local || self.is_pool() || self.is_nfs()
     }
 
+    /// Whether a file's links have one inode number. If not, a change through one of them is a change
+    /// behind the others.
+    pub fn shows_hard_links(self) -> bool {
+        !self.renumbers()
+            && !matches!(self, Self::Mergerfs { inodecalc: Some("path-hash" | "path-hash32") })
+    }
+
     /// Whether a file gets another inode number once the kernel has forgotten it.
     pub fn renumbers(self) -> bool {
         matches!(

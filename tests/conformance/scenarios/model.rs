@@ -4,6 +4,8 @@
 //! or the right ones. So where the two differ, a plain directory shows which of them did worse.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use rand::SeedableRng;
@@ -78,8 +80,10 @@ impl Round {
     fn take(&mut self, step: &Step) -> Result<bool> {
         let (bare, mount) = (answer(&mut self.bare, step), answer(&mut self.mount, step));
         if mount == bare && bare.is_err() {
+            // The SMB client deletes the target of a rename that it is refused.
+            let has_struck = step.moves().is_some() && bare.is_err_and(|it| it.contains("denied"));
             // The plain directory must not do what the origin cannot.
-            return Ok(true);
+            return Ok(!has_struck);
         }
         let plain = answer(&mut self.plain, step);
         self.history.push(format!("{step}: {}", if bare.is_ok() { "done" } else { "refused" }));
@@ -97,16 +101,37 @@ impl Round {
     }
 }
 
+/// Leaves out what an origin does not do the same way twice.
+fn suited(step: Step, origin: Kind, plain: &Tree) -> Option<Step> {
+    let look = |path: Option<&Path>| fs::symlink_metadata(plain.root.join(path?)).ok();
+    let is_unsuited = match origin {
+        Kind::Local => false,
+        _ if !origin.shows_hard_links() && step.is_a_link() => true,
+        // It keeps the old paths of what is in a renamed folder, and sets mtimes as it uploads. Its
+        // cache fails on a file that has the name of an earlier folder, or is deleted while open.
+        Kind::Rclone { vfs_cache_mode } => {
+            let caches = matches!(vfs_cache_mode, "writes" | "full");
+            let is_folders = |path: &Path| path.ends_with("a") || path.ends_with("b");
+            look(step.moves()).is_some_and(|it| it.is_dir())
+                || step.sets_mtime()
+                || caches && look(step.removes()).is_some_and(|it| plain.has_open(&it))
+                || step.makes().is_some_and(|(path, is_folder)| is_folders(path) != is_folder)
+        }
+        // A file that has just been open keeps a hidden name for a moment, which counts as a link.
+        _ => look(step.removes()).is_some_and(|it| it.is_file() && it.nlink() > 1),
+    };
+    // What two writers make of a file on rclone depends on when its upload starts.
+    (!is_unsuited).then(|| if origin.is_rclone() { step.without_writers() } else { step })
+}
+
 fn compare(stage: &Stage, first_seed: u64) -> Result<()> {
     for seed in (0..selection::model_seeds()).map(|n| first_seed + 2 * n) {
         let random = &mut StdRng::seed_from_u64(seed);
         let (mut round, mut effective) = (Round::new(stage, &seed.to_string())?, 0);
         for n in 0..STEPS {
-            let step = Step::draw(random);
-            // sshfs shows hard links as files of their own, so a write to one is a change behind the other.
-            if step.is_a_link() && stage.origin.kind == Kind::Sshfs {
+            let Some(step) = suited(Step::draw(random), stage.origin.kind, &round.plain) else {
                 continue;
-            }
+            };
             if !round.take(&step).with_context(|| format!("seed {seed}, step {n}"))? {
                 effective += round.history.len();
                 round = Round::new(stage, &format!("{seed}-{n}"))?;

@@ -19,7 +19,9 @@ pub static SCENARIOS: &[Scenario] = &[
     Scenario::new("overwritten_direct", |it| overwritten(it, libc::O_DIRECT)).ways(Way::ALL),
     Scenario::new("overwritten_in_order", |stage| in_order(stage, 0)).ways(Way::THREE),
     Scenario::new("overwritten_in_order_direct", |it| in_order(it, libc::O_DIRECT))
-        .ways(Way::THREE),
+        .ways(Way::THREE)
+        // There an overwrite looks like a replacement, so the handle stays with the old bytes.
+        .with_limit(|origin, way| origin.is_rclone() && way == Way::Server),
     Scenario::new("truncated", truncated).ways(Way::THREE),
     Scenario::new("rewritten", rewritten).ways(Way::THREE),
     // The other origins give no sign of this change, and need a refresh.

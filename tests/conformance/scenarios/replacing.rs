@@ -1,11 +1,13 @@
 //! A viewer stays with the file that it opened, and a name leads to the file that has it now.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
 use crate::film::Film;
+use crate::origin::Kind;
 use crate::scenario::{Scenario, Way};
 use crate::stage::{FILM_SIZE, Stage, long_ago, set_mtime};
 use crate::support::MIB;
@@ -14,17 +16,30 @@ use crate::viewer::{OPENING, Viewer};
 pub static SCENARIOS: &[Scenario] = &[
     Scenario::new("upgrade", |stage| upgrade(stage, false)).ways(Way::THREE),
     Scenario::new("upgrade_same_size_and_mtime", |stage| upgrade(stage, true)).ways(Way::THREE),
-    Scenario::new("replaced_while_open", |stage| replaced(stage, OPENING)).ways(Way::THREE),
+    Scenario::new("upgrade_of_hard_links", upgrade_of_links)
+        .ways(Way::THREE)
+        .only_on(|origin| !origin.is_rclone()),
+    Scenario::new("replaced_while_open", |stage| replaced(stage, OPENING))
+        .ways(Way::THREE)
+        .with_limit(is_cached_by_name),
     Scenario::new("replaced_before_first_read", |stage| replaced(stage, 0)).ways(Way::THREE),
     Scenario::new("renamed_while_open", renamed).ways(Way::THREE),
     Scenario::new("folder_renamed_while_open", folder_renamed).ways(Way::THREE),
-    Scenario::new("deleted_while_open", deleted).ways(Way::THREE),
-    Scenario::new("swapped_while_open", swapped).ways(Way::THREE),
+    Scenario::new("deleted_while_open", deleted).ways(Way::THREE).with_limit(is_cached_by_name),
+    Scenario::new("swapped_while_open", swapped)
+        .ways(Way::THREE)
+        .with_limit(|origin, way| way == Way::Server && is_cached_by_name(origin, way)),
     Scenario::new("number_reused", number_reused).ways(Way::THREE),
 ];
 
 /// No film here gives way to a shorter one, since rclone's full cache then reads in a loop for ever.
 const LONGER: u64 = FILM_SIZE + 1000;
+
+/// rclone's full cache drops a file's data with its name. A bare viewer gets through only if the kernel
+/// has read the rest of the film by then.
+fn is_cached_by_name(origin: Kind, _: Way) -> bool {
+    origin == Kind::Rclone { vfs_cache_mode: "full" }
+}
 
 fn start(stage: &Stage, film: &Film) -> Result<Viewer> {
     let mut viewer = stage.open(film)?;
@@ -64,6 +79,26 @@ fn upgrade(stage: &Stage, looks_the_same: bool) -> Result<()> {
     viewer.play_to_end().context("after the ttl")?;
     is_new?;
     stage.expect("film.old", &old, &[])
+}
+
+/// Both films are seeded from another folder, as an import by Sonarr leaves them.
+fn upgrade_of_links(stage: &Stage) -> Result<()> {
+    let (old, new) = (stage.film("film", FILM_SIZE), stage.film("seeding/new", LONGER));
+    fs::hard_link(stage.on_server("film"), stage.on_server("seeding/old")).unwrap();
+    let mut viewer = start(stage, &old)?;
+    stage.scan();
+    stage.rename("film", "film.old")?;
+    fs::hard_link(stage.to_change("seeding/new"), stage.to_change("film")).context("linking")?;
+    play_on(stage, &mut viewer)?;
+    stage.expect("film", &new, &[&old])?;
+    stage.expect("seeding/old", &old, &[])?;
+    drop(viewer);
+    stage.remove("film.old")?;
+    stage.settle();
+    // sshfs does not count links, and so gives 1 all along.
+    let links = fs::metadata(stage.in_tree("seeding/old")).context("examining the link")?.nlink();
+    ensure!(links == 1, "the last link counts {links}");
+    Ok(())
 }
 
 fn replaced(stage: &Stage, played: u64) -> Result<()> {
