@@ -7,6 +7,7 @@ mod clients;
 mod cluster;
 mod engines;
 mod following;
+mod interrupts;
 mod lifecycle;
 mod mixing;
 mod namespace;

@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use crate::namespace::as_nobody;
+use crate::namespace::{as_nobody, mount_tmpfs, with_private_mounts};
 use crate::support::{MIB, Mount, Sandbox, errno, eventually, names, reelfs, run};
 
 fn saved(mount: &Mount) {
@@ -113,4 +113,22 @@ fn notes_keep_to_their_share_of_a_small_cache_and_the_top_of_the_library_stays()
     let (known, unknown): (Vec<_>, Vec<_>) = folders.partition(Result::is_ok);
     assert!(known.len() >= 10 && known.len() + unknown.len() == 100);
     assert!(known.into_iter().all(|count| count.unwrap() == 100), "one looks empty");
+}
+
+/// Its device has the major number 0, as those of btrfs and ZFS have.
+#[test]
+fn a_new_file_on_a_tmpfs_shows_after_a_restart() {
+    let sandbox = Sandbox::new();
+    with_private_mounts(|| {
+        mount_tmpfs(&sandbox.origin);
+        sandbox.folder("origin/tv");
+        let mount = sandbox.cached("--ttl never");
+        run(Command::new("ls").arg("-lR").arg(mount.point()));
+        saved(&mount);
+        mount.unmount();
+        let mount = sandbox.cached("--ttl never");
+        assert!(names(&mount.path("tv")).is_empty());
+        sandbox.film("tv/new", 1);
+        eventually("the new file", || names(&mount.path("tv")) == ["new"]);
+    });
 }

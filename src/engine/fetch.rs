@@ -127,7 +127,7 @@ impl Shared {
                 }
             });
         }
-        self.fetcher.submit(fetch);
+        self.fetcher.submit(fetch.detached(is_detached));
     }
 
     fn repair(self: &Arc<Self>, job: Job, repairs: u8, obstacle: Obstacle) {

@@ -40,6 +40,7 @@ pub(crate) struct Fetch {
     len: usize,
     filled: usize,
     retries: u8,
+    is_in_order: bool,
     unconfirmed: Option<Box<dyn FnOnce() + Send>>,
     done: Box<dyn FnOnce(Result<Fetched>) + Send>,
 }
@@ -60,6 +61,7 @@ impl Fetch {
             len,
             filled: 0,
             retries: 0,
+            is_in_order: false,
             unconfirmed: None,
             done: Box::new(done),
         }
@@ -68,6 +70,12 @@ impl Fetch {
     /// `look` runs if the page has come whole and the server has yet to be asked for the stamp.
     pub fn on_unconfirmed(self, look: impl FnOnce() + Send + 'static) -> Self {
         Self { unconfirmed: Some(Box::new(look)), ..self }
+    }
+
+    /// For a file that the origin describes by its successor. FUSE ends an asynchronous read at the
+    /// size that it was last given, and a blocking one at the file's own.
+    pub fn detached(self, is_detached: bool) -> Self {
+        Self { is_in_order: is_detached, ..self }
     }
 
     pub(super) fn offset(&self) -> u64 {
@@ -162,7 +170,7 @@ impl Fetcher {
     /// Starts the fetch without waiting for any of it.
     pub fn submit(&self, fetch: Fetch) {
         match self {
-            _ if fetch.file.filesystem.reads_by_path() => {
+            _ if fetch.is_in_order || fetch.file.filesystem.reads_by_path() => {
                 Arc::clone(&fetch.file).fetch_in_order(fetch)
             }
             Self::Ring(ring) => ring.submit(fetch),

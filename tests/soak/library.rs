@@ -27,6 +27,8 @@ pub struct Library {
     /// The films that were written in place. Within the ttl or in an outage, the mount may show one
     /// as it was when it last looked: empty, or cut short.
     written_in_place: Mutex<HashSet<u64>>,
+    /// The film that was written over each, by seed. A handle passes from one to the next.
+    successors: Mutex<HashMap<u64, Film>>,
     /// A file that is opened in the middle of an overwrite is rightly a mixture.
     overwriting: RwLock<()>,
 }
@@ -42,9 +44,15 @@ pub fn any_name(random: &mut Random) -> String {
 
 impl Library {
     pub fn new(sandbox: &Sandbox, random: &mut Random) -> Self {
-        let (tally, sizes, written_in_place, overwriting) = Default::default();
-        let library =
-            Self { tally, origin: sandbox.origin.clone(), sizes, written_in_place, overwriting };
+        let (tally, sizes, written_in_place, successors, overwriting) = Default::default();
+        let library = Self {
+            tally,
+            origin: sandbox.origin.clone(),
+            sizes,
+            written_in_place,
+            successors,
+            overwriting,
+        };
         (0..3).for_each(|folder| _ = sandbox.folder(&format!("origin/{folder}")));
         for number in 0..FILMS {
             fs::write(sandbox.origin.join(name(number)), library.new_film(random)).unwrap();
@@ -71,12 +79,44 @@ impl Library {
 
     fn cut_short(&self, seed: Option<u64>) -> io::Result<()> {
         let films = self.written_in_place.lock();
-        assert!(seed.map_or(!films.is_empty(), |it| films.contains(&it)), "{seed:?} ended early");
+        let was_cut = |it| films.contains(&it) || self.successors.lock().contains_key(&it);
+        assert!(seed.map_or(!films.is_empty(), was_cut), "{seed:?} ended early");
         self.tally.cut_short.fetch_add(1, Relaxed);
         Ok(())
     }
 
-    /// One handle gets one version, whole, or an error.
+    /// Checks a read, and moves `film` on if the read is of one that was written over it.
+    fn verify(&self, film: &mut Film, offset: u64, read: &[u8]) {
+        if *read == film.bytes(offset..offset + read.len() as u64) {
+            return;
+        }
+        for (at, word) in (offset..).zip(read.windows(8)).filter(|(at, _)| at % 8 == 0) {
+            while *word != film.bytes(at..at + 8) {
+                match self.successors.lock().get(&film.seed()) {
+                    Some(next) => *film = next.clone(),
+                    None => {
+                        let found = Film::starting_with(word.try_into().unwrap(), 0).seed();
+                        panic!(
+                            "{at} in a read at {offset} is of film {found}, and not {}",
+                            film.seed()
+                        )
+                    }
+                }
+            }
+        }
+    }
+
+    fn overwrite(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let (_alone, mut first) = (self.overwriting.write(), [0; 8]);
+        let file = File::options().read(true).write(true).open(self.origin.join(name))?;
+        file.read_exact_at(&mut first, 0).unwrap();
+        let new = Film::starting_with(*bytes.first_chunk().unwrap(), bytes.len() as u64);
+        self.written_in_place.lock().insert(new.seed());
+        self.successors.lock().insert(Film::starting_with(first, 0).seed(), new);
+        file.set_len(0).and_then(|()| file.write_all_at(bytes, 0))
+    }
+
+    /// A handle gets its file's bytes or an error, and never old ones after new ones.
     pub fn view(&self, point: &Path, random: &mut Random) {
         let mut view = || {
             let (path, mut first, opening) =
@@ -104,7 +144,7 @@ impl Library {
                     Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
                         return self.cut_short(Some(film.seed()));
                     }
-                    whole => whole.map(|()| film.verify(range.clone(), &read))?,
+                    whole => whole.map(|()| self.verify(&mut film, offset, &read))?,
                 }
                 self.tally.checked_bytes.fetch_add(range.end - range.start, Relaxed);
                 offset = range.end;
@@ -120,12 +160,7 @@ impl Library {
         let at = point.filter(|_| random.random_bool(0.7)).unwrap_or(&self.origin);
         let (one, other, new) = (any_name(random), any_name(random), at.join("new"));
         self.note(match random.random_range(0..4) {
-            0 => {
-                let (bytes, _alone) = (self.new_film(random), self.overwriting.write());
-                let seed = Film::starting_with(*bytes.first_chunk().unwrap(), 0).seed();
-                self.written_in_place.lock().insert(seed);
-                fs::write(self.origin.join(&one), bytes)
-            }
+            0 => self.overwrite(&one, &self.new_film(random)),
             1 => fs::write(&new, self.new_film(random))
                 .and_then(|()| fs::rename(&new, at.join(&one))),
             _ => renameat_with(CWD, at.join(&one), CWD, at.join(other), RenameFlags::EXCHANGE)

@@ -116,21 +116,23 @@ fn status_shows_the_budget_the_partitions_and_the_rejections() {
 }
 
 #[test]
-fn warm_gives_an_open_handle_nothing_of_an_overwrite_that_the_origins_cache_hides() {
+fn warm_stores_no_mixture_of_an_overwrite_that_the_origins_cache_hides() {
     let sandbox = Sandbox::new();
     let old = sandbox.film("film", 12 * MIB);
     let origin = sandbox.slow_origin("--ttl 1h --bandwidth 4MB");
     let mount = origin.cached(SMALL_RAM);
     let file = crate::support::open_direct(&mount.path("film"));
-    // A handle that has read nothing would rightly move on to the new version.
     old.play(&file, 0..4096, 4096);
     let mut warm = reelfs("warm", &mount.path("film")).spawn().unwrap();
     eventually("its start", || mount.open_file("film").ssd_bytes > MIB);
-    let new = Film::new("film", old.size).bytes(0..old.size);
-    std::io::Write::write_all(&mut open_to_damage(&sandbox.origin.join("film")), &new).unwrap();
+    let new = Film::new("film", old.size);
+    let mut writer = open_to_damage(&sandbox.origin.join("film"));
+    std::io::Write::write_all(&mut writer, &new.bytes(0..new.size)).unwrap();
     eventually("its end, or more than was in flight", || {
         warm.try_wait().unwrap().is_some() || mount.open_file("film").ssd_bytes > 9 * MIB
     });
-    assert!(old.try_check(&file, 8 * MIB..9 * MIB).is_err());
     assert!(!warm.wait().unwrap().success());
+    origin.set("--latency 0s");
+    new.play(&file, 8 * MIB..9 * MIB, MIB);
+    new.play(&file, 0..new.size, MIB);
 }

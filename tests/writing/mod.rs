@@ -1,6 +1,7 @@
 //! Changes through the mount.
 
 mod caching;
+mod durability;
 mod model;
 mod rights;
 mod suites;

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Command;
 
 use crate::namespace::NOBODY;
-use crate::support::{Sandbox, run};
+use crate::support::{Mount, REELFS, Sandbox, run};
 
 const MEDIA: u32 = 4242;
 
@@ -89,4 +89,26 @@ fn a_caller_gains_no_right_even_where_the_kernel_has_old_modes() {
         assert!(!succeeds(mount.point(), script), "{script}");
     }
     assert_eq!(fs::metadata(film).unwrap().len(), 9);
+}
+
+#[test]
+fn a_callers_groups_count_though_the_daemon_cannot_see_its_process() {
+    let sandbox = Sandbox::new();
+    for (name, group) in [("ours", MEDIA), ("theirs", MEDIA + 1)] {
+        let folder = sandbox.folder(&format!("origin/{name}"));
+        fs::write(folder.join("film"), "").unwrap();
+        for (path, mode) in [(folder.join("film"), 0o660), (folder, 0o770)] {
+            chown(&path, None, Some(group)).unwrap();
+            set_mode(&path, mode);
+        }
+    }
+    let mut container = Command::new("unshare");
+    container.args(["--pid", "--fork", "--kill-child", REELFS]);
+    let (point, flags) = (sandbox.folder("mnt"), "--no-ssd --allow-other");
+    let mount = Mount::start_with(container, &sandbox.origin, &point, flags);
+    for script in ["cat @/film", "echo a >> @/film", "mkdir @/new", "mv @/film @/new", "rm -r @/*"]
+    {
+        assert!(succeeds(mount.point(), &script.replace('@', "ours")), "{script}");
+        assert!(!succeeds(mount.point(), &script.replace('@', "theirs")), "{script}");
+    }
 }
