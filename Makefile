@@ -5,6 +5,7 @@ export PATH := $(CURDIR)/target/peers/bin:$(HOME)/.cargo/bin:$(PATH):/usr/sbin:/
 SEED := 1
 SOAK_SECONDS := 15
 FUZZ_CASES := 1000000
+PYTHON_TOOLS := target/linters/bin
 WEB_TOOLS := target/peers/node_modules/.bin
 
 # The tests and benchmarks mount as root and as other users. Only the finished programs
@@ -74,6 +75,9 @@ lint:
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- --deny warnings
 	cargo clippy --locked -- --deny warnings
+	$(PYTHON_TOOLS)/ruff check --no-cache tools
+	$(PYTHON_TOOLS)/ruff format --no-cache --check --line-length 100 tools
+	$(PYTHON_TOOLS)/mypy --strict --cache-dir target/mypy tools/*.py
 	shellcheck --external-sources .ci/run tools/*.sh tools/guest/*.sh tools/package/*.sh
 	$(WEB_TOOLS)/biome ci --colors=off --indent-style=space --line-width=100 --error-on-warnings fuse/web/page.js fuse/web/page.css
 	$(WEB_TOOLS)/tsc --noEmit --strict --allowJs --checkJs --target es2022 --module es2022 --lib es2022,dom fuse/web/page.js

@@ -52,33 +52,23 @@ impl Appends {
         (offset, size): (u64, u64),
         piece: impl FnOnce(Result<Turn, Errno>) + Send + 'static,
     ) {
-        let mut key = (offset, 0);
         self.advance(inode, |queue| {
             queue.serial += 1;
-            key.1 = queue.serial;
             queue.end = queue.end.max(size);
-            queue.waiting.insert(key, Box::new(piece));
+            queue.waiting.insert((offset, queue.serial), Box::new(piece));
         });
-        if self
-            .0
-            .lock()
-            .get(&inode)
-            .is_some_and(|queue| !queue.is_busy && queue.waiting.contains_key(&key))
-        {
-            let appends = self.clone();
-            let _ = thread::Builder::new().name("append".into()).spawn(move || {
-                thread::sleep(PATIENCE);
-                appends.give_up_waiting(inode, key);
-            });
-        }
     }
 
     /// The kernel had another size, or the piece before has failed.
-    fn give_up_waiting(&self, inode: Inode, key: (u64, u64)) {
-        self.advance(inode, |queue| {
-            if !queue.is_busy && queue.waiting.contains_key(&key) {
-                queue.end = key.0;
-            }
+    fn give_up_later(&self, inode: Inode, key: (u64, u64)) {
+        let appends = self.clone();
+        let _ = thread::Builder::new().name("append".into()).spawn(move || {
+            thread::sleep(PATIENCE);
+            appends.advance(inode, |queue| {
+                if !queue.is_busy && queue.waiting.contains_key(&key) {
+                    queue.end = key.0;
+                }
+            });
         });
     }
 
@@ -95,10 +85,12 @@ impl Appends {
             .filter(|it| is_free && it.key().0 <= end)
             .map(|it| it.remove());
         queue.is_busy |= next.is_some();
+        let stalled = queue.waiting.keys().next().copied().filter(|_| !queue.is_busy);
         if !queue.is_busy && queue.waiting.is_empty() {
             queues.remove(&inode);
         }
         drop(queues);
+        stalled.into_iter().for_each(|key| self.give_up_later(inode, key));
         failed
             .into_iter()
             .for_each(|(errno, pieces)| pieces.into_values().for_each(|piece| piece(Err(errno))));
@@ -127,5 +119,16 @@ mod tests {
         }
         let rest = Vec::from_iter(turns.try_iter().map(|(offset, turn)| (offset, turn.err())));
         assert_eq!(rest, [(30, Some(Errno::ENOSPC)), (40, Some(Errno::ENOSPC))]);
+    }
+
+    #[test]
+    fn a_piece_beyond_the_end_of_the_one_before_gets_its_turn() {
+        let (appends, (sender, turns)) = (Appends::default(), channel());
+        for offset in [10, 99] {
+            let sender = sender.clone();
+            appends.submit(Inode(2), (offset, offset), move |turn| sender.send(turn).unwrap());
+        }
+        turns.recv().unwrap().unwrap().end(Ok(20));
+        assert!(turns.recv_timeout(30 * PATIENCE).unwrap().is_ok());
     }
 }

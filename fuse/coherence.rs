@@ -24,11 +24,13 @@ const MOST_REMEMBERED: usize = 4096;
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Epoch(u64);
 
+type Request = Box<dyn FnOnce() + Send>;
+
 #[derive(Default)]
 struct File {
     changed: Epoch,
     /// While the kernel may have old pages: the requests that wait, each with the pages that it locks.
-    held: Option<Vec<(Range<u64>, Box<dyn FnOnce() + Send>)>>,
+    held: Option<Vec<(Range<u64>, Request)>>,
     /// The number of the last attempt to drop them.
     attempt: u64,
 }

@@ -1,6 +1,6 @@
 //! The FUSE hooks. Each hands its request on and returns without waiting.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -13,16 +13,18 @@ use fuser::{
     ReplyXattr, Request, RequestId, StatxMask, TimeOrNow, WriteFlags,
 };
 use libc::{R_OK, X_OK};
-use reelfs::{Allowed, Engine, Entry, Error, Handle, Inode, New, Question, Settings, When, Write};
+use reelfs::{Allowed, Caller, Engine, Handle, Inode, New, Question, Settings, When, Write};
 
 use crate::capabilities;
+use crate::editing::Editor;
 use crate::entries::Entries;
 use crate::interrupts::{Interrupts, Pending, Reply};
 use crate::opening::Opener;
 use crate::permissions::Checker;
 use crate::reading::{Read, Reader};
-use crate::reply::{self, errno, errno_of_change};
+use crate::reply::{self, errno};
 use crate::writing::{Piece, Writer};
+use crate::xattrs;
 
 /// `__FMODE_EXEC`, among the flags of an open: the file is to be run.
 const TO_RUN: i32 = 0x20;
@@ -44,10 +46,6 @@ fn when(time: Option<TimeOrNow>) -> When {
     })
 }
 
-fn forget(engine: &Engine, entry: Entry) {
-    engine.forget(entry.inode, 1);
-}
-
 impl Reelfs {
     /// Runs `serve` if the caller has the rights in an `access(2)` mask.
     fn if_allowed<R: Reply>(
@@ -66,9 +64,22 @@ impl Reelfs {
         });
     }
 
-    /// Who may use a name that has just been made, as far as is known.
-    fn of_new_name(&self) -> Allowed {
-        if self.checker == Checker::Engine { Allowed::Caller } else { Allowed::Everyone }
+    fn editor(&self) -> Editor<'_> {
+        let Self { engine, entries, opener, writer, checker, .. } = self;
+        let allowed = if *checker == Checker::Engine { Allowed::Caller } else { Allowed::Everyone };
+        Editor { engine, entries, opener, writer, allowed }
+    }
+
+    /// Runs a change for its caller, who may be killed before it is begun.
+    fn change<R: Reply>(
+        &self,
+        request: &Request,
+        reply: R,
+        change: impl FnOnce(Caller, Pending<R>),
+    ) {
+        self.interrupts.serve(request, reply, |reply| {
+            change(self.checker.caller(request).only_while(reply.waits()), reply)
+        });
     }
 
     fn make(
@@ -78,42 +89,8 @@ impl Reelfs {
         new: New,
         reply: ReplyEntry,
     ) {
-        self.interrupts.serve(request, reply, |reply| {
-            let (folder, made) =
-                (Inode(parent.0), self.entries.clone().made(self.of_new_name(), reply));
-            let done = self.writer.after_names(&[folder], forget, made);
-            self.engine.make((folder, name), self.checker.caller(request), new, done);
-        });
-    }
-
-    fn remove(
-        &self,
-        request: &Request,
-        (parent, name): (INodeNo, &OsStr),
-        is_folder: bool,
-        reply: ReplyEmpty,
-    ) {
-        self.interrupts.serve(request, reply, |reply| {
-            let done = self.writer.after_names(&[Inode(parent.0)], |_, ()| {}, reply::done(reply));
-            self.engine.remove(
-                (Inode(parent.0), name),
-                self.checker.caller(request),
-                is_folder,
-                done,
-            );
-        });
-    }
-
-    fn set_xattr(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        xattr: (OsString, Option<Vec<u8>>, u32),
-        reply: ReplyEmpty,
-    ) {
-        self.interrupts.serve(request, reply, |reply| {
-            let done = self.writer.after_attributes(Inode(ino.0), reply::done(reply));
-            self.engine.set_xattr(Inode(ino.0), self.checker.caller(request), xattr, done);
+        self.change(request, reply, |caller, reply| {
+            self.editor().make((Inode(parent.0), name), caller, new, reply)
         });
     }
 
@@ -398,32 +375,17 @@ impl Filesystem for Reelfs {
         size: u32,
         reply: ReplyXattr,
     ) {
-        let is_acl = name.as_bytes().starts_with(b"system.posix_acl_");
         let mask = if name.as_bytes().starts_with(b"user.") { R_OK } else { 0 };
-        let (engine, question) = (self.engine.clone(), Question::Xattr(name.to_owned()));
+        let (engine, name) = (self.engine.clone(), name.to_owned());
         self.if_allowed((request, ino, mask), reply, move |_, reply| {
-            engine.answer(Inode(ino.0), question, move |value| match value {
-                // The kernel would fail every access check on an origin that has no ACLs.
-                Err(Error::Origin(libc::EOPNOTSUPP)) if is_acl => reply.error(Errno::ENODATA),
-                value => reply.send(|reply| reply::xattr(reply, size, value)),
-            });
+            xattrs::get(&engine, (Inode(ino.0), name), size, reply)
         });
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        // The kernel guards the values of trusted attributes, but leaves their names to us.
         let is_root = request.uid() == Some(0);
         self.interrupts.serve(request, reply, |reply| {
-            self.engine.answer(Inode(ino.0), Question::XattrNames, move |names| {
-                let visible = names.map(|names| {
-                    let names = names.split_inclusive(|&byte| byte == 0);
-                    Vec::from_iter(names.filter(|name| is_root || !name.starts_with(b"trusted.")))
-                        .concat()
-                });
-                reply.send(|reply| {
-                    reply::xattr(reply, size, visible.as_deref().map_err(|error| *error))
-                });
-            });
+            xattrs::list(&self.engine, (Inode(ino.0), is_root), size, reply)
         });
     }
 
@@ -437,11 +399,17 @@ impl Filesystem for Reelfs {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        self.set_xattr(request, ino, (name.to_owned(), Some(value.to_vec()), flags as u32), reply);
+        let xattr = (name.to_owned(), Some(value.to_vec()), flags as u32);
+        self.change(request, reply, |caller, reply| {
+            self.editor().set_xattr(Inode(ino.0), caller, xattr, reply)
+        });
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.set_xattr(request, ino, (name.to_owned(), None, 0), reply);
+        let xattr = (name.to_owned(), None, 0);
+        self.change(request, reply, |caller, reply| {
+            self.editor().set_xattr(Inode(ino.0), caller, xattr, reply)
+        });
     }
 
     fn setattr(
@@ -466,34 +434,9 @@ impl Filesystem for Reelfs {
         let mut settings = Settings::default();
         (settings.mode, settings.uid, settings.gid, settings.size) = (mode, uid, gid, size);
         (settings.atime, settings.mtime) = (when(atime), when(mtime));
-        let (writer, caller, inode) =
-            (self.writer.clone(), self.checker.caller(request), Inode(ino.0));
-        self.interrupts.serve(request, reply, |reply| {
-            let set = move |is_free: bool| {
-                if !is_free {
-                    return reply.error(Errno::ETXTBSY);
-                }
-                let answer = |reply: Pending<_>, entry: &Entry| {
-                    reply.send(|it| reply::attributes(it, entry))
-                };
-                let Writer { engine, growth, .. } = writer.clone();
-                let done = writer.after_attributes(inode, move |entry| match entry {
-                    // Until it has this reply the kernel writes no page back, so none can be dropped.
-                    Ok(entry) if size.is_some() => {
-                        growth.truncated(&entry);
-                        answer(reply, &entry);
-                    }
-                    Ok(entry) => growth.show(&engine, entry, move |entry| answer(reply, entry)),
-                    Err(error) => reply.error(errno_of_change(error)),
-                });
-                writer.engine.set_attributes(
-                    (inode, fh.map(|fh| Handle(fh.0))),
-                    caller,
-                    settings,
-                    done,
-                );
-            };
-            if size.is_some() { self.opener.clone().unless_lent(inode, set) } else { set(true) }
+        let file = (Inode(ino.0), fh.map(|fh| Handle(fh.0)));
+        self.change(request, reply, |caller, reply| {
+            self.editor().set_attributes(file, caller, settings, reply)
         });
     }
 
@@ -509,23 +452,8 @@ impl Filesystem for Reelfs {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let (opener, folder, allowed) = (self.opener.clone(), Inode(parent.0), self.of_new_name());
-        self.interrupts.serve(request, reply, |reply| {
-            let done =
-                self.writer.after_names(
-                    &[folder],
-                    Opener::uncreate,
-                    move |created| match created {
-                        Ok(created) => opener.created(created, (flags, allowed), reply),
-                        Err(error) => reply.error(errno_of_change(error)),
-                    },
-                );
-            self.engine.create(
-                (folder, name),
-                self.checker.caller(request),
-                (mode, umask, flags),
-                done,
-            );
+        self.change(request, reply, |caller, reply| {
+            self.editor().create((Inode(parent.0), name), caller, (mode, umask, flags), reply)
         });
     }
 
@@ -581,20 +509,21 @@ impl Filesystem for Reelfs {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
-        self.interrupts.serve(request, reply, |reply| {
-            let (folder, made) =
-                (Inode(parent.0), self.entries.clone().made(self.of_new_name(), reply));
-            let done = self.writer.after_names(&[folder], forget, made);
-            self.engine.link(Inode(ino.0), (folder, name), self.checker.caller(request), done);
+        self.change(request, reply, |caller, reply| {
+            self.editor().link(Inode(ino.0), (Inode(parent.0), name), caller, reply)
         });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(request, (parent, name), false, reply);
+        self.change(request, reply, |caller, reply| {
+            self.editor().remove((Inode(parent.0), name), caller, false, reply)
+        });
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(request, (parent, name), true, reply);
+        self.change(request, reply, |caller, reply| {
+            self.editor().remove((Inode(parent.0), name), caller, true, reply)
+        });
     }
 
     fn rename(
@@ -609,9 +538,8 @@ impl Filesystem for Reelfs {
         reply: ReplyEmpty,
     ) {
         let (from, to) = ((Inode(parent.0), name), (Inode(new_parent.0), new_name));
-        self.interrupts.serve(request, reply, |reply| {
-            let done = self.writer.after_names(&[from.0, to.0], |_, ()| {}, reply::done(reply));
-            self.engine.rename(from, to, (self.checker.caller(request), flags.bits()), done);
+        self.change(request, reply, |caller, reply| {
+            self.editor().rename(from, to, (caller, flags.bits()), reply)
         });
     }
 }

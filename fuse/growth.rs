@@ -21,6 +21,7 @@ use crate::notices;
 /// Enough for the engine to know the file's end again.
 const TAIL_BYTES: u64 = 512;
 
+#[derive(Default)]
 struct File {
     /// What the kernel was last given.
     size: u64,
@@ -29,6 +30,8 @@ struct File {
     handles: u32,
     /// Those whose reads end at the kernel's size.
     readers: Vec<Handle>,
+    /// Held while it is extended. A shorter end that came late would be padded with zeros.
+    extending: Arc<Mutex<()>>,
 }
 
 impl File {
@@ -56,11 +59,13 @@ impl Growth {
         let (size, largest) =
             (opened.size, if opened.may_have_shrunk { u64::MAX } else { opened.size });
         let file =
-            table.files.entry(inode).or_insert(File { size, largest, handles: 0, readers: vec![] });
+            table.files.entry(inode).or_insert_with(|| File { size, largest, ..File::default() });
         file.handles += 1;
         file.readers.extend(is_reader.then_some(opened.handle));
-        // Nobody can read the file until the lock is let go, so any byte will do.
+        // Nobody can read the file until the lock is let go, so any byte will do. But a socket may
+        // still be sending the old page.
         if opened.may_grow && file.handles == 1 && size > 0 {
+            notices::drop_pages(inode, size - 1..size);
             notices::store(inode, size - 1, &[0]);
             notices::drop_pages(inode, size - 1..size);
         }
@@ -96,6 +101,13 @@ impl Growth {
         self.with_file(handle, |file| file.largest > end).unwrap_or(false)
     }
 
+    /// The kernel is about to learn from a short reply that the file ends here.
+    pub fn ended(&self, handle: Handle, end: u64) {
+        self.with_file(handle, |it| {
+            (it.size, it.largest) = (it.size.min(end), it.largest.min(end))
+        });
+    }
+
     /// Drops the pages that a direct write has changed, and the padded one if it lies before them.
     pub fn overwritten(&self, inode: Inode, handle: Handle, bytes: Range<u64>) {
         notices::drop_pages(inode, bytes.start.min(self.size(handle))..bytes.end);
@@ -122,18 +134,25 @@ impl Growth {
     pub fn show(&self, engine: &Engine, entry: Entry, reply: impl FnOnce(&Entry) + Send + 'static) {
         let (growth, engine) = (self.clone(), engine.clone());
         self.coherence.when_clean(entry.inode, 0..0, move || {
-            let Some(size) = growth.obstacle(&entry) else { return reply(&entry) };
+            if growth.obstacle(&entry).is_none() {
+                return reply(&entry);
+            }
             // If there is no thread to be had, the dropped reply is an error.
             let _ = thread::Builder::new().name("growth".into()).spawn(move || {
-                growth.extend(&engine, entry.inode, size..entry.attributes.size);
+                growth.extend(&engine, entry.inode, entry.attributes.size);
                 reply(&entry);
             });
         });
     }
 
     /// Blocks on the kernel and on the origin.
-    fn extend(&self, engine: &Engine, inode: Inode, added: Range<u64>) {
-        let reader = self.table.lock().files.get(&inode).and_then(|it| it.readers.last().copied());
+    fn extend(&self, engine: &Engine, inode: Inode, size: u64) {
+        let turn = self.table.lock().files.get(&inode).map(|it| Arc::clone(&it.extending));
+        let _alone = turn.as_ref().map(|it| it.lock());
+        let known =
+            self.table.lock().files.get(&inode).map(|it| (it.size, it.readers.last().copied()));
+        let Some((old, reader)) = known.filter(|it| it.0 < size) else { return };
+        let added = old..size;
         let (epoch, start) = (self.coherence.epoch(), added.end.saturating_sub(TAIL_BYTES));
         let tail = reader.and_then(|handle| read(engine, handle, start..added.end));
         notices::drop_pages(inode, added.start..u64::MAX);

@@ -5,6 +5,7 @@
 //! wait are looked at in `/proc`.
 
 use std::collections::HashSet;
+use std::panic::{AssertUnwindSafe, RefUnwindSafe};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
@@ -66,6 +67,12 @@ impl<R: Reply> Pending<R> {
     /// One that no interrupt ends.
     pub fn new(reply: R) -> Self {
         Self(Arc::new(Mutex::new(Some(reply))))
+    }
+
+    /// Tells whether it has yet to be answered.
+    pub fn waits(&self) -> impl Fn() -> bool + Send + Sync + RefUnwindSafe + use<R> {
+        let reply = AssertUnwindSafe(Arc::downgrade(&self.0));
+        move || reply.upgrade().is_some_and(|it| it.lock().is_some())
     }
 
     /// With `None`, whatever was made for the caller has to be given back.

@@ -15,6 +15,7 @@ mod daemon;
 mod device;
 mod doctor;
 mod drop_behind;
+mod editing;
 mod entries;
 mod environment;
 mod filesystem;
@@ -44,6 +45,7 @@ mod unmount;
 mod upkeep;
 mod web;
 mod writing;
+mod xattrs;
 
 use std::process::ExitCode;
 

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 use std::sync::OnceLock;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use crossbeam::atomic::AtomicCell;
@@ -16,10 +16,13 @@ use reelfs::{Hint, Inode};
 const MOST_WAITING: usize = 200_000;
 /// An offset that means a file's attributes alone. The kernel does not wait for that.
 const NO_PAGES: i64 = -1;
+const PLACES: usize = 1021;
 
 static KERNEL: OnceLock<Notifier> = OnceLock::new();
 /// When something of a file was last dropped. Many files share each place.
-static DROPPED: [AtomicCell<Option<Instant>>; 1021] = [const { AtomicCell::new(None) }; _];
+static DROPPED: [AtomicCell<Option<Instant>>; PLACES] = [const { AtomicCell::new(None) }; _];
+/// Until when a file's hints are held back, in the same places.
+static HELD: [AtomicCell<Option<Instant>>; PLACES] = [const { AtomicCell::new(None) }; _];
 
 enum Notice {
     Hint(Hint),
@@ -73,23 +76,33 @@ fn pass_on(kernel: &Notifier, hint: Hint) -> io::Result<()> {
             expired => expired,
         },
         Hint::Surplus(Inode(folder), name) => kernel.inval_entry(INodeNo(folder), &name),
-        Hint::Attributes(inode) => invalidate(inode, NO_PAGES, 0),
+        Hint::Attributes(inode) => {
+            let until = HELD[place(inode)].load();
+            until.inspect(|it| thread::sleep(it.saturating_duration_since(Instant::now())));
+            invalidate(inode, NO_PAGES, 0)
+        }
         _ => Ok(()),
     }
 }
 
-fn slot(Inode(inode): Inode) -> &'static AtomicCell<Option<Instant>> {
-    &DROPPED[inode as usize % DROPPED.len()]
+fn place(Inode(inode): Inode) -> usize {
+    inode as usize % PLACES
+}
+
+/// Keeps hints about a file from the kernel for so long. A file that is being written has one every
+/// few milliseconds.
+pub fn hold_back(inode: Inode, time: Duration) {
+    HELD[place(inode)].store(Some(Instant::now() + time));
 }
 
 fn invalidate(inode: Inode, offset: i64, len: i64) -> io::Result<()> {
-    slot(inode).store(Some(Instant::now()));
+    DROPPED[place(inode)].store(Some(Instant::now()));
     KERNEL.get().map_or(Ok(()), |kernel| kernel.inval_inode(INodeNo(inode.0), offset, len))
 }
 
 /// Whether the file's attributes or pages may have been dropped since then.
 pub fn has_dropped(inode: Inode, since: Instant) -> bool {
-    slot(inode).load() >= Some(since)
+    DROPPED[place(inode)].load() >= Some(since)
 }
 
 pub fn drop_attributes(inode: Inode) {

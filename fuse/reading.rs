@@ -68,10 +68,12 @@ impl Reader {
                 let ends_early = read.is_buffered
                     && count < len.into()
                     && self.growth.may_reach_past(handle, offset + count);
-                if ends_early
-                    && (!read.is_one_page() || notices::has_dropped(inode, arrived - TRANSIT))
-                {
-                    return refuse_when_quiet(inode, reply);
+                if ends_early {
+                    notices::hold_back(inode, MOST_PAUSES * TRANSIT);
+                    if !read.is_one_page() || notices::has_dropped(inode, arrived - TRANSIT) {
+                        return refuse_when_quiet(inode, reply);
+                    }
+                    self.growth.ended(handle, offset + count);
                 }
                 reply.send(|reply| reply::data(reply, parts));
             });

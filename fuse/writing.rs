@@ -79,12 +79,12 @@ impl Writer {
 
     /// A callback for a change of names in these folders. It runs `done` once that is as durable as
     /// was asked for. If it cannot be made so, `undo` gets what the change has given.
-    pub fn after_names<T: Send + 'static>(
+    pub fn after_names<T: Send + 'static, F: FnOnce(Result<T, Error>) + Send + 'static>(
         &self,
         folders: &[Inode],
         undo: fn(&Engine, T),
-        done: impl FnOnce(Result<T, Error>) + Send + 'static,
-    ) -> impl FnOnce(Result<T, Error>) + Send + 'static {
+        done: F,
+    ) -> impl FnOnce(Result<T, Error>) + Send + use<T, F> {
         let mut inodes = SmallVec::from_slice(if self.durability.of_names { folders } else { &[] });
         inodes.dedup();
         let engine = self.engine.clone();

@@ -64,6 +64,25 @@ fn a_recording_on_a_share_is_followed_past_both_ttls() {
 }
 
 #[test]
+fn a_busy_recording_over_a_longer_one_is_followed() {
+    let sandbox = Sandbox::new();
+    sandbox.film("live.ts", 8 * MIB);
+    let mount = sandbox.mount("--ttl 1h");
+    assert_eq!(fs::metadata(mount.path("live.ts")).unwrap().len(), 8 * MIB);
+    let (film, mut recorder) = begin(&sandbox, 2 * MIB, 1000);
+    let file = File::open(mount.path("live.ts")).unwrap();
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            for start in (1000..film.size).step_by(3001) {
+                recorder.write_all(&film.bytes(start..film.size.min(start + 3001))).unwrap();
+                thread::sleep(Duration::from_millis(2));
+            }
+        });
+        follow(&film, &file, &mut 0, film.size);
+    });
+}
+
+#[test]
 fn followers_of_a_busy_recorder_get_no_wrong_byte_while_others_look_at_it() {
     let sandbox = Sandbox::new();
     let mount = sandbox.mount("");

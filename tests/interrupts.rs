@@ -67,3 +67,23 @@ sys.exit(ctypes.CDLL(None).read(fd, room, 4096) != 4096)";
     origin.set("--latency 0s");
     assert!(reader.wait().unwrap().success());
 }
+
+#[test]
+fn a_change_is_not_begun_for_a_process_that_has_been_killed() {
+    let sandbox = Sandbox::new();
+    let film = sandbox.film("film", MIB);
+    let origin = sandbox.slow_origin("--ttl 0s");
+    let mount = origin.mount(&format!("{FLAGS} --ttl never"));
+    film.check_in(mount.point());
+    let opens = origin.set("--hang metadata")["open"];
+    let script = "import os, sys; os.truncate(sys.argv[1], 0)";
+    let mut child =
+        Command::new("python3").args(["-c", script]).arg(mount.path("film")).spawn().unwrap();
+    eventually("a stuck call", || origin.count("held") > 0);
+    child.kill().unwrap();
+    child.wait().unwrap();
+    origin.set("--latency 0s");
+    // The daemon has long gone on with the call by the end of this.
+    thread::sleep(Duration::from_millis(500));
+    assert_eq!(origin.count("open"), opens);
+}

@@ -191,7 +191,7 @@ fn written_behind(
         return;
     }
     let open = Vec::from_iter(inode.iter().flat_map(|&it| names.files.in_use(it)));
-    open.iter().for_each(|(source, _)| source.was_written.store(true));
+    open.iter().for_each(|(source, _)| _ = source.writes_heard.fetch_add(1));
     if let (true, Ok(folder)) = (open.is_empty(), nodes.location(folder)) {
         shared.purge(&shared.edition(names, &folder.path.join(name), file));
     }

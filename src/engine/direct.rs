@@ -172,7 +172,8 @@ fn read_changing(
         let data =
             read_and_check(shared, source, &*source.repair(shared, Obstacle::NotOpen)?, wanted)?;
         // If it has grown since the read, a short reply would pass for its end.
-        if wanted.start + data.len() as u64 >= wanted.end.min(source.attributes().size) {
+        let is_whole = wanted.start + data.len() as u64 >= wanted.end.min(source.attributes().size);
+        if is_whole || source.standing.load() == Standing::Detached {
             return Ok(data);
         }
     }

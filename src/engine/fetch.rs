@@ -133,10 +133,10 @@ impl Shared {
     fn repair(self: &Arc<Self>, job: Job, repairs: u8, obstacle: Obstacle) {
         let shared = Arc::clone(self);
         self.checks.run(move || {
-            let is_wanted = job.source.phase().is_cached();
-            let repaired = is_wanted
-                .then(|| job.source.repair(&shared, obstacle))
-                .unwrap_or(Err(Error::Stale));
+            let repaired = match job.source.phase().is_cached() {
+                true => job.source.repair(&shared, obstacle),
+                false => Err(Error::Stale),
+            };
             shared.note_identity();
             match repaired {
                 Ok(_) if repairs < MOST_REPAIRS && job.source.phase().is_cached() => {
@@ -189,7 +189,10 @@ impl Shared {
             Ok(_) => {
                 let (offset, page) =
                     (job.index.0 * self.geometry.page_bytes(), self.arena.read(job.frame));
-                is_kept = !(job.source.may_be_arriving && has_blanks(&page[..bytes]));
+                let may_fill_in = job.source.may_be_arriving
+                    || job.source.standing.load() == Standing::Detached
+                        && job.source.attributes().has_holes();
+                is_kept = !(may_fill_in && has_blanks(&page[..bytes]));
                 job.source.has_blanks.fetch_or(!is_kept);
                 job.source.samples.lock().take(offset, &[&page[..bytes]]);
             }

@@ -198,7 +198,7 @@ impl Shared {
         source.owns_cache_above.store(false);
         match (open.doom, source.phase()) {
             (Doom::Everything, _) => self.purge(&source.edition),
-            _ if is_deleted => self.purge(&source.edition),
+            _ if is_deleted || source.was_written() => self.purge(&source.edition),
             (_, Phase::Written) => {}
             (doom, _) if doom == Doom::Pages || !source.is_shareable() => {
                 self.cache.lock().tiers.ram.retire(source.title.key)

@@ -58,6 +58,13 @@ impl FirstByte {
         claim.pages.clone_from(&read.claim.pages);
         drop(cache);
         *state = None;
-        shared.deliver(source, &visit, &claim, reply);
+        let mut data = Ok(Vec::new());
+        shared.deliver(source, &visit, &claim, |parts| data = parts.map(<[_]>::concat));
+        // The reply may read again.
+        drop(state);
+        match data {
+            Ok(data) => reply(Ok(&[&data])),
+            Err(error) => reply(Err(error)),
+        }
     }
 }

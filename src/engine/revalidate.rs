@@ -106,7 +106,9 @@ fn round(shared: &Arc<Shared>, due: Instant) {
         if source.has_blanks.swap(false) {
             (shared.hints)(Hint::Content(source.inode));
         }
-        if source.standing.load() != Standing::Detached && source.file().is_ok() && is_due(source) {
+        let is_beyond_reach = source.standing.load() == Standing::Detached
+            && !matches!(source.file(), Ok(Some(file)) if !file.filesystem.reads_by_path());
+        if !is_beyond_reach && source.file().is_ok() && is_due(source) {
             files.revalidator.start(shared, source, |shared, source| {
                 source.revalidate(shared)?;
                 source.start_afresh(shared, false)

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use super::browse::current;
 use super::query::Trust;
 use super::{Engine, Shared};
 use crate::catalog::{Answer, Inode};
@@ -49,8 +48,12 @@ pub(super) fn learn(shared: &Arc<Shared>, inode: Inode, done: impl FnOnce() + Se
 /// be closed to its users then, so its mode decides alone.
 pub(super) fn guess(shared: &Shared, inode: Inode, question: &Question) -> Option<Answer> {
     let answer = match question {
-        Question::AccessAs(who, mask) if who.uid == 0 && mask & libc::W_OK as u32 == 0 => {
-            Ok(Arc::default())
+        Question::AccessAs(who, mask) if mask & libc::W_OK as u32 == 0 => {
+            let catalog = &mut shared.names.lock().catalog;
+            let acl = catalog.answer(inode, &acl()).and_then(|it| it.seen.value.ok());
+            let file = catalog.nodes.get(inode).ok()?.attributes.value;
+            let is_granted = who.uid == 0 || file.grants(&acl.unwrap_or_default(), who, *mask);
+            is_granted.then(|| Ok(Arc::default()))?
         }
         Question::Xattr(name) if name == ACL => Err(Error::Origin(libc::ENODATA)),
         _ => return None,
@@ -70,6 +73,14 @@ fn has_own_rules(file: &Attributes) -> bool {
     matches!(file.filesystem, Filesystem::Nfs | Filesystem::Smb | Filesystem::Other)
 }
 
+/// NFSv4 shows no POSIX ACL, though its server obeys one. Folders go by their modes all the same, or
+/// the kernel could cache no name.
+fn hides_acl(file: &Attributes, acl: &Answer) -> bool {
+    file.is_file()
+        && file.filesystem == Filesystem::Nfs
+        && *acl == Err(Error::Origin(libc::EOPNOTSUPP))
+}
+
 impl Engine {
     /// Whether the caller has the rights in an `access(2)` mask. Where the file's mode and ACL do not
     /// let it read or search, and for writing, the origin is asked as the caller.
@@ -79,24 +90,37 @@ impl Engine {
         (caller, mask): (Caller, u32),
         done: impl FnOnce(Result<Allowed>) + Send + 'static,
     ) {
-        self.0.consult((inode, Trust::Cache), acl(), move |shared, seen| {
-            let known = current(&shared.names.lock().catalog, inode);
-            let (file, acl) = match known.and_then(|it| Ok((it.attributes, seen?.value))) {
-                Ok((file, acl)) => (file, acl.unwrap_or_default()),
-                Err(error) => return done(Err(error)),
-            };
-            let only_reads = mask & libc::W_OK as u32 == 0;
-            if only_reads && file.grants_everyone(&acl, mask) {
-                return done(Ok(Allowed::Everyone));
-            }
-            let who = caller.credentials();
-            if file.grants(&acl, &who, mask) && (only_reads || !has_own_rules(&file)) {
-                return done(Ok(Allowed::Caller));
-            }
-            shared.consult((inode, Trust::Cache), Question::AccessAs(who, mask), move |_, seen| {
-                let allowed = seen.and_then(|seen| seen.value).map(|_| Allowed::Caller);
-                done(allowed.map_err(|error| if error.is_outage() { DENIED } else { error }));
-            });
+        let shared = Arc::clone(&self.0);
+        self.attributes(inode, None, move |entry| match entry {
+            Ok(entry) => check(&shared, (inode, entry.attributes), (caller, mask), done),
+            Err(error) => done(Err(error)),
         });
     }
+}
+
+fn check(
+    shared: &Arc<Shared>,
+    (inode, file): (Inode, Attributes),
+    (caller, mask): (Caller, u32),
+    done: impl FnOnce(Result<Allowed>) + Send + 'static,
+) {
+    shared.consult((inode, Trust::Cache), acl(), move |shared, seen| {
+        let acl = match seen {
+            Ok(seen) => seen.value,
+            Err(error) => return done(Err(error)),
+        };
+        let is_mode_enough = mask & libc::W_OK as u32 == 0 && !hides_acl(&file, &acl);
+        let acl = acl.unwrap_or_default();
+        if is_mode_enough && file.grants_everyone(&acl, mask) {
+            return done(Ok(Allowed::Everyone));
+        }
+        let who = caller.credentials();
+        if file.grants(&acl, &who, mask) && (is_mode_enough || !has_own_rules(&file)) {
+            return done(Ok(Allowed::Caller));
+        }
+        shared.consult((inode, Trust::Cache), Question::AccessAs(who, mask), move |_, seen| {
+            let allowed = seen.and_then(|seen| seen.value).map(|_| Allowed::Caller);
+            done(allowed.map_err(|error| if error.is_outage() { DENIED } else { error }));
+        });
+    });
 }

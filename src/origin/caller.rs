@@ -3,7 +3,10 @@
 
 use std::cell::Cell;
 use std::ffi::OsStr;
+use std::fmt;
 use std::os::unix::ffi::OsStrExt;
+use std::panic::RefUnwindSafe;
+use std::sync::Arc;
 
 use nix::sched::{CloneFlags, unshare};
 use rustix::fs::{Gid, Mode, Uid};
@@ -24,6 +27,17 @@ pub struct Caller {
     pid: u32,
     groups: Option<Vec<u32>>,
     is_checked: bool,
+    interest: Option<Interest>,
+}
+
+/// Tells whether a caller still waits for its change.
+#[derive(Clone)]
+struct Interest(Arc<dyn Fn() -> bool + Send + Sync + RefUnwindSafe>);
+
+impl fmt::Debug for Interest {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str("Interest")
+    }
 }
 
 impl From<&Credentials> for Caller {
@@ -35,7 +49,7 @@ impl From<&Credentials> for Caller {
 impl Caller {
     /// Its further groups are those of the process `pid`, and none if that is zero.
     pub fn new(uid: u32, gid: u32, pid: u32) -> Self {
-        Self { uid, gid, pid, groups: None, is_checked: false }
+        Self { uid, gid, pid, groups: None, is_checked: false, interest: None }
     }
 
     /// Says that the kernel has checked its rights, as under `default_permissions`. If its process
@@ -43,6 +57,15 @@ impl Caller {
     /// change needs.
     pub fn checked(self) -> Self {
         Self { is_checked: true, ..self }
+    }
+
+    /// Its change is not begun once `waits` is false. One that a killed process has left behind could
+    /// otherwise land on top of the next.
+    pub fn only_while(
+        self,
+        waits: impl Fn() -> bool + Send + Sync + RefUnwindSafe + 'static,
+    ) -> Self {
+        Self { interest: Some(Interest(Arc::new(waits))), ..self }
     }
 
     /// Its process, in place of its thread. A player may open a file on a thread that then ends.
@@ -73,9 +96,9 @@ impl Caller {
         (numbers("Uid:").get(3) == Some(&self.uid)).then(|| numbers(label))
     }
 
-    /// Reads the groups now, for calls that come when the process may have gone.
-    pub(crate) fn remember_groups(&mut self) {
-        self.groups = Some(self.groups().unwrap_or_default());
+    /// For calls that come after its request, when the process may have gone.
+    pub(crate) fn lasting(&self) -> Self {
+        Self { groups: Some(self.groups().unwrap_or_default()), interest: None, ..*self }
     }
 
     fn groups(&self) -> Option<Vec<u32>> {
@@ -106,6 +129,9 @@ impl Caller {
         group: Option<u32>,
         call: impl Fn() -> rustix::io::Result<T>,
     ) -> Result<T> {
+        if self.interest.as_ref().is_some_and(|Interest(waits)| !waits()) {
+            return Err(Error::Origin(libc::EINTR));
+        }
         let result = self.assume(|| self.groups().unwrap_or_default(), &call)?;
         let is_refused = matches!(result, Err(Errno::ACCESS | Errno::PERM));
         if !is_refused || !self.may_lack_groups() {

@@ -220,9 +220,7 @@ impl Writer {
         if let Some(flags) = fs::fcntl_getfl(&held).ok().filter(|it| it.contains(OFlags::APPEND)) {
             let _ = fs::fcntl_setfl(&held, flags - OFlags::APPEND);
         }
-        let mut caller = caller.clone();
-        caller.remember_groups();
-        Self { file: OriginFile::new(held, false), caller }
+        Self { file: OriginFile::new(held, false), caller: caller.lasting() }
     }
 
     /// Returns where the bytes went. With no offset, it appends. An error after some bytes is left

@@ -182,7 +182,7 @@ impl<'a> Identifier<'a> {
         new.size == self.old.size
             && new.mtime != self.old.mtime
             && is_at_rest
-            && !source.was_written.load()
+            && !source.was_written()
             && self.shared.names.lock().catalog.nodes.has_changed_since(source.inode, at)
     }
 
@@ -202,7 +202,7 @@ impl<'a> Identifier<'a> {
         let may_be_replaced = head.is_begun()
             && !file.is_adrift()
             && self.source.phase().is_cached()
-            && !self.source.was_written.load();
+            && !self.source.was_written();
         if may_be_replaced
             && !head.are_in(&fresh)?
             && file.streams_apart_from(&fresh).unwrap_or(false)

@@ -22,13 +22,10 @@ impl Source {
         finding: Finding,
         at: Instant,
     ) -> Result<Arc<OriginFile>> {
+        let Finding::Found(file, new, place) = finding else { return self.detach(shared) };
         // A recording's writes are heard of after its growth has been seen.
-        let was_written = self.was_written.swap(false) && self.phase() != Phase::Grown;
-        let Finding::Found(file, new, place) = finding else {
-            self.standing.store(Standing::Detached);
-            self.retire_node(shared);
-            return self.file()?.ok_or(Error::Stale);
-        };
+        let heard = self.writes_heard.load();
+        let was_written = heard > 0 && self.phase() != Phase::Grown;
         // A move accounts for one change of the ctime, and not for those after it.
         let (seen, moved) = (Seen { value: new, at }, self.place() != place);
         let (samples, now) = (self.samples.lock().clone(), shared.now().0);
@@ -53,6 +50,8 @@ impl Source {
                 if course == Course::NewVersion && self.phase().is_cached() {
                     self.supersede(shared, &file, seen)?;
                 }
+                // With the same stamp, the next open would find these pages again.
+                was_written.then(|| shared.purge(&self.edition));
                 is_rewritten = true;
             }
         }
@@ -61,10 +60,24 @@ impl Source {
         shared.with_names(|names| {
             is_rewritten.then(|| self.stop_caching(shared));
             self.accept(new, place);
+            let _ = self.writes_heard.fetch_update(|count| count.checked_sub(heard));
             // The node is gone if the last handle closed while read-ahead was in flight.
             let _ = names.catalog.nodes.accept_from_descriptor(self.inode, seen);
             is_rewritten.then(|| (shared.hints)(Hint::Content(self.inode)));
         });
+        Ok(file)
+    }
+
+    /// It has no stamp from now on, so its first bytes stand in for one. It may only have been renamed,
+    /// and still be written to.
+    fn detach(self: &Arc<Self>, shared: &Shared) -> Result<Arc<OriginFile>> {
+        self.standing.store(Standing::Detached);
+        self.retire_node(shared);
+        let (file, head) = (self.file()?.ok_or(Error::Stale)?, self.samples.lock().head());
+        if !file.filesystem.reads_by_path() && head.is_begun() && head.are_in(&file) == Ok(false) {
+            *self.samples.lock() = Samples::default();
+            shared.with_names(|_| self.stop_caching(shared));
+        }
         Ok(file)
     }
 

@@ -11,7 +11,7 @@ use std::time::Instant;
 use crossbeam::atomic::AtomicCell;
 use parking_lot::{Mutex, MutexGuard};
 
-use self::identify::Identifier;
+use self::identify::{Finding, Identifier};
 use super::Shared;
 use super::browse::Entry;
 use super::first_byte::FirstByte;
@@ -90,8 +90,8 @@ pub(super) struct Source {
     pub may_be_arriving: bool,
     /// The cache above may hold zeros that were only standing in for bytes to come.
     pub has_blanks: AtomicCell<bool>,
-    /// inotify has told of a write that its stamp may not show.
-    pub was_written: AtomicCell<bool>,
+    /// How many writes inotify has told of that have yet to be judged. Its stamp may not show them.
+    pub writes_heard: AtomicCell<u64>,
     pub first_byte: FirstByte,
     /// When its descriptor was last found to read the file that has its name.
     compared_at: AtomicCell<Option<Instant>>,
@@ -145,7 +145,7 @@ impl Source {
             is_being_checked: AtomicCell::new(false),
             may_be_arriving,
             has_blanks: AtomicCell::new(false),
-            was_written: AtomicCell::new(false),
+            writes_heard: AtomicCell::new(0),
             first_byte: FirstByte::default(),
             compared_at: AtomicCell::new(None),
             repairing: Default::default(),
@@ -172,7 +172,13 @@ impl Source {
 
     /// Whether its pages may go to the SSD and to peers, and come from them.
     pub fn is_shareable(&self) -> bool {
-        self.phase() == Phase::Steady && self.standing.load() == Standing::Confirmed
+        self.phase() == Phase::Steady
+            && self.standing.load() == Standing::Confirmed
+            && !self.was_written()
+    }
+
+    pub fn was_written(&self) -> bool {
+        self.writes_heard.load() > 0
     }
 
     fn place(&self) -> Option<Place> {
@@ -250,7 +256,7 @@ impl Source {
         self.phase().is_cached()
             && self.standing.load() != Standing::Detached
             && self.attributes().stamp() == stamp
-            && !self.was_written.load()
+            && !self.was_written()
     }
 
     /// On some origins only a descriptor can tell whether a file was changed or replaced. A long ttl
@@ -317,6 +323,9 @@ impl Source {
             }
             (Obstacle::Outage(Error::Origin(libc::ESTALE)), _) | (_, None) if is_detached => {
                 return Err(Error::Stale);
+            }
+            (Obstacle::NewStamp(seen), Some(_)) if is_detached && *checked < Some(seen) => {
+                Finding::Detached
             }
             (_, Some(file)) if is_detached => return Ok(file),
             (_, None) => identifier.by_name()?,

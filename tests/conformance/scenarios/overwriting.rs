@@ -26,6 +26,15 @@ pub static SCENARIOS: &[Scenario] = &[
     Scenario::new("rewritten", rewritten).ways(Way::THREE),
     // The other origins give no sign of this change, and need a refresh.
     Scenario::new("mtime_put_back", mtime_put_back).ways(Way::THREE).only_on(Kind::has_ctime),
+    Scenario::new("mtime_put_back_while_open", put_back_while_open)
+        .ways(&[Way::Origin])
+        .only_on(|origin| !origin.is_rclone()),
+    Scenario::new("renamed_then_overwritten", renamed_first)
+        .ways(Way::LOCAL)
+        .only_on(|origin| !origin.is_rclone()),
+    Scenario::new("renamed_on_disk_then_overwritten", renamed_first)
+        .ways(&[Way::Server])
+        .only_on(|origin| origin.is_pool() || origin.is_nfs() || origin == Kind::Sshfs),
     Scenario::new("mtime_put_back_refresh", refreshed).ways(&[Way::Origin]).mount_only(),
 ];
 
@@ -115,6 +124,34 @@ fn mtime_put_back(stage: &Stage) -> Result<()> {
     stage.set_mtime("film", long_ago())?;
     stage.settle();
     stage.expect("film", &new, &[&old])
+}
+
+/// Where the stamp shows nothing, inotify tells of a write that is made on this machine.
+fn put_back_while_open(stage: &Stage) -> Result<()> {
+    let old = stage.film("film", FILM_SIZE);
+    stage.warm(&old)?;
+    let mut viewer = Viewer::open_with(&stage.in_tree("film"), &old, libc::O_DIRECT)?;
+    viewer.play_to(OPENING)?;
+    let new = overwrite(stage)?;
+    stage.set_mtime("film", long_ago())?;
+    stage.settle();
+    viewer.switch_to(&new);
+    viewer.check(0..FILM_SIZE).context("after the ttl")?;
+    drop(viewer);
+    stage.expect("film", &new, &[&old])
+}
+
+/// An origin that goes by paths can no longer describe the open file when the overwrite comes.
+fn renamed_first(stage: &Stage) -> Result<()> {
+    let old = stage.film("downloading", FILM_SIZE);
+    let mut viewer = Viewer::open_with(&stage.in_tree("downloading"), &old, libc::O_DIRECT)?;
+    viewer.play_to(OPENING)?;
+    stage.rename("downloading", "film")?;
+    stage.settle();
+    let new = overwrite(stage)?;
+    stage.settle();
+    viewer.switch_to(&new);
+    viewer.check(0..FILM_SIZE).context("after the ttl")
 }
 
 /// Only a few bytes in the middle differ, which samples of the file would miss.

@@ -3,12 +3,15 @@
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, chown};
+use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use rustix::fs::{Mode, OFlags, openat};
 
 use crate::origin::Kind;
 use crate::scenario::{Scenario, Script};
 use crate::stage::{Stage, as_user, expect_names, long_ago};
+use crate::support::run;
 
 pub static SCENARIOS: &[Scenario] = &[
     export(ALL_SQUASH, "all_squash_user_writes", |it| as_user(USER, &[], opened(it, writes))),
@@ -19,6 +22,8 @@ pub static SCENARIOS: &[Scenario] = &[
     export(ROOT_SQUASH, "root_squash_root_writes", |it| opened(it, writes)()),
     export(ROOT_SQUASH, "root_squash_home", home),
     export(ROOT_SQUASH, "root_squash_group", group),
+    export(ROOT_SQUASH, "root_squash_acl", acl),
+    export(ROOT_SQUASH, "root_squash_closed_later", closed_later),
 ];
 
 const ALL_SQUASH: &str = "all_squash,anonuid=1024,anongid=100";
@@ -61,7 +66,8 @@ fn writes(stage: &Stage) -> Result<()> {
 
 fn private(stage: &Stage) -> Result<()> {
     DirBuilder::new().mode(0o700).create(stage.in_tree("own")).context("mkdir -m 700")?;
-    let file = File::options().write(true).create(true).mode(0o600).open(stage.in_tree("own/file"));
+    let file =
+        File::options().write(true).create_new(true).mode(0o600).open(stage.in_tree("own/file"));
     file.and_then(|mut file| file.write_all(b"mine")).context("writing a file of mode 600")?;
     stage.settle();
     expect_names(stage.in_tree("own"), &["file"])?;
@@ -103,4 +109,25 @@ fn group(stage: &Stage) -> Result<()> {
         stage.write("media/new", b"new")
     })?;
     expect_refused(stage, "media/file")
+}
+
+/// The mode lets everyone read, and NFSv4 does not show the ACL that says otherwise.
+fn acl(stage: &Stage) -> Result<()> {
+    stage.file("file", "not for all");
+    let denial = format!("u:{STRANGER}:-");
+    run(Command::new("setfacl").args(["-m", &denial]).arg(stage.on_server("file")));
+    as_user(USER, &[], || expect_text(stage, "file", "not for all"))?;
+    expect_refused(stage, "file")
+}
+
+/// Nothing looks up a folder again for one who is in it already.
+fn closed_later(stage: &Stage) -> Result<()> {
+    stage.file("folder/file", "ours");
+    let folder = File::open(stage.in_tree("folder")).context("opening the folder")?;
+    let open = || as_user(STRANGER, &[], || openat(&folder, "file", OFlags::RDONLY, Mode::empty()));
+    open().context("while it is open to all")?;
+    set_rights(stage, "folder", USER, USER, 0o700);
+    stage.settle();
+    ensure!(open().is_err(), "a stranger still gets in");
+    Ok(())
 }
