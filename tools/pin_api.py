@@ -12,6 +12,12 @@ Whatever it has no rule for is an error, so nothing is left out unnoticed.
 import json
 import re
 import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+# A value in rustdoc's JSON, whose shape changes with the compiler.
+Json = Any
+Fields = list[tuple[str, str]]
 
 HEAD = """//! The released API of the library, as code that compiles only while all of it is there.
 //! `tools/pin_api.py` writes this file.
@@ -40,24 +46,24 @@ with open(sys.argv[1]) as file:
     crate = json.load(file)
 
 
-def item(number):
+def item(number: int) -> Json:
     return crate["index"][str(number)]
 
 
-def only(tagged):
+def only(tagged: Json) -> tuple[str, Json]:
     [(kind, value)] = tagged.items()
     return kind, value
 
 
-def joined(show, values, between=", "):
+def joined(show: Callable[[Json], str], values: Iterable[Json], between: str = ", ") -> str:
     return between.join(map(show, values))
 
 
-def output(value):
+def output(value: Json) -> str:
     return f" -> {type_of(value)}" if value else ""
 
 
-def path(named):
+def path(named: Json) -> str:
     text = "::".join(crate["paths"][str(named["id"])]["path"])
     for pattern, public in PUBLIC:
         text = re.sub(pattern, public, text)
@@ -76,16 +82,16 @@ def path(named):
     return f"{text}<{', '.join(words)}>" if words else text
 
 
-def bound(it):
+def bound(it: Json) -> str:
     return it.get("outlives") or path(it["trait_bound"]["trait"])
 
 
-def type_of(tagged):
+def type_of(tagged: Json) -> str:
     match only(tagged):
         case "resolved_path", it:
             return path(it)
         case "primitive" | "generic", it:
-            return it
+            return str(it)
         case "tuple", it:
             return f"({joined(type_of, it)})"
         case "slice", it:
@@ -100,7 +106,7 @@ def type_of(tagged):
     sys.exit(f"no rule for the type {tagged}")
 
 
-def function(it, owner):
+def function(it: Json, owner: str) -> str:
     inner = it["inner"]["function"]
     assert not inner["generics"]["where_predicates"], it["name"]
     assert all(it["kind"]["type"]["is_synthetic"] for it in inner["generics"]["params"])
@@ -111,7 +117,7 @@ def function(it, owner):
     return f"{const}fn {it['name']}({declared}){output(inner['sig']['output'])} {{ {call} }}"
 
 
-def fields(kind):
+def fields(kind: Json) -> tuple[Fields, bool]:
     """The public fields of a struct or a variant as pairs, and whether there are no others."""
     if kind in ("plain", "unit"):
         return [], True
@@ -122,17 +128,17 @@ def fields(kind):
     return [(it["name"], type_of(it["inner"]["struct_field"])) for it in found], is_whole
 
 
-def is_open(it):
+def is_open(it: Json) -> bool:
     return "non_exhaustive" in it["attrs"]
 
 
-def builder(name, target, pairs):
+def builder(name: str, target: str, pairs: Fields) -> str:
     declared = joined(lambda it: f"_{it[0]}: {it[1]}", pairs)
     given = joined(lambda it: f"{it[0]}: _{it[0]}", pairs)
     return f"fn {name}({declared}) -> Self {{ {target} {{ {given} }} }}"
 
 
-def struct(it):
+def struct(it: Json) -> Iterator[str]:
     pairs, is_whole = fields(it["inner"]["struct"]["kind"])
     if is_whole and not is_open(it):
         yield builder("built", "Self", pairs)
@@ -142,7 +148,7 @@ def struct(it):
         yield f"fn fields(it: &Self) {{ {checks} }}"
 
 
-def enum(it):
+def enum(it: Json) -> Iterator[str]:
     variants = [item(number) for number in it["inner"]["enum"]["variants"]]
     for variant in variants:
         assert not is_open(variant), variant["name"]
@@ -153,7 +159,7 @@ def enum(it):
         yield f"fn matched(it: Self) {{ match it {{ {arms} => {{}} }} }}"
 
 
-def members(impls):
+def members(impls: Iterable[Json]) -> Iterator[str]:
     traits = []
     for it in impls:
         if it["trait"] is None:
@@ -177,7 +183,7 @@ def members(impls):
         yield f"fn traits{number or ''}{lifetime}() {{ {check} }}"
 
 
-def snake(name):
+def snake(name: str) -> str:
     return re.sub("(?<!^)(?=[A-Z])", "_", name).lower()
 
 
