@@ -2,9 +2,9 @@
 //!
 //! The catalog makes no call on the origin. The engine does, and reports what it saw.
 
-mod doubts;
+mod cache_keys;
 mod index;
-mod lineage;
+mod invalidations;
 mod listing;
 mod node;
 mod nodes;
@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
-pub(crate) use lineage::{Alias, Holdings, Lineage};
+pub(crate) use cache_keys::{Alias, CacheKeys, Holdings};
 pub(crate) use listing::Listing;
 pub(crate) use node::{LIVELY, Naming, Node};
 pub(crate) use nodes::Nodes;
@@ -85,7 +85,7 @@ struct InFolder<T> {
 
 pub(crate) struct Catalog {
     pub nodes: Nodes,
-    pub lineage: Lineage,
+    pub cache_keys: CacheKeys,
     /// That of each filesystem in the library, by the folder that it is mounted on.
     pub capacities: FxHashMap<Inode, Seen<Capacity>>,
     /// Whether the origin has not been seen to hold anything.
@@ -102,10 +102,10 @@ pub(crate) fn is_lasting(ttl: Option<Duration>) -> bool {
 }
 
 impl Catalog {
-    pub fn new(root: Seen<Attributes>, ttl: Option<Duration>, lineage: Lineage) -> Self {
+    pub fn new(root: Seen<Attributes>, ttl: Option<Duration>, cache_keys: CacheKeys) -> Self {
         Self {
             nodes: Nodes::new(root),
-            lineage,
+            cache_keys,
             capacities: FxHashMap::default(),
             is_barren: false,
             ttl: ttl.map_or(FOREVER, |ttl| ttl.min(FOREVER)),
@@ -129,7 +129,7 @@ impl Catalog {
     /// How much longer a node's attributes may be trusted.
     pub fn trust(&self, node: &Node) -> Duration {
         match self.time_left(&node.attributes) {
-            _ if self.nodes.is_in_doubt(node, node.attributes.at) => Duration::ZERO,
+            _ if self.nodes.is_invalidated(node, node.attributes.at) => Duration::ZERO,
             left if self.follows(node) => {
                 left.min(FOLLOWING_TTL.saturating_sub(node.attributes.at.elapsed()))
             }
@@ -155,7 +155,7 @@ impl Catalog {
 
     /// Whether something that was seen of a node is neither too old nor in doubt.
     pub fn is_trusted<T>(&self, node: &Node, seen: &Seen<T>) -> bool {
-        !self.time_left(seen).is_zero() && !self.nodes.is_in_doubt(node, seen.at)
+        !self.time_left(seen).is_zero() && !self.nodes.is_invalidated(node, seen.at)
     }
 
     /// The latest word on a name, from a lookup or a listing.
@@ -172,9 +172,10 @@ impl Catalog {
             Some(Known { seen: seen.with(value), is_fresh: is_fresh && is_sure })
         });
         let Known { seen, is_fresh } = listed.or(looked_up)?;
-        let is_doubted =
-            seen.value.is_some_and(|found| self.nodes.doubts((folder, name), &seen.with(found)));
-        Some(Known { seen, is_fresh: is_fresh && !is_doubted })
+        let is_invalid = seen
+            .value
+            .is_some_and(|found| self.nodes.invalidates((folder, name), &seen.with(found)));
+        Some(Known { seen, is_fresh: is_fresh && !is_invalid })
     }
 
     /// Keeps it, unless something newer is in already. So do the others.

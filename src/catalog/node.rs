@@ -32,7 +32,7 @@ pub(crate) struct Node {
     /// When a lookup first told the kernel of it.
     pub announced_at: Option<Instant>,
     /// When the file was found not to be where, or what, it was thought to be.
-    pub(super) doubted_at: Option<Instant>,
+    pub(super) invalidated_at: Option<Instant>,
     /// When its name was last known to be moved or removed, if it has not been seen there since.
     pub(super) vacated_at: Option<Instant>,
     /// When its size was last seen to have changed, and whether it grew.
@@ -65,7 +65,7 @@ impl Node {
             attributes,
             generation,
             announced_at: None,
-            doubted_at: None,
+            invalidated_at: None,
             vacated_at: None,
             resized: None,
             shrunk_at: None,

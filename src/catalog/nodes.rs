@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
-use super::doubts::Doubts;
 use super::index::{Index, Key};
+use super::invalidations::Invalidations;
 use super::node::Naming;
 use super::numbering::{Forgotten, Inode, Numbering};
 use super::{Node, Seen};
@@ -26,7 +26,7 @@ pub(crate) struct Nodes {
     numbering: Numbering,
     /// How many have been added since [`Nodes::surplus`] last gave any.
     added: usize,
-    pub changes: Doubts,
+    pub changes: Invalidations,
     /// Versions that have ceased to exist, for the engine to drop from the cache.
     pub obsolete: Vec<(Option<Inode>, Attributes)>,
     /// Names that the cache above must ask for again, for the engine to pass on.
@@ -45,7 +45,7 @@ impl Nodes {
             numbering: Numbering::new(),
             outdated_names: Vec::new(),
             added: 0,
-            changes: Doubts::default(),
+            changes: Invalidations::default(),
             obsolete: Vec::new(),
         }
     }
@@ -146,7 +146,7 @@ impl Nodes {
         self.get(inode).and(self.get(parent))?;
         if self.ancestry(parent).any(|above| above == inode) {
             // The folders between them have been moved behind the mount.
-            self.doubt(parent);
+            self.invalidate(parent);
             return Err(Error::Stale);
         }
         self.named(parent, name).into_iter().for_each(|other| self.unname(other, Naming::Lost));
@@ -298,29 +298,31 @@ impl Nodes {
 
     /// Distrusts all that was seen so far of the node and of the path to it, so that the
     /// kernel's second try after a stale answer reaches the origin.
-    pub fn doubt(&mut self, inode: Inode) {
-        Vec::from_iter(self.ancestry(inode)).into_iter().for_each(|inode| self.doubt_alone(inode));
+    pub fn invalidate(&mut self, inode: Inode) {
+        Vec::from_iter(self.ancestry(inode))
+            .into_iter()
+            .for_each(|inode| self.invalidate_alone(inode));
     }
 
     /// Whether it has been doubted since it was last seen.
     pub fn is_missed(&self, inode: Inode) -> bool {
-        self.get(inode).is_ok_and(|node| node.doubted_at >= Some(node.attributes.at))
+        self.get(inode).is_ok_and(|node| node.invalidated_at >= Some(node.attributes.at))
     }
 
-    pub fn doubt_alone(&mut self, inode: Inode) {
-        self.get_mut(inode).into_iter().for_each(|node| node.doubted_at = Some(Instant::now()));
+    pub fn invalidate_alone(&mut self, inode: Inode) {
+        self.get_mut(inode).into_iter().for_each(|node| node.invalidated_at = Some(Instant::now()));
     }
 
     /// Whether a sighting of a file under this name has been doubted or contradicted since.
-    pub fn doubts(&self, (folder, name): (Inode, &OsStr), seen: &Seen<Attributes>) -> bool {
-        let is_doubted = |inode| {
+    pub fn invalidates(&self, (folder, name): (Inode, &OsStr), seen: &Seen<Attributes>) -> bool {
+        let is_invalid = |inode| {
             let node = &self.table[&inode];
             let (known, new) = (&node.attributes, &seen.value);
-            self.is_in_doubt(node, seen.at)
+            self.is_invalidated(node, seen.at)
                 || known.at > seen.at && (known.value.stamp() != new.stamp() || !node.is_still(new))
         };
         self.changes.covers(seen.value.id, seen.at)
-            || self.named(folder, name).into_iter().chain(self.find(&seen.value)).any(is_doubted)
+            || self.named(folder, name).into_iter().chain(self.find(&seen.value)).any(is_invalid)
     }
 
     /// Whether the node itself is known to have changed.
@@ -329,10 +331,10 @@ impl Nodes {
     }
 
     /// Whether what was seen of a node at that time may no longer hold.
-    pub fn is_in_doubt(&self, node: &Node, at: Instant) -> bool {
+    pub fn is_invalidated(&self, node: &Node, at: Instant) -> bool {
         node.editors > 0
             || node.awaits_verdict
-            || node.doubted_at >= Some(at)
+            || node.invalidated_at >= Some(at)
             || self.changes.covers(node.attributes.value.id, at)
     }
 

@@ -13,7 +13,7 @@ use crate::error::Error;
 use crate::origin::{
     Attributes, Capacity, Credentials, Identity, Listed, PackedAttributes, Question,
 };
-use crate::ssd::NoteKey;
+use crate::ssd::MetadataKey;
 
 /// What a note is about.
 #[derive(Clone, Copy)]
@@ -23,7 +23,7 @@ pub(crate) enum About<'a> {
     Moves,
     Listing(&'a Path),
     /// When the folder's notes last fell into doubt.
-    Doubt(&'a Path),
+    Invalidation(&'a Path),
     Name(&'a Path, &'a OsStr),
     Answer(&'a Path, &'a Question),
     Alias(u64),
@@ -33,20 +33,22 @@ pub(crate) enum About<'a> {
 pub(crate) const ALIASES: &[u8] = b"\0aliases";
 
 impl About<'_> {
-    pub fn key(&self) -> NoteKey {
+    pub fn key(&self) -> MetadataKey {
         fn bytes(path: &Path) -> &[u8] {
             path.as_os_str().as_bytes()
         }
         // A listing is of no use without those above it, and a doubt must outlast what it doubts.
         let depth = |path: &Path| path.iter().count().min(100) as u8;
         match *self {
-            Self::Origin => NoteKey::new(b"\0", b"origin", 0),
-            Self::Capacity => NoteKey::new(b"\0", b"capacity", 0),
-            Self::Moves => NoteKey::new(b"\0", b"moves", 1),
-            Self::Listing(folder) => NoteKey::new(bytes(folder), b"/listing", 1 + depth(folder)),
-            Self::Doubt(folder) => NoteKey::new(bytes(folder), b"/doubt", 0),
+            Self::Origin => MetadataKey::new(b"\0", b"origin", 0),
+            Self::Capacity => MetadataKey::new(b"\0", b"capacity", 0),
+            Self::Moves => MetadataKey::new(b"\0", b"moves", 1),
+            Self::Listing(folder) => {
+                MetadataKey::new(bytes(folder), b"/listing", 1 + depth(folder))
+            }
+            Self::Invalidation(folder) => MetadataKey::new(bytes(folder), b"/doubt", 0),
             Self::Name(folder, name) => {
-                NoteKey::new(bytes(folder), name.as_bytes(), 2 + depth(folder))
+                MetadataKey::new(bytes(folder), name.as_bytes(), 2 + depth(folder))
             }
             Self::Answer(path, question) => {
                 let question = match question {
@@ -59,13 +61,13 @@ impl About<'_> {
                     }
                 };
                 let name = path.file_name().unwrap_or_default().as_bytes();
-                NoteKey::new(
+                MetadataKey::new(
                     bytes(path.parent().unwrap_or(path)),
                     &[name, b"/", &question].concat(),
                     1 + depth(path),
                 )
             }
-            Self::Alias(name) => NoteKey::new(ALIASES, &name.to_le_bytes(), 2),
+            Self::Alias(name) => MetadataKey::new(ALIASES, &name.to_le_bytes(), 2),
         }
     }
 }
@@ -175,12 +177,12 @@ impl Fact for Vec<(PathBuf, PathBuf)> {
 
 /// Whose notes they are.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct OriginNote {
+pub(crate) struct OriginEntry {
     pub path: Vec<u8>,
     pub identity: Identity,
     pub root: PackedAttributes,
     /// Notes from before this time, in nanoseconds since 1970, may have missed a change.
-    pub doubted_until: i64,
+    pub invalid_until: i64,
 }
 
 macro_rules! plain_facts {
@@ -199,14 +201,14 @@ macro_rules! plain_facts {
     )*};
 }
 
-plain_facts!(OriginNote, super::Alias);
+plain_facts!(OriginEntry, super::Alias);
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
-    fn fuzz_notes() {
+    fn fuzz_metadata() {
         let attributes =
             crate::origin::Held::of(&std::fs::File::open("/").unwrap()).attributes().unwrap();
         let listed = |name: &str| Listed { name: name.into(), attributes, examined: true };

@@ -7,12 +7,12 @@ use twox_hash::{XxHash3_64, XxHash3_128};
 
 use crate::origin::{Attributes, nanos_since_1970};
 use crate::policy::network::Tag;
-use crate::policy::ssd::{Edition, Name, Version};
+use crate::policy::ssd::{CacheKey, Name, Version};
 use crate::policy::{Title, TitleKey};
 use crate::units::Bytes;
 
 /// An edition as the RAM tier names it.
-pub(crate) fn title_of(Edition { name, version, .. }: &Edition) -> Title {
+pub(crate) fn title_of(CacheKey { name, version, .. }: &CacheKey) -> Title {
     let words = [name.0, version.inode, version.stamp].map(u64::to_le_bytes);
     Title { key: TitleKey(XxHash3_128::oneshot(words.as_flattened())), size: version.size }
 }
@@ -20,18 +20,18 @@ pub(crate) fn title_of(Edition { name, version, .. }: &Edition) -> Title {
 /// The version that these attributes describe. A change of size, mtime, ctime or inode gives
 /// another, so old bytes can never be found under a new version. These hashes are part of the
 /// stored format.
-pub(crate) fn edition_of(path: &Path, attributes: &Attributes) -> Edition {
+pub(crate) fn cache_key_of(path: &Path, attributes: &Attributes) -> CacheKey {
     let version = Version {
         inode: attributes.id.inode,
         stamp: stamp_of(attributes),
         size: Bytes(attributes.size),
     };
-    Edition { name: name_of(path), folder: name_of(path.parent().unwrap_or(path)), version }
+    CacheKey { name: name_of(path), folder: name_of(path.parent().unwrap_or(path)), version }
 }
 
 /// What peers know the file by.
 pub(crate) fn tag_of(path: &Path, attributes: &Attributes) -> Tag {
-    Tag::of(&edition_of(path, attributes))
+    Tag::of(&cache_key_of(path, attributes))
 }
 
 pub(super) fn name_of(path: &Path) -> Name {

@@ -83,8 +83,8 @@ impl Heads {
 
 /// See [`OpenHandle::wake_zone`].
 pub(super) fn wake_zone(shared: &Shared, source: &Source) -> Option<Range<u64>> {
-    let edition = &source.edition;
-    let (end, pin) = (shared.ssd.stored_head(edition), shared.ssd.pin_of(edition));
+    let cache_key = &source.cache_key;
+    let (end, pin) = (shared.ssd.stored_head(cache_key), shared.ssd.pin_of(cache_key));
     let start = if pin.is_some() { 0 } else { end.saturating_sub(WAKE_AHEAD).max(PROBE_BYTES) };
     (start < end && end < source.title.size.0).then_some(start..end)
 }
@@ -144,21 +144,22 @@ impl Shared {
         };
         let target = Target::new(self, location, part);
         let first_page = self.geometry.clip(PageIndex(0), &(0..size));
-        let holder = self.ssd.find(&target.edition, &first_page).map(|it| &self.ssd[it.disk]);
-        let tier =
-            holder.or_else(|| self.ssd.home(&target.edition, &first_page)).filter(|_| size > 0)?;
+        let holder = self.ssd.find(&target.cache_key, &first_page).map(|it| &self.ssd[it.disk]);
+        let tier = holder
+            .or_else(|| self.ssd.home(&target.cache_key, &first_page))
+            .filter(|_| size > 0)?;
         let is_affordable = tier.decide(|policy, now| {
-            let needs = policy.needs(&target.edition, &target.ranges());
+            let needs = policy.needs(&target.cache_key, &target.ranges());
             needs.missing > 0 && needs.written <= policy.budget.remaining_for_data(now) / 2
         });
         is_affordable.then_some(())?;
-        let hold = tier.hold(target.edition, Holder::Warm);
+        let hold = tier.hold(target.cache_key, Holder::Warm);
         self.fill(tier, &target, &mut |stored| {
             stored.map(drop).map_err(|_| super::upkeep::Cause::Cancelled)
         })
         .ok()?;
-        if tier.decide(|policy, _| policy.stored_bytes(&target.edition)) <= 2 * head {
-            self.heads.add(target.edition.name, hold);
+        if tier.decide(|policy, _| policy.stored_bytes(&target.cache_key)) <= 2 * head {
+            self.heads.add(target.cache_key.name, hold);
         }
         Some(())
     }

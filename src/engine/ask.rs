@@ -242,7 +242,7 @@ fn missed(shared: &Arc<Shared>, inode: Inode) {
     if is_worth_a_search {
         let _ = follow_folder(shared, inode);
     }
-    shared.with_names(|names| names.catalog.nodes.doubt(inode));
+    shared.with_names(|names| names.catalog.nodes.invalidate(inode));
 }
 
 /// Blocks until the callback that `start` is given has run.

@@ -14,7 +14,7 @@ use super::{Hint, Names, Shared};
 use crate::catalog::{Inode, Naming, Seen, title_of};
 use crate::error::{Error, Result};
 use crate::origin::{Attributes, Held};
-use crate::policy::ssd::Edition;
+use crate::policy::ssd::CacheKey;
 
 #[derive(Clone, Copy)]
 pub(super) enum Fate<'a> {
@@ -47,7 +47,7 @@ pub(super) struct Bystander<'a> {
     /// Its node has one more editor for as long as this lives.
     inode: Option<Inode>,
     /// What it is cached as, if it is a regular file that is not being written.
-    edition: Option<Edition>,
+    cache_key: Option<CacheKey>,
     sources: Vec<Arc<Source>>,
 }
 
@@ -103,22 +103,22 @@ impl<'a> Bystander<'a> {
                 .or_else(|it| if it == Error::Stale { Ok(()) } else { Err(it) })
         })
         .transpose()?;
-        let (inode, edition, sources) = shared.with_names(|names| {
+        let (inode, cache_key, sources) = shared.with_names(|names| {
             let inode = find(names)?;
             if let Some(inode) = inode {
                 names.catalog.nodes.get_mut(inode)?.editors += 1;
             }
             let is_written = inode.is_some_and(|inode| names.files.written.contains_key(&inode));
-            let edition =
-                (before.is_file() && !is_written).then(|| shared.edition(names, &path, &before));
+            let cache_key =
+                (before.is_file() && !is_written).then(|| shared.cache_key(names, &path, &before));
             let sources = inode.into_iter().flat_map(|inode| names.files.sources(inode)).cloned();
-            Ok::<_, Error>((inode, edition, sources.collect()))
+            Ok::<_, Error>((inode, cache_key, sources.collect()))
         })?;
         let entry = match subject {
             Subject::Name(folder, name) => Some((folder, name.into())),
             Subject::Node(_) => None,
         };
-        Ok(Self { shared, held: Some(held), path, entry, before, inode, edition, sources })
+        Ok(Self { shared, held: Some(held), path, entry, before, inode, cache_key, sources })
     }
 
     pub fn is(&self, other: &Self) -> bool {
@@ -173,7 +173,7 @@ impl<'a> Bystander<'a> {
             let idle = shared.names.lock().files.stop_lingering(inode);
             close_now(&idle);
             self.sources.retain(|source| !idle.iter().any(|other| Arc::ptr_eq(source, other)));
-            if shared.names.lock().has_readers(inode) || self.edition.is_some() {
+            if shared.names.lock().has_readers(inode) || self.cache_key.is_some() {
                 let files = self.sources.iter().flat_map(|it| it.repair(shared, Obstacle::NotOpen));
                 files.for_each(|file| file.start_stream());
             }
@@ -241,8 +241,11 @@ impl<'a> Bystander<'a> {
             _ => None,
         };
         if let (Some(new_path), true) = (&new_path, before.is_folder()) {
-            names.catalog.lineage.moved(&self.path, new_path);
-            shared.memory.iter().for_each(|memory| memory.keep_moves(&names.catalog.lineage.moves));
+            names.catalog.cache_keys.moved(&self.path, new_path);
+            shared
+                .memory
+                .iter()
+                .for_each(|memory| memory.keep_moves(&names.catalog.cache_keys.moves));
         }
         let sets_mtime = matches!(fate, Fate::Altered { sets_mtime: true });
         if before.size != after.size || before.mtime != after.mtime && !sets_mtime {
@@ -255,19 +258,19 @@ impl<'a> Bystander<'a> {
                 .filter(|it| it.vouches_for(before.stamp()) || it.phase() == Phase::Written);
             sources.for_each(|source| source.accept(*after, names.catalog.nodes.place(inode).ok()));
         }
-        let Some(edition) = self.edition else { return };
+        let Some(cache_key) = self.cache_key else { return };
         let is_deleted = after.links == 0;
         if is_deleted
             && self
                 .inode
-                .is_none_or(|inode| names.files.release_file(inode, title_of(&edition).key))
+                .is_none_or(|inode| names.files.release_file(inode, title_of(&cache_key).key))
         {
-            return shared.purge(&edition);
+            return shared.purge(&cache_key);
         }
         let stays = matches!(fate, Fate::Altered { .. } | Fate::Linked(..));
         let paths =
             Vec::from_iter(new_path.as_deref().into_iter().chain(stays.then_some(&*self.path)));
-        let (lineage, cached) = shared.lineage(names, self.inode);
-        lineage.carry((&self.path, &paths), (before, after), edition, &cached);
+        let (cache_keys, cached) = shared.cache_keys(names, self.inode);
+        cache_keys.carry((&self.path, &paths), (before, after), cache_key, &cached);
     }
 }

@@ -130,7 +130,7 @@ impl Cache {
             && source.standing.load() == Standing::Confirmed
         {
             self.played.retain(|(path, _)| *path != source.location.path);
-            self.played.push_front((source.location.path.clone(), (source.tag, source.edition)));
+            self.played.push_front((source.location.path.clone(), (source.tag, source.cache_key)));
             self.played.truncate(MOST_PLAYED);
             self.sharing.iter().for_each(|it| it.node.hurry());
         }
@@ -140,7 +140,7 @@ impl Cache {
     /// The handle's next read, if there is one, starts afresh.
     pub fn end_stream(&mut self, now: Moment, handle: Handle) {
         if let Some(open) = self.handles.get(&handle) {
-            self.tiers.close(now, Reader(handle.0), &open.source.edition);
+            self.tiers.close(now, Reader(handle.0), &open.source.cache_key);
         }
     }
 

@@ -47,7 +47,7 @@ impl Shared {
     }
 
     fn lost_track(&self, names: &mut Names) {
-        self.doubt_all(names);
+        self.invalidate_all(names);
         for (inode, node) in names.catalog.nodes.beneath(Inode::ROOT) {
             (self.hints)(Hint::Name(node.parent, node.name.to_os_string()));
             (self.hints)(Hint::Attributes(inode));
@@ -130,7 +130,7 @@ impl Shared {
                 .insert(path.to_owned(), Instant::now() + rest.min(LONGEST_REST))
                 .is_none()
             {
-                self.memory.iter().for_each(|memory| memory.doubt(path));
+                self.memory.iter().for_each(|memory| memory.invalidate(path));
             }
         }
         if !std::mem::replace(&mut names.is_settling, true) {
@@ -193,6 +193,6 @@ fn written_behind(
     let open = Vec::from_iter(inode.iter().flat_map(|&it| names.files.in_use(it)));
     open.iter().for_each(|(source, _)| _ = source.writes_heard.fetch_add(1));
     if let (true, Ok(folder)) = (open.is_empty(), nodes.location(folder)) {
-        shared.purge(&shared.edition(names, &folder.path.join(name), file));
+        shared.purge(&shared.cache_key(names, &folder.path.join(name), file));
     }
 }

@@ -9,7 +9,7 @@ use crate::catalog::title_of;
 use crate::error::{Error, Result};
 use crate::origin::{Attributes, Location, OriginFile};
 use crate::policy::disks::joined;
-use crate::policy::ssd::Edition;
+use crate::policy::ssd::CacheKey;
 use crate::units::{KIB, MIB};
 
 /// A sample is this much from each end of what is cached, and from its middle.
@@ -20,26 +20,26 @@ const STEP_BYTES: u64 = 4 * MIB;
 pub(super) struct Comparison<'a> {
     shared: &'a Arc<Shared>,
     location: &'a Location,
-    edition: Edition,
+    cache_key: CacheKey,
     /// What is cached.
     runs: Vec<Range<u64>>,
 }
 
 impl<'a> Comparison<'a> {
     pub fn new(shared: &'a Arc<Shared>, location: &'a Location) -> Self {
-        let edition =
-            shared.with_names(|names| shared.edition(names, &location.path, &location.attributes));
-        let (mut runs, whole) = (shared.ssd.stored_runs(&edition), 0..edition.version.size.0);
-        let pages = shared.cache.lock().tiers.ram.pages_of(title_of(&edition).key);
+        let cache_key = shared
+            .with_names(|names| shared.cache_key(names, &location.path, &location.attributes));
+        let (mut runs, whole) = (shared.ssd.stored_runs(&cache_key), 0..cache_key.version.size.0);
+        let pages = shared.cache.lock().tiers.ram.pages_of(title_of(&cache_key).key);
         runs.extend(pages.into_iter().map(|page| shared.geometry.clip(page, &whole)));
-        Self { shared, location, edition, runs: joined(runs, 0) }
+        Self { shared, location, cache_key, runs: joined(runs, 0) }
     }
 
     /// Whether what is cached under the path may be of another file that looks the same.
     pub fn is_needed(shared: &Shared, path: &Path, file: &Attributes) -> bool {
         shared.with_names(|names| {
-            shared.edition(names, path, file);
-            !names.catalog.lineage.is_proven(path)
+            shared.cache_key(names, path, file);
+            !names.catalog.cache_keys.is_proven(path)
         })
     }
 
@@ -57,7 +57,7 @@ impl<'a> Comparison<'a> {
                 break;
             }
         }
-        self.shared.names.lock().catalog.lineage.set_proven(&self.location.path, true);
+        self.shared.names.lock().catalog.cache_keys.set_proven(&self.location.path, true);
         Ok(())
     }
 
@@ -95,7 +95,7 @@ impl<'a> Comparison<'a> {
                 Vec::new(),
                 (part.start - bytes.start) as usize..(part.end - bytes.start) as usize,
             );
-            self.shared.read_cached(&self.edition, &part, &mut cached).is_none()
+            self.shared.read_cached(&self.cache_key, &part, &mut cached).is_none()
                 || data.get(within) == Some(&cached)
         });
         // A read may have been waiting for a frame that was pinned here.
@@ -104,10 +104,10 @@ impl<'a> Comparison<'a> {
     }
 
     fn discard_in_time(self) -> Result<()> {
-        let (location, edition, shared) =
-            (self.location.clone(), self.edition, Arc::clone(self.shared));
+        let (location, cache_key, shared) =
+            (self.location.clone(), self.cache_key, Arc::clone(self.shared));
         self.shared.call(move |_| {
-            Comparison { shared: &shared, location: &location, edition, runs: Vec::new() }
+            Comparison { shared: &shared, location: &location, cache_key, runs: Vec::new() }
                 .discard();
             Ok::<_, Error>(())
         })
@@ -115,8 +115,8 @@ impl<'a> Comparison<'a> {
 
     /// Blocks on the origin if the file is open.
     fn discard(&self) {
-        let Self { shared, location, edition, .. } = self;
-        shared.purge(edition);
+        let Self { shared, location, cache_key, .. } = self;
+        shared.purge(cache_key);
         let names = shared.names.lock();
         let Some(inode) = names.catalog.nodes.find_at(&location.path, &location.attributes) else {
             return;
@@ -128,7 +128,7 @@ impl<'a> Comparison<'a> {
             let _ = source.catch_up(shared).and_then(|()| source.start_afresh(shared, true));
         }
         // Their fetches may have stored old pages meanwhile.
-        shared.purge(edition);
+        shared.purge(cache_key);
         (shared.hints)(Hint::Content(inode));
     }
 }

@@ -13,7 +13,7 @@ use super::upkeep::Cause;
 use super::{Engine, Shared};
 use crate::catalog::title_of;
 use crate::policy::disks::{joined, length};
-use crate::policy::ssd::Edition;
+use crate::policy::ssd::CacheKey;
 use crate::status::Coverage;
 use crate::text::printable;
 
@@ -29,12 +29,12 @@ fn outline(runs: Vec<Range<u64>>, size: u64) -> Vec<[u64; 2]> {
 
 impl Shared {
     /// Adds one file.
-    fn cover(&self, sum: &mut Coverage, edition: &Edition, is_written: bool) {
-        let size = edition.version.size.0;
-        let pages = self.cache.lock().tiers.ram.pages_of(title_of(edition).key);
+    fn cover(&self, sum: &mut Coverage, cache_key: &CacheKey, is_written: bool) {
+        let size = cache_key.version.size.0;
+        let pages = self.cache.lock().tiers.ram.pages_of(title_of(cache_key).key);
         let in_ram =
             joined(pages.into_iter().map(|page| self.geometry.clip(page, &(0..size))).collect(), 0);
-        let (on_ssd, pin) = (self.ssd.stored_runs(edition), self.ssd.pin_of(edition));
+        let (on_ssd, pin) = (self.ssd.stored_runs(cache_key), self.ssd.pin_of(cache_key));
         sum.files += 1;
         sum.size_bytes += size;
         sum.ram_bytes += length(&in_ram);
@@ -43,7 +43,7 @@ impl Shared {
         sum.pinned_bytes += pin.map_or(0, |pin| length(&pin.ranges(size)));
         if let missing @ 1.. = size - length(&on_ssd) {
             let is_in_the_way = is_written && !self.ssd.is_empty();
-            let why = if is_in_the_way { "being_written" } else { self.ssd.why_missing(edition) };
+            let why = if is_in_the_way { "being_written" } else { self.ssd.why_missing(cache_key) };
             *sum.missing_bytes.entry(why.into()).or_default() += missing;
         }
         let runs = [in_ram, on_ssd]
@@ -69,10 +69,10 @@ impl Engine {
             let mut linked = FxHashSet::default();
             let walked = shared.walk(&path, Trust::Cache, &mut |path, file| {
                 if file.links <= 1 || linked.insert(file.id) {
-                    let (edition, is_written) = shared.with_names(|names| {
-                        (shared.edition(names, path, file), names.is_written(path, file))
+                    let (cache_key, is_written) = shared.with_names(|names| {
+                        (shared.cache_key(names, path, file), names.is_written(path, file))
                     });
-                    shared.cover(&mut so_far.lock(), &edition, is_written);
+                    shared.cover(&mut so_far.lock(), &cache_key, is_written);
                 }
                 (Instant::now() < deadline).then_some(()).ok_or(Cause::Cancelled)
             });
@@ -97,19 +97,19 @@ impl Engine {
             let location = names.catalog.nodes.location(open.source.inode);
             (
                 location.map_or_else(|_| open.source.location.path.clone(), |it| it.path),
-                open.source.edition,
+                open.source.cache_key,
             )
         }));
         titles.sort_by(|a, b| a.0.cmp(&b.0));
-        titles.extend(cache.played.iter().map(|(path, (_, edition))| (path.clone(), *edition)));
+        titles.extend(cache.played.iter().map(|(path, (_, cache_key))| (path.clone(), *cache_key)));
         drop((cache, names));
         let mut seen = FxHashSet::default();
         let titles =
             titles.into_iter().filter(|(path, _)| seen.insert(path.clone())).take(MOST_TITLES);
         titles
-            .map(|(path, edition)| {
+            .map(|(path, cache_key)| {
                 let mut coverage = Coverage { path: printable(path), ..Coverage::default() };
-                self.0.cover(&mut coverage, &edition, false);
+                self.0.cover(&mut coverage, &cache_key, false);
                 coverage
             })
             .collect()

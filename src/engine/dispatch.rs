@@ -41,12 +41,12 @@ pub(super) enum Route {
 
 impl Cache {
     fn route(&self, source: &Source, index: PageIndex) -> Route {
-        let stored = self.tiers.stored_in(&source.edition, index);
+        let stored = self.tiers.stored_in(&source.cache_key, index);
         stored.map_or_else(|| self.far_route(source, index), Route::Ssd)
     }
 
     fn far_route(&self, source: &Source, index: PageIndex) -> Route {
-        let page = self.tiers.page(&source.edition, index);
+        let page = self.tiers.page(&source.cache_key, index);
         let is_shared = self.sharing.as_ref().is_some_and(|it| it.has_holder(source.tag, &page));
         if is_shared && source.is_shareable() {
             Route::Peer
@@ -102,7 +102,7 @@ impl Cache {
             let has_greed = self.has_greed(now);
             let is_favoured = self.tiers.ram.favour(rival, |reader, ahead| {
                 let turn = Turn::of(reader.0, has_greed);
-                self.handles[&Handle(reader.0)].appetite.urgency(turn, Some(ahead))
+                self.handles[&Handle(reader.0)].pace.urgency(turn, Some(ahead))
             });
             if let Some(job) =
                 (is_favoured || demanded.is_none()).then(|| self.next_ahead(now)).flatten()
@@ -127,7 +127,7 @@ impl Cache {
         let urgencies = waiters.filter_map(|&id| {
             let read = self.parked.get(id)?;
             let turn = Turn::of(read.handle.0, self.has_greed(now));
-            let urgency = self.handles.get(&read.handle)?.appetite.urgency(turn, None);
+            let urgency = self.handles.get(&read.handle)?.pace.urgency(turn, None);
             Some(if now.since(read.since) >= LONG {
                 urgency.min(Urgency::OVERDUE)
             } else {
@@ -140,7 +140,7 @@ impl Cache {
     fn next_ahead(&mut self, now: Moment) -> Option<Job> {
         let load = self.tiers.next_read_ahead(now, |reader| {
             let open = &self.handles[&Handle(reader.0)];
-            open.reads_ssd_at_once.then_some(&open.source.edition)
+            open.reads_ssd_at_once.then_some(&open.source.cache_key)
         })?;
         let source = Arc::clone(&self.handles[&Handle(load.reader.0)].source);
         Some(Job {

@@ -32,10 +32,10 @@ impl Shared {
 
     fn fetch_from_ssd(self: &Arc<Self>, job: Job, Stored { disk, file }: Stored) {
         let bytes = self.geometry.clip(job.index, &(0..job.source.title.size.0));
-        let (shared, edition, page) =
-            (Arc::clone(self), job.source.edition, self.arena.fill(job.frame));
-        self.ssd[disk].count_read(&edition, &bytes);
-        self.ssd[disk].read_page(edition, file, bytes, page, move |page| {
+        let (shared, cache_key, page) =
+            (Arc::clone(self), job.source.cache_key, self.arena.fill(job.frame));
+        self.ssd[disk].count_read(&cache_key, &bytes);
+        self.ssd[disk].read_page(cache_key, file, bytes, page, move |page| {
             let is_read = page.map(drop).is_some();
             let mut cache = shared.cache.lock();
             cache.read_from_ssd(job, is_read);
@@ -197,7 +197,7 @@ impl Shared {
                 job.source.samples.lock().take(offset, &[&page[..bytes]]);
             }
             Err(Error::Stale) if job.source.phase().restarts_reads() => {}
-            Err(Error::Stale) => self.names.lock().catalog.nodes.doubt(job.source.inode),
+            Err(Error::Stale) => self.names.lock().catalog.nodes.invalidate(job.source.inode),
             Err(_) => outage.into_iter().for_each(|cause| self.suspect(cause)),
         }
         let mut cache = self.cache.lock();

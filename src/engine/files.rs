@@ -126,8 +126,8 @@ impl Shared {
         let inode = file.inode;
         let (location, place) =
             (names.catalog.nodes.location(inode)?, names.catalog.nodes.place(inode)?);
-        let mut edition = self.edition(names, &location.path, &file.attributes);
-        edition.version.inode ^= unconfirmed.map_or(0, |(_, TitleKey(key))| key as u64);
+        let mut cache_key = self.cache_key(names, &location.path, &file.attributes);
+        cache_key.version.inode ^= unconfirmed.map_or(0, |(_, TitleKey(key))| key as u64);
         let standing = unconfirmed.map_or(Standing::Confirmed, |(standing, _)| standing);
         let Names { catalog, files, .. } = names;
         let node = catalog.nodes.get_mut(inode)?;
@@ -138,7 +138,7 @@ impl Shared {
         let fits = |OpenFile { source, doom, .. }: &OpenFile| {
             source.phase() == phase
                 && (phase == Phase::Written
-                    || (source.edition, source.standing.load()) == (edition, standing)
+                    || (source.cache_key, source.standing.load()) == (cache_key, standing)
                         && *doom != Doom::Pages)
         };
         let list = files.by_inode.entry(inode).or_default();
@@ -146,12 +146,12 @@ impl Shared {
             let is_arriving = may_be_arriving(&file.attributes, folder, SystemTime::now());
             let source = Arc::new(Source::new(
                 (file, checked_at),
-                (edition, standing),
+                (cache_key, standing),
                 (location, place),
                 is_arriving,
             ));
             let is_cached = || {
-                self.ssd.holds(&edition)
+                self.ssd.holds(&cache_key)
                     || self.cache.lock().tiers.ram.report(source.title.key).cached_bytes > 0
             };
             if file.attributes.filesystem.is_remote()
@@ -197,8 +197,8 @@ impl Shared {
         }
         source.owns_cache_above.store(false);
         match (open.doom, source.phase()) {
-            (Doom::Everything, _) => self.purge(&source.edition),
-            _ if is_deleted || source.was_written() => self.purge(&source.edition),
+            (Doom::Everything, _) => self.purge(&source.cache_key),
+            _ if is_deleted || source.was_written() => self.purge(&source.cache_key),
             (_, Phase::Written) => {}
             (doom, _) if doom == Doom::Pages || !source.is_shareable() => {
                 self.cache.lock().tiers.ram.retire(source.title.key)

@@ -46,7 +46,7 @@ impl Shared {
     ) -> Result<u64, Cause> {
         let filled = self.try_to_fill(tier, target, stored);
         if let Err(Cause::Origin(_, Error::Stale)) = filled {
-            self.purge(&target.edition);
+            self.purge(&target.cache_key);
             let folder =
                 self.find(target.location.path.parent().unwrap_or(Path::new("")), Trust::Cache);
             folder
@@ -86,15 +86,15 @@ impl Shared {
     /// The page from another disk or from a peer, once readers have had their turn.
     fn copy_of(
         &self,
-        Target { edition, location, .. }: &Target,
+        Target { cache_key, location, .. }: &Target,
         page: &Range<u64>,
     ) -> Option<Vec<u8>> {
         let tag = tag_of(&location.path, &location.attributes);
         let sharing = self.sharing.as_ref().filter(|it| it.has_holder(tag, page));
-        if sharing.is_some() || self.ssd.find(edition, page).is_some() {
+        if sharing.is_some() || self.ssd.find(cache_key, page).is_some() {
             self.defer(|cache| cache.ssd_in_flight + cache.peer_in_flight > 0);
         }
-        self.ssd.read_page(edition, page).map(|(_, data)| data).or_else(|| {
+        self.ssd.read_page(cache_key, page).map(|(_, data)| data).or_else(|| {
             let (answer, answered) = bounded(1);
             sharing?.node.fetch((tag, page.clone()), false, move |data| _ = answer.send(data));
             let data = answered.recv().ok()??;
@@ -109,7 +109,7 @@ impl Shared {
         target: &Target,
         stored: Reporter,
     ) -> Result<u64, Cause> {
-        let (Target { location, edition, .. }, started) = (target, Instant::now());
+        let (Target { location, cache_key, .. }, started) = (target, Instant::now());
         let (failed, stamp) =
             (|error| Cause::Origin(location.path.clone(), error), location.attributes.stamp());
         let (whole, ranges) = (0..location.attributes.size, target.ranges());
@@ -118,7 +118,7 @@ impl Shared {
                 ranges.iter().filter(|it| !it.is_empty()).flat_map(|it| self.geometry.pages(it));
             pages.map(|page| self.geometry.clip(page, &whole))
         };
-        if tier.decide(|policy, _| policy.needs(edition, &ranges).missing) == 0 {
+        if tier.decide(|policy, _| policy.needs(cache_key, &ranges).missing) == 0 {
             return Ok(0);
         }
         if Arc::strong_count(&self.fills_in_flight) > MOST_IN_FLIGHT {
@@ -135,8 +135,8 @@ impl Shared {
         if Comparison::is_needed(self, &location.path, &location.attributes) {
             let (shared, at, file) = (Arc::clone(self), location.clone(), Arc::clone(&file));
             self.call(move |_| Comparison::new(&shared, &at).sample(&file)).map_err(failed)?;
-            if self.with_names(|names| self.edition(names, &location.path, &location.attributes))
-                != *edition
+            if self.with_names(|names| self.cache_key(names, &location.path, &location.attributes))
+                != *cache_key
             {
                 return Err(failed(Error::Stale));
             }
@@ -147,10 +147,10 @@ impl Shared {
         });
         let mut left_out = 0;
         // This evicts any other version, so it waits for the origin's word.
-        self.ssd.tell(|policy, _| policy.opened(edition));
-        let lacks = |page: &Range<u64>| tier.decide(|policy, _| policy.lacks(edition, page));
+        self.ssd.tell(|policy, _| policy.opened(cache_key));
+        let lacks = |page: &Range<u64>| tier.decide(|policy, _| policy.lacks(cache_key, page));
         let mut store = |offset: u64, data: &[u8]| {
-            let offered = tier.offer(edition, offset, data, Sponsor::Warm);
+            let offered = tier.offer(cache_key, offset, data, Sponsor::Warm);
             if self.is_written_since(location, started) {
                 return Err(failed(Error::Stale));
             }

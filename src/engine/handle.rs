@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::meter::Meter;
 use super::source::Source;
 use crate::origin::Caller;
-use crate::policy::{Appetite, Moment};
+use crate::policy::{Moment, ReadPace};
 
 pub(super) struct OpenHandle {
     pub source: Arc<Source>,
@@ -14,7 +14,7 @@ pub(super) struct OpenHandle {
     pub reads_ssd_at_once: bool,
     /// It was opened [`Fresh`](super::Caching::Fresh). Its first read shows that this has been done.
     pub drops_cache_above: bool,
-    pub appetite: Appetite,
+    pub pace: ReadPace,
     pub meter: Meter,
     pub opener: Option<Caller>,
     /// A read of these bytes wakes the origin, which will be needed where they end.
@@ -39,12 +39,12 @@ impl OpenHandle {
         drops_cache_above: bool,
     ) -> Self {
         let (meter, opener) = Default::default();
-        let (reads_ssd_at_once, appetite, timed_out, hops, unseen, last_end) = Default::default();
+        let (reads_ssd_at_once, pace, timed_out, hops, unseen, last_end) = Default::default();
         Self {
             source,
             reads_ssd_at_once,
             drops_cache_above,
-            appetite,
+            pace,
             meter,
             opener,
             wake_zone,

@@ -12,11 +12,11 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::{Names, Shared};
-use crate::catalog::stored::{ALIASES, About, Fact, OriginNote};
+use crate::catalog::stored::{ALIASES, About, Fact, OriginEntry};
 use crate::catalog::{Alias, Inode, Seen, folded, stamp_of};
 use crate::origin::{ACL, Attributes, Capacity, Identity, Question};
 use crate::policy::ssd::Name;
-use crate::ssd::{Array, Note, Tier};
+use crate::ssd::{Array, MetadataEntry, Tier};
 use crate::threads::{Prize, Workers};
 
 /// How long a caller waits for a note that may spare the origin, and for one that cannot.
@@ -32,7 +32,7 @@ pub(super) struct Memory {
     is_lasting: bool,
     /// One instant on both clocks. A step of the wall clock must not reorder notes.
     epoch: (Instant, i64),
-    doubted_until: AtomicI64,
+    invalid_until: AtomicI64,
     capacity_noted: Mutex<Option<Instant>>,
     readers: Workers,
     /// Reads of notes that their callers have given up on.
@@ -57,43 +57,46 @@ fn any_spelling(folder: &Path) -> PathBuf {
 impl Memory {
     /// `None` if there is no disk.
     pub fn open(ssd: &Array, origin: &Path, is_lasting: bool) -> Option<(Self, Remembered)> {
-        let mut aliases = Vec::from_iter(ssd.iter().flat_map(|tier| tier.notes_of(ALIASES)));
-        aliases.sort_by_key(|note| note.at);
-        let aliases = aliases.iter().filter_map(|note| Alias::decode(&note.value));
+        let mut aliases = Vec::from_iter(ssd.iter().flat_map(|tier| tier.metadata_group(ALIASES)));
+        aliases.sort_by_key(|row| row.at);
+        let aliases = aliases.iter().filter_map(|row| Alias::decode(&row.value));
         let aliases = FxHashMap::from_iter(aliases.map(|alias| (alias.name, alias)));
-        let moves = ssd.iter().filter_map(|it| it.note(About::Moves.key())).max_by_key(|it| it.at);
-        let tier = ssd.choose_notary(About::Origin.key())?;
+        let moves = ssd
+            .iter()
+            .filter_map(|it| it.metadata_entry(About::Moves.key()))
+            .max_by_key(|it| it.at);
+        let tier = ssd.metadata_disk(About::Origin.key())?;
         let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as i64;
         let memory = Self {
             tier,
             disks: ssd.clone(),
             is_lasting,
             epoch: (Instant::now(), wall),
-            doubted_until: AtomicI64::new(wall),
+            invalid_until: AtomicI64::new(wall),
             capacity_noted: Mutex::default(),
             readers: Workers::new("ssd-notes", 2),
             overdue: AtomicUsize::new(0),
         };
         let tier = &memory.tier;
         let mut remembered = Remembered::default();
-        match memory.read::<OriginNote>(About::Origin) {
-            Some((note, at)) if note.path == origin.as_os_str().as_bytes() => {
-                if !tier.has_unsaved_doubts() {
-                    memory.doubted_until.fetch_min(note.doubted_until, Relaxed);
+        match memory.read::<OriginEntry>(About::Origin) {
+            Some((row, at)) if row.path == origin.as_os_str().as_bytes() => {
+                if !tier.has_unsaved_invalidations() {
+                    memory.invalid_until.fetch_min(row.invalid_until, Relaxed);
                 }
                 let is_trusted = memory.trusts(Path::new(""), at);
-                remembered.root = Some(memory.seen(note.root.into(), at, is_trusted));
-                remembered.identity = note.identity;
+                remembered.root = Some(memory.seen(row.root.into(), at, is_trusted));
+                remembered.identity = row.identity;
             }
-            Some((note, _)) => {
-                remembered.identity = note.identity.elsewhere();
+            Some((row, _)) => {
+                remembered.identity = row.identity.elsewhere();
                 return Some((memory, remembered));
             }
             None if ssd.ask(|it, _| it.stored_names().next().is_none()).all(|it| it) => {}
             // The notes were lost, so inode numbers may have changed since the titles were stored.
             None => remembered.identity = Identity::default().elsewhere(),
         }
-        remembered.moves = moves.and_then(|note| Fact::decode(&note.value)).unwrap_or_default();
+        remembered.moves = moves.and_then(|row| Fact::decode(&row.value)).unwrap_or_default();
         for alias in aliases.into_values() {
             if ssd.holds(&alias.cached_as) {
                 remembered.aliases.push(alias);
@@ -108,7 +111,7 @@ impl Memory {
     /// another, and go first.
     pub fn begin(&self, is_remembered: bool, aliases: &[Alias], moves: &[(PathBuf, PathBuf)]) {
         if !is_remembered {
-            self.disks.iter().for_each(|tier| tier.forget_notes());
+            self.disks.iter().for_each(|tier| tier.clear_metadata());
         }
         if self.disks.len() > 1 || !is_remembered {
             aliases.iter().for_each(|&alias| self.keep_alias(alias.name, Some(alias)));
@@ -133,14 +136,14 @@ impl Memory {
     }
 
     fn read<T: Fact>(&self, about: About) -> Option<(T, i64)> {
-        let note = self.tier.note(about.key())?;
-        Some((T::decode(&note.value)?, note.at))
+        let row = self.tier.metadata_entry(about.key())?;
+        Some((T::decode(&row.value)?, row.at))
     }
 
     fn write(&self, about: About, value: &impl Fact, at: i64) {
-        self.tier.put_note(
+        self.tier.put_metadata(
             about.key(),
-            Some(Note { at, value: value.encode().into() }),
+            Some(MetadataEntry { at, value: value.encode().into() }),
             self.is_lasting,
         );
     }
@@ -148,9 +151,11 @@ impl Memory {
     /// Whether nothing is known to have changed in the folder since then.
     fn trusts(&self, folder: &Path, at: i64) -> bool {
         self.is_lasting
-            && at > self.doubted_until.load(Relaxed)
+            && at > self.invalid_until.load(Relaxed)
             && [folder, &any_spelling(folder)].iter().all(|path| {
-                self.tier.note(About::Doubt(path).key()).is_none_or(|doubt| at > doubt.at)
+                self.tier
+                    .metadata_entry(About::Invalidation(path).key())
+                    .is_none_or(|invalidate| at > invalidate.at)
             })
     }
 
@@ -175,7 +180,7 @@ impl Memory {
     }
 
     pub fn forget(&self, about: About) {
-        self.tier.put_note(about.key(), None, true);
+        self.tier.put_metadata(about.key(), None, true);
     }
 
     pub fn recall_capacity(&self) -> Option<Seen<Capacity>> {
@@ -192,8 +197,8 @@ impl Memory {
 
     fn write_everywhere(&self, about: About, value: Option<&impl Fact>) {
         let at = self.wall(Instant::now());
-        let note = value.map(|value| Note { at, value: value.encode().into() });
-        self.disks.iter().for_each(|tier| tier.put_note(about.key(), note.clone(), false));
+        let row = value.map(|value| MetadataEntry { at, value: value.encode().into() });
+        self.disks.iter().for_each(|tier| tier.put_metadata(about.key(), row.clone(), false));
     }
 
     pub fn keep_alias(&self, Name(name): Name, alias: Option<Alias>) {
@@ -205,10 +210,10 @@ impl Memory {
     }
 
     /// Withdraws trust from a folder's notes so far.
-    pub fn doubt(&self, folder: &Path) {
+    pub fn invalidate(&self, folder: &Path) {
         if self.is_lasting {
-            let note = Note { at: self.wall(Instant::now()), value: Arc::default() };
-            self.tier.put_doubt(About::Doubt(&any_spelling(folder)).key(), note);
+            let row = MetadataEntry { at: self.wall(Instant::now()), value: Arc::default() };
+            self.tier.put_invalidation(About::Invalidation(&any_spelling(folder)).key(), row);
             *self.capacity_noted.lock() = None;
         }
     }
@@ -249,32 +254,35 @@ impl Shared {
         let (Some(memory), Ok(root)) = (&self.memory, names.catalog.nodes.get(Inode::ROOT)) else {
             return;
         };
-        let doubted_until =
-            if memory.is_lasting { memory.doubted_until.load(Relaxed) } else { i64::MAX };
+        let invalid_until =
+            if memory.is_lasting { memory.invalid_until.load(Relaxed) } else { i64::MAX };
         let (path, identity) = (self.origin.as_os_str().as_bytes().into(), names.identity.clone());
         let value =
-            OriginNote { path, identity, root: root.attributes.value.into(), doubted_until };
+            OriginEntry { path, identity, root: root.attributes.value.into(), invalid_until };
         let is_trusted =
             names.catalog.is_trusted(root, &root.attributes) && !names.catalog.is_barren;
         let at = if is_trusted && memory.is_lasting { memory.wall(root.attributes.at) } else { 0 };
         let is_news = || {
             memory
-                .read::<OriginNote>(About::Origin)
-                .is_some_and(|(old, _)| old.doubted_until != doubted_until)
+                .read::<OriginEntry>(About::Origin)
+                .is_some_and(|(old, _)| old.invalid_until != invalid_until)
         };
-        if withdraws && (memory.tier.has_unsaved_doubts() || is_news()) {
-            memory.tier.put_doubt(About::Origin.key(), Note { at, value: value.encode().into() });
+        if withdraws && (memory.tier.has_unsaved_invalidations() || is_news()) {
+            memory.tier.put_invalidation(
+                About::Origin.key(),
+                MetadataEntry { at, value: value.encode().into() },
+            );
         } else {
             memory.write(About::Origin, &value, at);
         }
     }
 
     /// Anything may have changed.
-    pub(super) fn doubt_all(&self, names: &mut Names) {
+    pub(super) fn invalidate_all(&self, names: &mut Names) {
         names.catalog.nodes.changes.add_all();
         if let Some(memory) = self.memory.as_ref().filter(|memory| memory.is_lasting) {
-            memory.doubted_until.store(memory.wall(Instant::now()), Relaxed);
-            memory.doubt(Path::new(""));
+            memory.invalid_until.store(memory.wall(Instant::now()), Relaxed);
+            memory.invalidate(Path::new(""));
             self.remember_origin(names, false);
         }
     }

@@ -8,6 +8,7 @@ mod ask;
 mod browse;
 mod bystander;
 mod cache;
+mod cache_keys;
 mod changes;
 mod compare;
 mod coverage;
@@ -15,7 +16,6 @@ mod descriptors;
 mod direct;
 mod dispatch;
 mod edit;
-mod editions;
 mod export;
 mod fetch;
 mod files;
@@ -193,14 +193,15 @@ impl Shared {
         let result = work(&mut names);
         let Names { catalog, files, .. } = &mut *names;
         while let Some((inode, old)) = catalog.nodes.obsolete.pop() {
-            self.sharing.iter().for_each(|it| it.doubt(stamp_of(&old)));
-            if let Some(key) = catalog.lineage.end(&old).map(|edition| title_of(&edition).key)
+            self.sharing.iter().for_each(|it| it.invalidate(stamp_of(&old)));
+            if let Some(key) =
+                catalog.cache_keys.end(&old).map(|cache_key| title_of(&cache_key).key)
                 && files.release_version(inode, key)
             {
                 self.cache.lock().tiers.ram.retire(key);
             }
         }
-        for (name, alias) in catalog.lineage.unsaved.drain(..) {
+        for (name, alias) in catalog.cache_keys.unsaved.drain(..) {
             self.sharing.iter().for_each(|it| it.renamed(name));
             self.memory.iter().for_each(|memory| memory.keep_alias(name, alias));
         }

@@ -118,7 +118,7 @@ impl Shared {
         let Entry { inode, generation, attributes, .. } = file;
         let source = self.source_for(names, &file, None)?;
         if is_racy(&attributes, SystemTime::now()) {
-            names.catalog.lineage.set_proven(&source.location.path, false);
+            names.catalog.cache_keys.set_proven(&source.location.path, false);
         }
         let node = names.catalog.nodes.get(inode)?;
         let is_written = source.phase() == Phase::Written;
@@ -131,7 +131,7 @@ impl Shared {
             }
             // A file that is growing would push out its own start with each open.
             if !is_written && !node.is_growing() {
-                self.cache.lock().tiers.open(&source.edition);
+                self.cache.lock().tiers.open(&source.cache_key);
                 self.check_pin(&source);
             }
         }
@@ -152,7 +152,7 @@ impl Shared {
             || names.catalog.follows(node)
             || attributes.stamp() != known.attributes.stamp();
         let may_have_shrunk = node.has_shrunk_lately();
-        self.heads.release(|name| name == source.edition.name);
+        self.heads.release(|name| name == source.cache_key.name);
         let (handle, wake) = (self.new_handle(), wake_zone(self, &source));
         self.cache
             .lock()
@@ -164,14 +164,15 @@ impl Shared {
     /// Whether all of it is cached, or its head is pinned.
     fn can_start(&self, names: &mut Names, file: &Entry) -> bool {
         let Ok(location) = names.catalog.nodes.location(file.inode) else { return false };
-        let (edition, size) =
-            (self.edition(names, &location.path, &file.attributes), file.attributes.size);
-        if !names.catalog.lineage.is_proven(&location.path) || location.was_vacated {
+        let (cache_key, size) =
+            (self.cache_key(names, &location.path, &file.attributes), file.attributes.size);
+        if !names.catalog.cache_keys.is_proven(&location.path) || location.was_vacated {
             return false;
         }
-        let head = self.ssd.stored_head(&edition);
-        let is_stored = head > 0 && (head == size || self.ssd.pin_of(&edition).is_some());
-        is_stored || self.cache.lock().tiers.ram.report(title_of(&edition).key).cached_bytes == size
+        let head = self.ssd.stored_head(&cache_key);
+        let is_stored = head > 0 && (head == size || self.ssd.pin_of(&cache_key).is_some());
+        is_stored
+            || self.cache.lock().tiers.ram.report(title_of(&cache_key).key).cached_bytes == size
     }
 }
 
@@ -219,10 +220,10 @@ impl Engine {
         let source = self.0.cache.lock().source(handle).cloned();
         let source =
             source.filter(|it| it.is_shareable() && !self.0.names.lock().may_write(it.inode));
-        let whole = |it: &Source| self.0.ssd.find(&it.edition, &(0..it.title.size.0));
+        let whole = |it: &Source| self.0.ssd.find(&it.cache_key, &(0..it.title.size.0));
         match source.as_deref().and_then(whole).zip(source) {
             Some((stored, source)) => {
-                self.0.ssd[stored.disk].backing(source.edition, move |backing| {
+                self.0.ssd[stored.disk].backing(source.cache_key, move |backing| {
                     done(backing.filter(|_| source.lend()));
                 })
             }

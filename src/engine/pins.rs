@@ -135,11 +135,11 @@ impl Shared {
                 dropped.into_iter().for_each(|name| policy.set_pin(name, None));
             });
         }
-        for Target { edition, part, disk, .. } in targets.0.values() {
+        for Target { cache_key, part, disk, .. } in targets.0.values() {
             self.ssd[*disk].decide(|policy, _| {
                 // The listing may be older than what is stored. A fill finds out.
-                if policy.stored_version(edition.name).is_none_or(|it| it == edition.version) {
-                    policy.pin(edition, *part);
+                if policy.stored_version(cache_key.name).is_none_or(|it| it == cache_key.version) {
+                    policy.pin(cache_key, *part);
                 }
             });
         }
@@ -152,7 +152,7 @@ impl Shared {
         let fits = targets.place(&self.ssd, Verb::Pin);
         if fits.as_ref().is_err_and(Cause::is_lack_of_room) {
             // What has been added to pinned folders does not displace what was there.
-            targets.0.retain(|_, it| self.ssd.pin_of(&it.edition).is_some());
+            targets.0.retain(|_, it| self.ssd.pin_of(&it.cache_key).is_some());
         }
         self.apply_pins(&targets);
         if fills { self.fill_pins(targets).and(fits) } else { fits }
@@ -162,7 +162,7 @@ impl Shared {
     fn fill_pins(self: &Arc<Self>, targets: Targets) -> Result<(), Cause> {
         let mut outcome = Ok(());
         for (name, target) in targets.0 {
-            let (edition, part, tier) = (target.edition, target.part, &self.ssd[target.disk]);
+            let (cache_key, part, tier) = (target.cache_key, target.part, &self.ssd[target.disk]);
             let is_young = target.location.attributes.is_younger_than(YOUNG);
             let one = Targets([(name, target)].into());
             if one.missing(&self.ssd) == 0 {
@@ -176,7 +176,7 @@ impl Shared {
                 .check(&self.ssd, Verb::Pin)
                 .and_then(|()| self.store((&one, Verb::Pin), report))
             {
-                Ok(_) => tier.decide(|policy, _| policy.pin(&edition, part)),
+                Ok(_) => tier.decide(|policy, _| policy.pin(&cache_key, part)),
                 Err(Cause::Origin(path, error)) if error.is_outage() => {
                     return Err(Cause::Origin(path, error));
                 }
@@ -234,7 +234,7 @@ impl Shared {
         };
         let is_due = state.error.is_none() && state.list.iter().any(is_wanted);
         drop(state);
-        if is_due && self.ssd.pin_of(&source.edition).is_none() {
+        if is_due && self.ssd.pin_of(&source.cache_key).is_none() {
             self.tend_pins_soon();
         }
     }

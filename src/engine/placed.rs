@@ -24,11 +24,11 @@ impl Shared {
     pub(super) fn wishes(&self) -> Option<(u64, Wishes)> {
         let sharing = self.sharing.as_ref().filter(|_| self.is_placed())?;
         let viewed = Vec::from_iter(sharing.viewed.lock().iter().map(|(_, it)| it.clone()));
-        let wishes = viewed.into_iter().filter_map(|(path, (tag, edition))| {
-            let viewings = self.ssd.ask(|it, now| it.predicted_viewings(now, edition.name));
-            let (viewings, size) = (viewings.flatten().reduce(f64::max)?, edition.version.size.0);
+        let wishes = viewed.into_iter().filter_map(|(path, (tag, cache_key))| {
+            let viewings = self.ssd.ask(|it, now| it.predicted_viewings(now, cache_key.name));
+            let (viewings, size) = (viewings.flatten().reduce(f64::max)?, cache_key.version.size.0);
             let (stored, cost) =
-                (self.ssd.stored_bytes(&edition), sharing.node.of(tag, &(0..size)));
+                (self.ssd.stored_bytes(&cache_key), sharing.node.of(tag, &(0..size)));
             Some((path.as_os_str().as_bytes().into(), Wish { tag, size, stored, viewings, cost }))
         });
         let space: u64 = self.ssd.ask(|policy, _| policy.placeable_space()).sum();
@@ -54,11 +54,12 @@ impl Shared {
         }));
         let holds = targets
             .iter()
-            .flat_map(|it| self.ssd.iter().map(|tier| tier.hold(it.edition, Holder::Warm)));
+            .flat_map(|it| self.ssd.iter().map(|tier| tier.hold(it.cache_key, Holder::Warm)));
         let _holds = Vec::from_iter(holds);
-        let lacks = |it: &Target| self.ssd.stored_bytes(&it.edition) < it.edition.version.size.0;
+        let lacks =
+            |it: &Target| self.ssd.stored_bytes(&it.cache_key) < it.cache_key.version.size.0;
         for target in targets.into_iter().filter(lacks).take_while(|_| goes_on()) {
-            let mut one = Targets([(target.edition.name, target)].into());
+            let mut one = Targets([(target.cache_key.name, target)].into());
             let stored = one.place(&self.ssd, Verb::Warm).and_then(|()| {
                 self.fill(&self.ssd[one.0[0].disk], &one.0[0], &mut |stored| {
                     sharing.placed_bytes.fetch_add(stored.map_err(|_| Cause::Cancelled)?, Relaxed);

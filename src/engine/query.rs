@@ -110,7 +110,7 @@ impl Shared {
         seen: &Seen<T>,
     ) -> Option<&Memory> {
         let nodes = &names.catalog.nodes;
-        let is_fit = !nodes.is_in_doubt(nodes.get(folder).ok()?, seen.at)
+        let is_fit = !nodes.is_invalidated(nodes.get(folder).ok()?, seen.at)
             && !names.unsettled.contains_key(path);
         self.memory.as_ref().filter(|_| is_fit)
     }

@@ -108,7 +108,7 @@ impl Shared {
         source: &Arc<Source>,
         bytes: Range<u64>,
     ) -> (Visit, Option<Stored>, Option<Range<u64>>) {
-        let (names, now) = ((source.title, &source.edition), self.now());
+        let (names, now) = ((source.title, &source.cache_key), self.now());
         let (mut visit, stored_in, offer) =
             cache.tiers.observe(now, Reader(handle.0), names, bytes);
         if let Some(trail) = visit.trail.take() {
@@ -121,7 +121,7 @@ impl Shared {
             }
             open.seen(visit.sequential);
             open.meter.tick(now);
-            open.appetite.read(now, visit.bytes.end - visit.bytes.start);
+            open.pace.read(now, visit.bytes.end - visit.bytes.start);
             self.anticipate(open, &visit, idle);
         }
         (visit, stored_in, offer)
@@ -146,7 +146,7 @@ impl Shared {
             return Some(reply);
         }
         let Some(frame) = cache.tiers.ram.pin(source.title.key, index) else {
-            let stored_in = self.ssd.find(&source.edition, bytes);
+            let stored_in = self.ssd.find(&source.cache_key, bytes);
             return self.read_ssd_at_once(cache, handle, source, bytes, stored_in, reply);
         };
         cache.count(handle, bytes, [bytes.end - bytes.start, 0, 0]);
@@ -173,7 +173,7 @@ impl Shared {
         };
         let mut reply = Some(reply);
         MutexGuard::unlocked(cache, || {
-            self.ssd[disk].read_at_once(&source.edition, file, bytes, |data| {
+            self.ssd[disk].read_at_once(&source.cache_key, file, bytes, |data| {
                 reply
                     .take()
                     .into_iter()
@@ -204,12 +204,12 @@ impl Shared {
             MutexGuard::unlocked(cache, || {
                 let data = &self.arena.read(frame)[..(page.end - page.start) as usize];
                 // A refusal is counted, and the reader has its bytes either way.
-                let _ = self.ssd.home(&source.edition, &page).map(|tier| {
-                    tier.offer(&source.edition, page.start, data, Sponsor::Stream(visit.stream))
+                let _ = self.ssd.home(&source.cache_key, &page).map(|tier| {
+                    tier.offer(&source.cache_key, page.start, data, Sponsor::Stream(visit.stream))
                 });
                 // A write that began meanwhile may leave the file's stamp as it was.
                 if source.phase() == Phase::Written {
-                    self.purge(&source.edition);
+                    self.purge(&source.cache_key);
                 }
             });
             cache.tiers.ram.unpin(frame);

@@ -39,7 +39,7 @@ impl Engine {
                 path: printable(&location.as_ref().unwrap_or(&source.location).path),
                 size_bytes: source.title.size.0,
                 ram_bytes: report.cached_bytes,
-                ssd_bytes: shared.ssd.stored_bytes(&source.edition),
+                ssd_bytes: shared.ssd.stored_bytes(&source.cache_key),
                 policy: report.manager.into(),
                 delta: report.delta,
                 streams: report.streams,

@@ -97,10 +97,10 @@ fn round(shared: &Arc<Shared>, due: Instant) {
             return false;
         };
         // A recording changes all the time, and its readers look for themselves at its end.
-        let is_doubted = catalog.nodes.is_in_doubt(node, at)
+        let is_invalid = catalog.nodes.is_invalidated(node, at)
             && (source.phase() != Phase::Grown || at.elapsed() >= pause);
         let is_expiring = shared.config.ttl.is_some_and(|ttl| at.elapsed() + 2 * pause >= ttl);
-        node.editors == 0 && (is_doubted || is_expiring || source.stability.lock().has_settled(now))
+        node.editors == 0 && (is_invalid || is_expiring || source.stability.lock().has_settled(now))
     };
     for (source, _) in files.iter() {
         if source.has_blanks.swap(false) {

@@ -62,7 +62,7 @@ pub(super) fn guess(shared: &Shared, inode: Inode, question: &Question) -> Optio
         let at = names.catalog.nodes.location(inode).ok()?;
         Some(
             at.attributes.is_folder()
-                || shared.ssd.holds(&shared.edition(names, &at.path, &at.attributes)),
+                || shared.ssd.holds(&shared.cache_key(names, &at.path, &at.attributes)),
         )
     });
     is_cached?.then_some(answer)

@@ -16,18 +16,18 @@ use crate::catalog::title_of;
 use crate::cluster::{Host, Node, Wishes};
 use crate::policy::disks::joined;
 use crate::policy::network::{Holding, Tag};
-use crate::policy::ssd::{Edition, Name};
+use crate::policy::ssd::{CacheKey, Name};
 use crate::ssd::{Array, SECTOR};
 
 const MOST_DOUBTED: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 const MOST_VIEWED: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 
 /// A title under its own name and stamp, and the edition that it is cached as.
-pub(super) type Known = (Tag, Edition);
+pub(super) type Known = (Tag, CacheKey);
 
 /// Which copies with some stamp may be of other bytes.
 #[derive(Clone, Copy, PartialEq)]
-enum Doubt {
+enum Invalidation {
     All,
     /// A peer may have read the file while it was written here.
     Theirs,
@@ -45,7 +45,7 @@ pub(super) struct Sharing {
     in_use: Mutex<FxHashMap<Name, Known>>,
     /// The stamps of versions that have ended here. A peer's copy with such a stamp may be of the
     /// old bytes though the new have it too, as where times are coarse.
-    doubted: Mutex<LruCache<u64, Doubt>>,
+    doubted: Mutex<LruCache<u64, Invalidation>>,
 }
 
 impl Sharing {
@@ -68,17 +68,17 @@ impl Sharing {
         }
     }
 
-    pub fn doubt(&self, stamp: u64) {
-        self.doubted.lock().put(stamp, Doubt::All);
+    pub fn invalidate(&self, stamp: u64) {
+        self.doubted.lock().put(stamp, Invalidation::All);
     }
 
     /// The file has been written here, and what is cached of it from now on is right.
     pub fn written(&self, stamp: u64) {
-        self.doubted.lock().put(stamp, Doubt::Theirs);
+        self.doubted.lock().put(stamp, Invalidation::Theirs);
     }
 
     fn may_give(&self, tag: Tag) -> bool {
-        self.doubted.lock().peek(&tag.stamp) != Some(&Doubt::All)
+        self.doubted.lock().peek(&tag.stamp) != Some(&Invalidation::All)
     }
 
     /// Another edition now stands for this path.
@@ -96,8 +96,8 @@ impl Shared {
     fn known_as(&self, sharing: &Sharing, name: Name) -> Vec<Known> {
         let in_use = sharing.in_use.lock().get(&name).copied();
         let alias =
-            self.names.lock().catalog.lineage.alias(name).map(|it| (it.tag(), it.cached_as));
-        let stored = self.ssd.ask(|policy, _| policy.stored_edition(name)).flatten();
+            self.names.lock().catalog.cache_keys.alias(name).map(|it| (it.tag(), it.cached_as));
+        let stored = self.ssd.ask(|policy, _| policy.stored_key(name)).flatten();
         // An alias for the same bytes is newer than an open: a new mode, say, has moved the stamp.
         let in_use =
             in_use.filter(|(_, open)| alias.is_none_or(|(_, cached_as)| cached_as != *open));
@@ -105,10 +105,10 @@ impl Shared {
         known.filter(|&(tag, _)| sharing.may_give(tag)).collect()
     }
 
-    fn holding(&self, (tag, edition): Known) -> Option<Holding> {
-        let (mut runs, whole) = (self.ssd.stored_runs(&edition), 0..edition.version.size.0);
+    fn holding(&self, (tag, cache_key): Known) -> Option<Holding> {
+        let (mut runs, whole) = (self.ssd.stored_runs(&cache_key), 0..cache_key.version.size.0);
         if runs.first() != Some(&whole) {
-            let pages = self.cache.lock().tiers.ram.pages_of(title_of(&edition).key);
+            let pages = self.cache.lock().tiers.ram.pages_of(title_of(&cache_key).key);
             runs.extend(pages.into_iter().map(|page| self.geometry.clip(page, &whole)));
         }
         Holding::new(tag.stamp, joined(runs, 0))
@@ -117,21 +117,21 @@ impl Shared {
     /// Adds some bytes of one page.
     pub(super) fn read_cached(
         &self,
-        edition: &Edition,
+        cache_key: &CacheKey,
         bytes: &Range<u64>,
         data: &mut Vec<u8>,
     ) -> Option<()> {
         let index = self.geometry.page_at(bytes.start);
-        let pinned = self.cache.lock().tiers.ram.pin(title_of(edition).key, index);
+        let pinned = self.cache.lock().tiers.ram.pin(title_of(cache_key).key, index);
         if let Some(frame) = pinned {
             data.extend(&self.arena.read(frame)[self.geometry.within_page(bytes)]);
             self.cache.lock().tiers.ram.unpin(frame);
             return Some(());
         }
         let sectors = bytes.start / SECTOR * SECTOR
-            ..bytes.end.next_multiple_of(SECTOR).min(edition.version.size.0);
-        let (tier, stored) = self.ssd.read_page(edition, &sectors)?;
-        tier.count_read(edition, bytes);
+            ..bytes.end.next_multiple_of(SECTOR).min(cache_key.version.size.0);
+        let (tier, stored) = self.ssd.read_page(cache_key, &sectors)?;
+        tier.count_read(cache_key, bytes);
         data.extend(
             &stored[(bytes.start - sectors.start) as usize..(bytes.end - sectors.start) as usize],
         );
@@ -145,8 +145,8 @@ impl Shared {
             .handles
             .values()
             .filter(|it| it.meter.source().is_some() && it.source.is_shareable());
-        let reading =
-            reading.map(|it| (it.source.location.path.clone(), (it.source.tag, it.source.edition)));
+        let reading = reading
+            .map(|it| (it.source.location.path.clone(), (it.source.tag, it.source.cache_key)));
         let titles = Vec::from_iter(cache.played.iter().rev().cloned().chain(reading));
         drop(cache);
         let now = FxHashMap::from_iter(titles.iter().map(|&(_, known)| (known.0.name, known)));
@@ -169,13 +169,13 @@ impl Host for Weak<Shared> {
     fn read(&self, tag: Tag, bytes: &Range<u64>) -> Option<(Vec<u8>, u64)> {
         let shared = self.upgrade()?;
         let sharing = shared.sharing.as_ref()?;
-        let read = shared.known_as(sharing, tag.name).into_iter().find_map(|(own, edition)| {
-            let (size, mut data) = (edition.version.size.0, Vec::new());
+        let read = shared.known_as(sharing, tag.name).into_iter().find_map(|(own, cache_key)| {
+            let (size, mut data) = (cache_key.version.size.0, Vec::new());
             (own == tag && bytes.end <= size)
                 .then(|| data.reserve((bytes.end - bytes.start) as usize))?;
             let mut parts =
                 shared.geometry.pages(bytes).map(|page| shared.geometry.clip(page, bytes));
-            parts.try_for_each(|part| shared.read_cached(&edition, &part, &mut data))?;
+            parts.try_for_each(|part| shared.read_cached(&cache_key, &part, &mut data))?;
             Some((data, size))
         });
         // A read may have been waiting for a frame that was pinned here.
@@ -194,7 +194,7 @@ impl Host for Weak<Shared> {
         }
         if !names.is_empty() {
             let aliases = Vec::from_iter(
-                shared.names.lock().catalog.lineage.aliases_of(|it| names.contains(&it)),
+                shared.names.lock().catalog.cache_keys.aliases_of(|it| names.contains(&it)),
             );
             names.extend(aliases);
         }

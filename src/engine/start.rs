@@ -15,7 +15,7 @@ use super::pins::Pins;
 use super::sharing::Sharing;
 use super::{Engine, Hint, Names, Shared};
 use crate::buffer::Arena;
-use crate::catalog::{Catalog, Lineage, Seen, is_lasting};
+use crate::catalog::{CacheKeys, Catalog, Seen, is_lasting};
 use crate::cluster::Node;
 use crate::config::Config;
 use crate::error::Error;
@@ -125,7 +125,7 @@ impl Engine {
         let settings = config.validate().map_err(|error| StartError::refused(error.to_string()))?;
         let origin = &std::path::absolute(origin).unwrap_or_else(|_| origin.to_owned());
         // A mistyped origin must not leave a new cache directory behind.
-        let may_remember = config.ssds().iter().any(|ssd| Tier::has_notes(&ssd.directory));
+        let may_remember = config.ssds().iter().any(|ssd| Tier::has_metadata(&ssd.directory));
         let surveyed = (!may_remember).then(|| survey(origin, Identity::default())).transpose()?;
         let page_bytes = settings.geometry.page_bytes();
         let arena = Arena::new(settings.frames, page_bytes as usize).map_err(|error| {
@@ -158,7 +158,7 @@ impl Engine {
         let recorder = recorder.transpose().map_err(StartError::refused).inspect_err(give_up)?;
 
         memory.iter().for_each(|memory| memory.begin(is_remembered, &aliases, &moves));
-        let mut catalog = Catalog::new(root, config.ttl, Lineage::new(aliases, moves));
+        let mut catalog = Catalog::new(root, config.ttl, CacheKeys::new(aliases, moves));
         catalog.is_barren = !identity.has_entries;
         let sharing = node.map(|node| Arc::new(Sharing::new(node, &ssd)));
         let shared = Arc::new_cyclic(|shared| Shared {

@@ -10,13 +10,13 @@ use super::Shared;
 use super::upkeep::{Cause, Verb};
 use crate::origin::Location;
 use crate::policy::SsdAccess;
-use crate::policy::ssd::{Edition, Name, Needs, Pin};
+use crate::policy::ssd::{CacheKey, Name, Needs, Pin};
 use crate::ssd::{Array, Tier};
 use crate::units::Bytes;
 
 pub(super) struct Target {
     pub location: Location,
-    pub edition: Edition,
+    pub cache_key: CacheKey,
     pub part: Pin,
     /// As [`Targets::place`] has chosen.
     pub disk: usize,
@@ -24,17 +24,17 @@ pub(super) struct Target {
 
 impl Target {
     pub fn new(shared: &Shared, location: Location, part: Pin) -> Self {
-        let edition =
-            shared.with_names(|names| shared.edition(names, &location.path, &location.attributes));
-        Self { location, edition, part, disk: 0 }
+        let cache_key = shared
+            .with_names(|names| shared.cache_key(names, &location.path, &location.attributes));
+        Self { location, cache_key, part, disk: 0 }
     }
 
     pub fn ranges(&self) -> [Range<u64>; 2] {
-        self.part.ranges(self.edition.version.size.0)
+        self.part.ranges(self.cache_key.version.size.0)
     }
 
     pub fn needs(&self, tier: &Tier) -> Needs {
-        tier.decide(|policy, _| policy.needs(&self.edition, &self.ranges()))
+        tier.decide(|policy, _| policy.needs(&self.cache_key, &self.ranges()))
     }
 }
 
@@ -67,7 +67,7 @@ impl Targets {
     /// Where a file comes twice, all that either asks for is stored.
     pub fn add(&mut self, ssd: &Array, verb: Verb, target: Target) -> Result<(), Cause> {
         let part = target.part;
-        let known = self.0.entry(target.edition.name).or_insert(target);
+        let known = self.0.entry(target.cache_key.name).or_insert(target);
         known.part = known.part.with(part);
         // This bounds the memory that a walk of a huge library takes. Empty files take no segment.
         let (needed, room) = (self.0.len() as u64, sum(rooms(ssd)).segments);
@@ -95,12 +95,12 @@ impl Targets {
         let mut used = Vec::from_iter(ssd.ask(|it, _| it.used_in_all()));
         let mut order = Vec::from_iter(self.0.values_mut().filter(|_| ssd.len() > 1));
         order.sort_by_cached_key(|it| {
-            (ssd.pin_of(&it.edition).is_none(), Reverse(it.edition.version.size))
+            (ssd.pin_of(&it.cache_key).is_none(), Reverse(it.cache_key.version.size))
         });
         for target in order {
             let claim = |(disk, tier): (usize, &Arc<Tier>)| {
                 let needs = target.needs(tier);
-                let is_pinned = tier.decide(|it, _| it.pin_of(&target.edition)).is_some();
+                let is_pinned = tier.decide(|it, _| it.pin_of(&target.cache_key)).is_some();
                 let stays = is_pinned
                     && (matches!(verb, Verb::Warm)
                         || (taken[disk] + needs).space <= rooms[disk].space);

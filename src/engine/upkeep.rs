@@ -125,14 +125,14 @@ impl Shared {
         let mut progress = Progress { files, bytes, ..Progress::default() };
         self.heads.release(|_| true);
         let _holds = Vec::from_iter(
-            targets.0.values().map(|it| ssd[it.disk].hold(it.edition, Holder::Warm)),
+            targets.0.values().map(|it| ssd[it.disk].hold(it.cache_key, Holder::Warm)),
         );
         let mut left_out = 0;
         for target in targets.0.values() {
             if let Verb::Warm = verb {
                 ssd.tell(|policy, now| {
-                    policy.opened(&target.edition);
-                    policy.warmed(now, &target.edition);
+                    policy.opened(&target.cache_key);
+                    policy.warmed(now, &target.cache_key);
                 });
             }
             left_out += self.fill(&ssd[target.disk], target, &mut |stored| {
@@ -194,7 +194,7 @@ impl Shared {
         for (inode, folder, name) in
             Vec::from_iter(unmet.map(|(inode, it)| (inode, it.parent, it.name.to_os_string())))
         {
-            nodes.doubt_alone(inode);
+            nodes.invalidate_alone(inode);
             (self.hints)(Hint::Name(folder, name));
             (self.hints)(Hint::Attributes(inode));
         }
@@ -235,10 +235,10 @@ impl Engine {
         let (shared, mut progress) = (&self.0, Progress::default());
         for path in paths {
             shared.walk(path, Trust::Cache, &mut |path, file| {
-                let edition = shared.with_names(|names| shared.edition(names, path, file));
-                shared.cache.lock().tiers.ram.retire(title_of(&edition).key);
+                let cache_key = shared.with_names(|names| shared.cache_key(names, path, file));
+                shared.cache.lock().tiers.ram.retire(title_of(&cache_key).key);
                 progress.bytes_done +=
-                    shared.ssd.ask(|it, _| it.evict_loose(edition.name)).sum::<u64>();
+                    shared.ssd.ask(|it, _| it.evict_loose(cache_key.name)).sum::<u64>();
                 (progress.files, progress.files_done) = (progress.files + 1, progress.files + 1);
                 report(&progress).then_some(()).ok_or(Cause::Cancelled)
             })?;

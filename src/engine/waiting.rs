@@ -47,8 +47,8 @@ impl Shared {
     ) -> ReadId {
         let (since, mut patience) = (self.now(), self.config.origin_timeout);
         if let Some(open) = cache.handles.get_mut(&handle) {
-            open.appetite.waits();
-            cache.last_greed = open.appetite.is_greedy().then_some(since).or(cache.last_greed);
+            open.pace.waits();
+            cache.last_greed = open.pace.is_greedy().then_some(since).or(cache.last_greed);
             let is_one_page = len as usize <= rustix::param::page_size();
             if open.timed_out.take().is_some_and(|at| since.since(at) < SECOND_TRY) && is_one_page {
                 patience = patience.min(SECOND_TRY);
@@ -131,7 +131,7 @@ impl Shared {
                 return;
             }
             for (read, _) in &finished {
-                cache.handles.entry(read.handle).and_modify(|open| open.appetite.answered(now));
+                cache.handles.entry(read.handle).and_modify(|open| open.pace.answered(now));
             }
             let answered = MutexGuard::unlocked(&mut cache, || {
                 jobs.into_iter().for_each(|job| self.start(job));

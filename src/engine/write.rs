@@ -113,13 +113,13 @@ impl Shared {
     fn forsake(self: &Arc<Self>, names: &mut Names, inode: Inode) -> Result<()> {
         let (location, folder) =
             (names.catalog.nodes.location(inode)?, names.catalog.nodes.get(inode)?.parent);
-        self.purge(&self.edition(names, &location.path, &location.attributes));
-        names.files.sources(inode).for_each(|source| self.purge(&source.edition));
+        self.purge(&self.cache_key(names, &location.path, &location.attributes));
+        names.files.sources(inode).for_each(|source| self.purge(&source.cache_key));
         names.catalog.nodes.changes.add(location.attributes.id);
         self.changed(names, folder);
         // Its other names may be anywhere.
         if location.attributes.links > 1 {
-            self.doubt_all(names);
+            self.invalidate_all(names);
         }
         Ok(())
     }

@@ -7,13 +7,13 @@ use twox_hash::XxHash3_64;
 
 use super::ids::Moment;
 use super::ram::Visit;
-use super::ssd::{Edition, FileNumber, Name, Pin, Ssd, Verdict, Version};
+use super::ssd::{CacheKey, FileNumber, Name, Pin, Ssd, Verdict, Version};
 
 /// The way to an SSD's policy, which has a clock of its own and may be behind a lock.
 pub(crate) trait SsdAccess {
     fn decide<T>(&self, decision: impl FnOnce(&mut Ssd, Moment) -> T) -> T;
     /// The file to read `bytes` from, if they are stored and can be read now.
-    fn find(&self, edition: &Edition, bytes: &Range<u64>) -> Option<FileNumber>;
+    fn find(&self, cache_key: &CacheKey, bytes: &Range<u64>) -> Option<FileNumber>;
     fn condition(&self) -> Condition;
 }
 
@@ -95,17 +95,21 @@ impl<S: SsdAccess> Disks<S> {
         copies.reduce(|best, next| if backlog(next) < backlog(best) { next } else { best })
     }
 
-    pub fn find(&self, edition: &Edition, bytes: &Range<u64>) -> Option<Stored> {
-        let copy = |disk: usize| Some(Stored { disk, file: self[disk].find(edition, bytes)? });
+    pub fn find(&self, cache_key: &CacheKey, bytes: &Range<u64>) -> Option<Stored> {
+        let copy = |disk: usize| Some(Stored { disk, file: self[disk].find(cache_key, bytes)? });
         self.idlest((0..self.len()).filter_map(copy))
     }
 
     /// Counts a read. Returns where all of it is, and which bytes to offer once they are in RAM.
-    pub fn visit(&self, edition: &Edition, visit: &Visit) -> (Option<Stored>, Option<Range<u64>>) {
+    pub fn visit(
+        &self,
+        cache_key: &CacheKey,
+        visit: &Visit,
+    ) -> (Option<Stored>, Option<Range<u64>>) {
         let (mut offer, mut is_settled) = (None, false);
         let copies = self.iter().enumerate().filter_map(|(number, disk)| {
             let Verdict { stored_in, offer: wanted } =
-                disk.decide(|it, now| it.visit(now, edition, visit));
+                disk.decide(|it, now| it.visit(now, cache_key, visit));
             if self.len() > 1 && !disk.condition().can_read {
                 return None;
             }
@@ -118,36 +122,36 @@ impl<S: SsdAccess> Disks<S> {
     }
 
     /// The disk to offer a page to, unless one has it.
-    pub fn home(&self, edition: &Edition, page: &Range<u64>) -> Option<&S> {
+    pub fn home(&self, cache_key: &CacheKey, page: &Range<u64>) -> Option<&S> {
         if self.len() == 1 {
             return self.first();
         }
         let mut best = None;
         for disk in self.iter() {
             let condition = disk.condition();
-            let (lacks, readiness) =
-                disk.decide(|it, now| (it.lacks(edition, page), it.readiness(now, edition, page)));
+            let (lacks, readiness) = disk
+                .decide(|it, now| (it.lacks(cache_key, page), it.readiness(now, cache_key, page)));
             if !lacks && condition.can_read {
                 return None;
             }
             let is_fit = condition.can_read && condition.can_write;
-            let claim = (is_fit, readiness, condition.draw(edition.name));
+            let claim = (is_fit, readiness, condition.draw(cache_key.name));
             best = best.filter(|(other, _)| *other >= claim).or(Some((claim, disk)));
         }
         best.map(|(_, disk)| disk)
     }
 
-    pub fn stored_runs(&self, edition: &Edition) -> Vec<Range<u64>> {
-        joined(self.ask(|it, _| it.stored_runs(edition)).flatten().collect(), 0)
+    pub fn stored_runs(&self, cache_key: &CacheKey) -> Vec<Range<u64>> {
+        joined(self.ask(|it, _| it.stored_runs(cache_key)).flatten().collect(), 0)
     }
 
-    pub fn stored_bytes(&self, edition: &Edition) -> u64 {
-        length(&self.stored_runs(edition))
+    pub fn stored_bytes(&self, cache_key: &CacheKey) -> u64 {
+        length(&self.stored_runs(cache_key))
     }
 
     /// Where the run that is stored from the title's start ends.
-    pub fn stored_head(&self, edition: &Edition) -> u64 {
-        self.stored_runs(edition).first().filter(|run| run.start == 0).map_or(0, |run| run.end)
+    pub fn stored_head(&self, cache_key: &CacheKey) -> u64 {
+        self.stored_runs(cache_key).first().filter(|run| run.start == 0).map_or(0, |run| run.end)
     }
 
     /// The versions of a path that have segments. A disk that was away may have an old one.
@@ -155,12 +159,12 @@ impl<S: SsdAccess> Disks<S> {
         self.ask(move |it, _| it.stored_version(name)).flatten()
     }
 
-    pub fn holds(&self, edition: &Edition) -> bool {
-        self.stored_versions(edition.name).any(|version| version == edition.version)
+    pub fn holds(&self, cache_key: &CacheKey) -> bool {
+        self.stored_versions(cache_key.name).any(|version| version == cache_key.version)
     }
 
-    pub fn pin_of(&self, edition: &Edition) -> Option<Pin> {
-        self.ask(|it, _| it.pin_of(edition)).flatten().next()
+    pub fn pin_of(&self, cache_key: &CacheKey) -> Option<Pin> {
+        self.ask(|it, _| it.pin_of(cache_key)).flatten().next()
     }
 }
 

@@ -4,7 +4,6 @@
 //! [`Ram`] wires the stream tracker, read-ahead, the page table and a replacement policy
 //! together. `ssd::Ssd` decides what the SSD stores, and `Tiers` takes a read through both.
 
-mod appetite;
 pub(crate) mod budget;
 mod depth;
 pub(crate) mod disks;
@@ -13,6 +12,7 @@ mod ids;
 mod list;
 mod looping;
 pub(crate) mod network;
+mod pace;
 mod page_table;
 pub(crate) mod placement;
 mod ram;
@@ -23,12 +23,12 @@ mod stream;
 mod tests;
 mod tiers;
 
-pub(crate) use appetite::{Appetite, Turn, Urgency};
 pub(crate) use depth::Depth;
 pub(crate) use disks::{Disks, SsdAccess, Stored};
 pub(crate) use frames::Provenance;
 pub use ids::{Frame, Geometry, Moment, PageIndex, Reader, Title, TitleKey};
 pub use looping::LOOP_THRESHOLD;
+pub(crate) use pace::{ReadPace, Turn, Urgency};
 #[cfg(feature = "dev-tools")]
 pub use ram::Ram;
 pub use ram::{Claim, Need, RamSettings, Visit};

@@ -12,7 +12,7 @@ use super::disks::{Disks, SsdAccess, Stored};
 use super::frames::Provenance;
 use super::ids::{Frame, Geometry, Moment, PageIndex, Reader, Title};
 use super::ram::{Claim, Load, Ram, RamSettings, Visit};
-use super::ssd::Edition;
+use super::ssd::CacheKey;
 
 /// The parts of a read that RAM held, that an SSD held, and that a peer held.
 pub(crate) type Hits = [u64; 3];
@@ -50,13 +50,13 @@ impl<S: SsdAccess> Tiers<S> {
         Self { ram: Ram::new(settings), ssd, geometry, traffic }
     }
 
-    pub fn open(&mut self, edition: &Edition) {
-        self.ssd.tell(|policy, _| policy.opened(edition));
+    pub fn open(&mut self, cache_key: &CacheKey) {
+        self.ssd.tell(|policy, _| policy.opened(cache_key));
     }
 
-    pub fn close(&mut self, now: Moment, reader: Reader, edition: &Edition) {
+    pub fn close(&mut self, now: Moment, reader: Reader, cache_key: &CacheKey) {
         if let Some(stream) = self.ram.close(now, reader) {
-            self.ssd.tell(|policy, _| policy.closed(edition.name, stream));
+            self.ssd.tell(|policy, _| policy.closed(cache_key.name, stream));
         }
     }
 
@@ -65,22 +65,22 @@ impl<S: SsdAccess> Tiers<S> {
         &mut self,
         now: Moment,
         reader: Reader,
-        (title, edition): (Title, &Edition),
+        (title, cache_key): (Title, &CacheKey),
         bytes: Range<u64>,
     ) -> (Visit, Option<Stored>, Option<Range<u64>>) {
         let visit = self.ram.visit(now, reader, title, bytes);
-        let (stored, offer) = self.ssd.visit(edition, &visit);
+        let (stored, offer) = self.ssd.visit(cache_key, &visit);
         (visit, stored, offer)
     }
 
     /// The bytes of a title that lie in one of its pages.
-    pub fn page(&self, edition: &Edition, index: PageIndex) -> Range<u64> {
-        self.geometry.clip(index, &(0..edition.version.size.0))
+    pub fn page(&self, cache_key: &CacheKey, index: PageIndex) -> Range<u64> {
+        self.geometry.clip(index, &(0..cache_key.version.size.0))
     }
 
     /// Where on the SSD a page is.
-    pub fn stored_in(&self, edition: &Edition, index: PageIndex) -> Option<Stored> {
-        self.ssd.find(edition, &self.page(edition, index))
+    pub fn stored_in(&self, cache_key: &CacheKey, index: PageIndex) -> Option<Stored> {
+        self.ssd.find(cache_key, &self.page(cache_key, index))
     }
 
     pub fn count_delivered(&mut self, visit: &Visit, claim: &Claim) -> Hits {
@@ -118,12 +118,12 @@ impl<S: SsdAccess> Tiers<S> {
     pub fn next_read_ahead<'a>(
         &mut self,
         now: Moment,
-        reads_ssd_directly: impl Fn(Reader) -> Option<&'a Edition>,
+        reads_ssd_directly: impl Fn(Reader) -> Option<&'a CacheKey>,
     ) -> Option<Load> {
         let Self { ram, ssd, geometry, .. } = self;
         ram.next_read_ahead(now, |reader, index| {
-            reads_ssd_directly(reader).is_some_and(|edition| {
-                ssd.find(edition, &geometry.clip(index, &(0..edition.version.size.0))).is_some()
+            reads_ssd_directly(reader).is_some_and(|cache_key| {
+                ssd.find(cache_key, &geometry.clip(index, &(0..cache_key.version.size.0))).is_some()
             })
         })
     }

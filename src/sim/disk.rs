@@ -8,7 +8,7 @@ use super::{Outcome, Tuning};
 use crate::policy::budget::Budget;
 use crate::policy::disks::Condition;
 use crate::policy::ssd::{
-    Edition, Erasure, FileNumber, Refusal, Sponsor, Ssd, SsdSettings, charge_for,
+    CacheKey, Erasure, FileNumber, Refusal, Sponsor, Ssd, SsdSettings, charge_for,
 };
 use crate::policy::{Geometry, Moment, SsdAccess};
 use crate::ssd::{BATCH_TIME, CacheError, SsdConfig};
@@ -34,8 +34,8 @@ impl SsdAccess for Disk {
         decision(&mut self.policy.borrow_mut(), self.now.get())
     }
 
-    fn find(&self, edition: &Edition, bytes: &Range<u64>) -> Option<FileNumber> {
-        self.policy.borrow().find(edition, bytes)
+    fn find(&self, cache_key: &CacheKey, bytes: &Range<u64>) -> Option<FileNumber> {
+        self.policy.borrow().find(cache_key, bytes)
     }
 
     fn condition(&self) -> Condition {
@@ -91,9 +91,15 @@ impl Disk {
     }
 
     /// Returns whether the page was stored now, and what was evicted.
-    pub fn offer(&self, edition: &Edition, page: Range<u64>, by: Sponsor) -> (bool, Vec<Erasure>) {
+    pub fn offer(
+        &self,
+        cache_key: &CacheKey,
+        page: Range<u64>,
+        by: Sponsor,
+    ) -> (bool, Vec<Erasure>) {
         self.decide(|policy, now| {
-            let fill = policy.lacks(edition, &page).then(|| policy.admit(now, edition, page, by));
+            let fill =
+                policy.lacks(cache_key, &page).then(|| policy.admit(now, cache_key, page, by));
             let fill = fill.and_then(Result::ok);
             fill.as_ref().inspect(|fill| policy.filled(now, fill, fill.cost(), Ok(())));
             (fill.is_some(), policy.take_erasures())

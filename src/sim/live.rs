@@ -7,7 +7,7 @@ use twox_hash::XxHash3_64;
 
 use super::disk::Disk;
 use super::{Access, Outcome, SimError};
-use crate::policy::ssd::{Edition, Name, Sponsor, Version};
+use crate::policy::ssd::{CacheKey, Name, Sponsor, Version};
 use crate::policy::{
     Claim, Depth, Disks, Frame, Moment, Need, PageIndex, Provenance, RamSettings, Reader, Tiers,
     Title, TitleKey, Visit,
@@ -39,7 +39,7 @@ impl Live {
     pub fn play(&mut self, now: Duration, access: &Access) -> Result<(), SimError> {
         let (now, &Access { stream, file, folder, file_size, .. }) = (Moment(now), access);
         let size = Bytes(file_size);
-        let edition = Edition {
+        let cache_key = CacheKey {
             name: Name(file),
             folder: Name(folder),
             version: Version { inode: 0, stamp: 0, size },
@@ -49,14 +49,19 @@ impl Live {
         let reader = Reader(XxHash3_64::oneshot(handle.as_flattened()));
         self.tiers.ssd.iter().for_each(|disk| disk.advance(now));
         if access.bytes.is_empty() {
-            self.tiers.close(now, reader, &edition);
+            self.tiers.close(now, reader, &cache_key);
             return Ok(());
         }
-        self.tiers.open(&edition);
+        self.tiers.open(&cache_key);
         let mut rest = access.bytes.clone();
         while !rest.is_empty() {
             let end = ((rest.start | (self.read_bytes - 1)) + 1).min(rest.end);
-            self.read(now, reader, (title, &edition), std::mem::replace(&mut rest.start, end)..end);
+            self.read(
+                now,
+                reader,
+                (title, &cache_key),
+                std::mem::replace(&mut rest.start, end)..end,
+            );
         }
         let crowd = match self.tiers.ram.streams() {
             streams if streams > MOST_STREAMS => format!("{MOST_STREAMS} streams have read"),
@@ -74,48 +79,48 @@ impl Live {
         )))
     }
 
-    fn read(&mut self, now: Moment, reader: Reader, names: (Title, &Edition), bytes: Range<u64>) {
-        let (title, edition) = names;
+    fn read(&mut self, now: Moment, reader: Reader, names: (Title, &CacheKey), bytes: Range<u64>) {
+        let (title, cache_key) = names;
         let (visit, stored_in, offer) = self.tiers.observe(now, reader, names, bytes);
         // The mount serves such a read without a frame whenever the kernel has its bytes.
         let claim = if stored_in.is_some() && !self.tiers.ram.has_frames_for(&visit) {
             self.tiers.traffic.count(&visit.bytes, [0, visit.bytes.end - visit.bytes.start, 0]);
             None
         } else {
-            Some(self.deliver(now, edition, &visit))
+            Some(self.deliver(now, cache_key, &visit))
         };
         if let Some(mut offer) = offer {
             while let Some((frame, page)) = self.tiers.next_offer(title, &mut offer) {
-                if let Some(disk) = self.tiers.ssd.home(edition, &page) {
-                    disk.offer(edition, page, Sponsor::Stream(visit.stream));
+                if let Some(disk) = self.tiers.ssd.home(cache_key, &page) {
+                    disk.offer(cache_key, page, Sponsor::Stream(visit.stream));
                 }
                 self.tiers.ram.unpin(frame);
             }
         }
         claim.iter().for_each(|claim| self.tiers.release(claim));
         // Every window is filled before the next read, so only this stream wants any.
-        while let Some(load) = self.tiers.next_read_ahead(now, |_| Some(edition)) {
+        while let Some(load) = self.tiers.next_read_ahead(now, |_| Some(cache_key)) {
             debug_assert_eq!(load.reader, reader);
-            self.fetch(edition, load.frame, load.index);
+            self.fetch(cache_key, load.frame, load.index);
         }
     }
 
-    fn deliver(&mut self, now: Moment, edition: &Edition, visit: &Visit) -> Claim {
+    fn deliver(&mut self, now: Moment, cache_key: &CacheKey, visit: &Visit) -> Claim {
         let claim = self.tiers.ram.claim(now, visit).expect("no other read holds a frame");
         for &(frame, need) in &claim.pages {
             if need == Need::Fetch {
-                self.fetch(edition, frame, self.tiers.ram.page_in(frame));
+                self.fetch(cache_key, frame, self.tiers.ram.page_in(frame));
             }
         }
         self.tiers.count_delivered(visit, &claim);
         claim
     }
 
-    fn fetch(&mut self, edition: &Edition, frame: Frame, index: PageIndex) {
-        if self.tiers.stored_in(edition, index).is_some() {
+    fn fetch(&mut self, cache_key: &CacheKey, frame: Frame, index: PageIndex) {
+        if self.tiers.stored_in(cache_key, index).is_some() {
             self.tiers.ram.mark(frame, Provenance::Ssd);
         } else {
-            let page = self.tiers.page(edition, index);
+            let page = self.tiers.page(cache_key, index);
             self.tiers.traffic.origin_bytes += page.end - page.start;
         }
         self.tiers.ram.loaded(frame, true);

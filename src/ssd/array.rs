@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::{CacheError, NoteKey, PinnedPath, SsdConfig, Tier};
-use crate::policy::ssd::Edition;
+use super::{CacheError, MetadataKey, PinnedPath, SsdConfig, Tier};
+use crate::policy::ssd::CacheKey;
 use crate::policy::{Disks, Geometry};
 use crate::text::printable;
 use crate::units::Bytes;
@@ -96,10 +96,11 @@ impl Array {
 
     /// The disk that keeps the notes: of those that have the `chief` one, that which last wrote.
     /// The others' are out of date.
-    pub fn choose_notary(&self, chief: NoteKey) -> Option<Arc<Tier>> {
-        let mut former = Vec::from_iter(self.iter().filter(|tier| tier.note(chief).is_some()));
-        former.sort_by_key(|tier| Reverse(modified(&tier.directory.notes())));
-        former.iter().skip(1).for_each(|tier| tier.forget_notes());
+    pub fn metadata_disk(&self, chief: MetadataKey) -> Option<Arc<Tier>> {
+        let mut former =
+            Vec::from_iter(self.iter().filter(|tier| tier.metadata_entry(chief).is_some()));
+        former.sort_by_key(|tier| Reverse(modified(&tier.directory.metadata())));
+        former.iter().skip(1).for_each(|tier| tier.clear_metadata());
         former.first().copied().or(self.first()).cloned()
     }
 
@@ -123,11 +124,13 @@ impl Array {
     }
 
     /// A page that some disk has, checked. It waits for the disk, but not for long.
-    pub fn read_page(&self, edition: &Edition, page: &Range<u64>) -> Option<(&Tier, Vec<u8>)> {
-        let stored = self.find(edition, page)?;
+    pub fn read_page(&self, cache_key: &CacheKey, page: &Range<u64>) -> Option<(&Tier, Vec<u8>)> {
+        let stored = self.find(cache_key, page)?;
         let (answer, answered) = crossbeam::channel::bounded(1);
         let (tier, buffer) = (&self[stored.disk], vec![0; (page.end - page.start) as usize]);
-        tier.read_page(*edition, stored.file, page.clone(), buffer, move |it| _ = answer.send(it));
+        tier.read_page(*cache_key, stored.file, page.clone(), buffer, move |it| {
+            _ = answer.send(it)
+        });
         Some((tier, answered.recv().ok()??))
     }
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use rustix::fs::{SeekFrom, seek};
 
 use super::Tier;
-use crate::policy::ssd::{Edition, FileNumber, Holder};
+use crate::policy::ssd::{CacheKey, FileNumber, Holder};
 
 /// Its reads are not seen, so a file that stays open this long counts as viewed.
 const VIEWING: Duration = Duration::from_secs(30);
@@ -32,13 +32,13 @@ pub struct Backing {
 /// Keeps a title from eviction until it is dropped.
 pub(crate) struct Hold {
     tier: Arc<Tier>,
-    edition: Edition,
+    cache_key: CacheKey,
     holder: Holder,
 }
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        self.tier.policy.lock().release(self.edition.name, self.holder);
+        self.tier.policy.lock().release(self.cache_key.name, self.holder);
     }
 }
 
@@ -54,31 +54,31 @@ impl Drop for Backing {
         let file = self.file.take();
         self.hold.tier.readers.run(move || drop(file));
         if self.opened.elapsed() >= VIEWING {
-            self.hold.tier.decide(|policy, now| policy.viewed_unseen(now, &self.hold.edition));
+            self.hold.tier.decide(|policy, now| policy.viewed_unseen(now, &self.hold.cache_key));
         }
     }
 }
 
 impl Tier {
-    pub fn hold(self: &Arc<Self>, edition: Edition, holder: Holder) -> Hold {
-        self.policy.lock().hold(edition.name, holder);
-        Hold { tier: Arc::clone(self), edition, holder }
+    pub fn hold(self: &Arc<Self>, cache_key: CacheKey, holder: Holder) -> Hold {
+        self.policy.lock().hold(cache_key.name, holder);
+        Hold { tier: Arc::clone(self), cache_key, holder }
     }
 
     /// Gives `done` the title's file, if all of it is stored and the disk answers in time.
     pub fn backing(
         self: &Arc<Self>,
-        edition: Edition,
+        cache_key: CacheKey,
         done: impl FnOnce(Option<Backing>) + Send + 'static,
     ) {
-        let hold = self.hold(edition, Holder::Kernel);
-        let whole = 0..edition.version.size.0;
-        let Some(number) = (!whole.is_empty()).then(|| self.find(&edition, &whole)).flatten()
+        let hold = self.hold(cache_key, Holder::Kernel);
+        let whole = 0..cache_key.version.size.0;
+        let Some(number) = (!whole.is_empty()).then(|| self.find(&cache_key, &whole)).flatten()
         else {
             return done(None);
         };
         self.patiently(
-            move |tier| tier.open_whole(&edition, number),
+            move |tier| tier.open_whole(&cache_key, number),
             move |_, file| {
                 done(file.flatten().map(|file| Backing {
                     file: Some(file),
@@ -91,20 +91,20 @@ impl Tier {
 
     /// The kernel will check nothing, so this checks what is cheap: that the file is whole,
     /// which after a crash the index alone does not prove, and that both its ends are right.
-    fn open_whole(&self, edition: &Edition, number: FileNumber) -> Option<File> {
-        let (size, block) = (edition.version.size.0, self.layout.block.page_bytes());
+    fn open_whole(&self, cache_key: &CacheKey, number: FileNumber) -> Option<File> {
+        let (size, block) = (cache_key.version.size.0, self.layout.block.page_bytes());
         let file = self.directory.open_title(number).ok()?;
         // Keeps a punch out from here until the file is marked.
         file.try_lock_shared().ok()?;
         let is_right = |offset: u64| {
             let mut data = vec![0; block.min(size - offset) as usize];
-            let sums = self.sums_of(edition, (number, self.layout.segment_at(offset)));
+            let sums = self.sums_of(cache_key, (number, self.layout.segment_at(offset)));
             file.read_exact_at(&mut data, offset).is_ok()
-                && sums.is_ok_and(|sums| sums.verify(self.layout, edition, offset, &data))
+                && sums.is_ok_and(|sums| sums.verify(self.layout, cache_key, offset, &data))
         };
         let is_whole =
             file.metadata().ok()?.len() == size && seek(&file, SeekFrom::Hole(0)) == Ok(size);
-        let is_still_stored = self.find(edition, &(0..size)) == Some(number);
+        let is_still_stored = self.find(cache_key, &(0..size)) == Some(number);
         if !(is_whole && is_still_stored && is_right(0) && is_right((size - 1) / block * block)) {
             return None;
         }

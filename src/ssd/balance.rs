@@ -12,7 +12,7 @@ use super::{Array, Tier};
 use crate::policy::Geometry;
 use crate::policy::disks::length;
 use crate::policy::placement::{Object, Placement, Problem, Site, TOLERANCE};
-use crate::policy::ssd::{Edition, Holder, Name, SegmentId, Sponsor};
+use crate::policy::ssd::{CacheKey, Holder, Name, SegmentId, Sponsor};
 
 /// A disk can never be seen to serve more than its bandwidth, so it counts as overloaded at this
 /// share of it.
@@ -27,18 +27,19 @@ impl Array {
         let mut heat = Heat::default();
         for tier in self.iter() {
             tier.measure_bandwidth();
-            for (key, (edition, bytes)) in std::mem::take(&mut tier.load.state.lock().heat) {
-                heat.entry(key).or_insert((edition, 0)).1 += bytes;
+            for (key, (cache_key, bytes)) in std::mem::take(&mut tier.load.state.lock().heat) {
+                heat.entry(key).or_insert((cache_key, 0)).1 += bytes;
             }
         }
-        let span = |edition: &Edition, id| layout.span(id, edition.version.size);
-        let mut hot = Vec::from_iter(heat.into_iter().filter_map(|((_, id), (edition, bytes))| {
-            let (whole, demand) = (span(&edition, id), bytes as f64 / epoch.as_secs_f64());
-            let object = Object { size: whole.end - whole.start, demand };
-            // One pass says nothing of the next epoch.
-            let is_hot = bytes >= 2 * object.size && self.find(&edition, &whole).is_some();
-            is_hot.then_some((edition, id, object))
-        }));
+        let span = |cache_key: &CacheKey, id| layout.span(id, cache_key.version.size);
+        let mut hot =
+            Vec::from_iter(heat.into_iter().filter_map(|((_, id), (cache_key, bytes))| {
+                let (whole, demand) = (span(&cache_key, id), bytes as f64 / epoch.as_secs_f64());
+                let object = Object { size: whole.end - whole.start, demand };
+                // One pass says nothing of the next epoch.
+                let is_hot = bytes >= 2 * object.size && self.find(&cache_key, &whole).is_some();
+                is_hot.then_some((cache_key, id, object))
+            }));
         hot.sort_by(|a, b| b.2.demand.total_cmp(&a.2.demand));
 
         let objects = hot.iter().map(|&(.., object)| object).collect();
@@ -50,7 +51,9 @@ impl Array {
         let current = Placement(self.iter().map(|tier| held(tier)).collect());
         let next = problem.reconfigured(&current, TOLERANCE);
 
-        self.drop_spare_copies(&hot.iter().map(|(edition, id, _)| (edition.name, *id)).collect());
+        self.drop_spare_copies(
+            &hot.iter().map(|(cache_key, id, _)| (cache_key.name, *id)).collect(),
+        );
         let moves = (0..hot.len()).flat_map(|n| (0..self.len()).map(move |disk| (n, disk)));
         for (n, disk) in
             moves.filter(|(n, disk)| next.0[*disk].contains(n) && !current.0[*disk].contains(n))
@@ -61,26 +64,26 @@ impl Array {
         }
     }
 
-    fn copy(&self, edition: &Edition, id: SegmentId, to: usize, pages: Geometry) -> Option<()> {
+    fn copy(&self, cache_key: &CacheKey, id: SegmentId, to: usize, pages: Geometry) -> Option<()> {
         let target = &self[to];
-        let span = target.layout.span(id, edition.version.size);
+        let span = target.layout.span(id, cache_key.version.size);
         let is_affordable = target.decide(|policy, now| {
-            let needs = policy.needs(edition, std::slice::from_ref(&span));
+            let needs = policy.needs(cache_key, std::slice::from_ref(&span));
             needs.written <= policy.budget.remaining_for_data(now) / 2
         });
-        let _hold = is_affordable.then(|| target.hold(*edition, Holder::Warm))?;
+        let _hold = is_affordable.then(|| target.hold(*cache_key, Holder::Warm))?;
         for page in pages.pages(&span).map(|page| pages.clip(page, &span)) {
-            let (source, since) = (&self[self.find(edition, &page)?.disk], Instant::now());
+            let (source, since) = (&self[self.find(cache_key, &page)?.disk], Instant::now());
             while source.load.backlog() + target.load.backlog() > 0 && since.elapsed() < DEFERENCE {
                 thread::sleep(DEFERENCE / 25);
             }
-            let (source, data) = self.read_page(edition, &page)?;
-            target.offer(edition, page.start, &data, Sponsor::Warm).ok()?;
+            let (source, data) = self.read_page(cache_key, &page)?;
+            target.offer(cache_key, page.start, &data, Sponsor::Warm).ok()?;
             // The title was dropped meanwhile, as when it is written to.
-            if source.decide(|policy, _| policy.stored_version(edition.name))
-                != Some(edition.version)
+            if source.decide(|policy, _| policy.stored_version(cache_key.name))
+                != Some(cache_key.version)
             {
-                target.decide(|policy, _| policy.evict_version(edition));
+                target.decide(|policy, _| policy.evict_version(cache_key));
                 return None;
             }
             source.load.state.lock().occupy(page.end - page.start);
@@ -103,17 +106,17 @@ impl Array {
         }
         holders.retain(|_, count| *count > 1);
         for (disk, tier) in self.iter().enumerate().filter(|it| it.1.decide(|it, _| it.is_full())) {
-            let editions =
-                holders.keys().filter_map(|&it| tier.decide(|policy, _| policy.stored_edition(it)));
-            for edition in editions {
-                let shares = Vec::from_iter(self.ask(|it, _| length(&it.stored_runs(&edition))));
-                for (id, span) in tier.layout.split(&(0..edition.version.size.0)) {
+            let cache_keys =
+                holders.keys().filter_map(|&it| tier.decide(|policy, _| policy.stored_key(it)));
+            for cache_key in cache_keys {
+                let shares = Vec::from_iter(self.ask(|it, _| length(&it.stored_runs(&cache_key))));
+                for (id, span) in tier.layout.split(&(0..cache_key.version.size.0)) {
                     let has_it = |other: usize| {
                         (shares[other], other) > (shares[disk], disk)
-                            && self[other].find(&edition, &span).is_some()
+                            && self[other].find(&cache_key, &span).is_some()
                     };
-                    if !hot.contains(&(edition.name, id)) && (0..self.len()).any(has_it) {
-                        tier.decide(|policy, _| policy.drop_copy(edition.name, id));
+                    if !hot.contains(&(cache_key.name, id)) && (0..self.len()).any(has_it) {
+                        tier.decide(|policy, _| policy.drop_copy(cache_key.name, id));
                     }
                 }
             }

@@ -57,7 +57,7 @@ pub(super) fn run(tier: &Arc<Tier>, nudges: &Receiver<Nudge>) {
         tier.is_nudged.store(false, Ordering::SeqCst);
         tier.is_committing.store(true, Ordering::SeqCst);
         // The notes go first, since making room for them may evict.
-        let noted = tier.commit_notes(&meter);
+        let noted = tier.commit_metadata(&meter);
         let result = tier.commit(&meter);
         tier.is_committing.store(false, Ordering::SeqCst);
         due = match result.and(noted) {
@@ -75,12 +75,12 @@ pub(super) fn run(tier: &Arc<Tier>, nudges: &Receiver<Nudge>) {
                 let _ = tier.tasks.send(Task::End(end));
                 let _ = ended.recv();
                 tier.health.retire();
-                tier.unmark_notes();
+                tier.unmark_metadata();
                 let is_exact = result.is_ok() && tier.is_tidy.load(Ordering::Relaxed);
                 let used = is_exact.then(|| tier.policy.lock().used_in_all());
                 let closed = tier.close_ledger(used).is_ok();
                 tier.index.lock().close();
-                tier.notes.file.lock().retire();
+                tier.metadata.file.lock().retire();
                 tier.unmap(|_| true);
                 tier.directory.unlock();
                 let _ = answer.send(closed);

@@ -17,14 +17,14 @@ use crate::text::printable;
 pub(super) const FORMAT: u32 = 2;
 const MARKER: &str = "reelfs-cache";
 const MARKER_TEXT: &str = "reelfs cache format ";
-pub(super) const NOTES: &str = "notes.db";
+pub(super) const METADATA_DB: &str = "notes.db";
 const OURS: [&str; 10] = [
     MARKER,
     "ledger",
     "index.db",
     "index.db-journal",
     "data",
-    NOTES,
+    METADATA_DB,
     "notes.db-journal",
     "notes.unsaved",
     "pins",
@@ -142,8 +142,8 @@ impl Directory {
         self.path.join("index.db")
     }
 
-    pub fn notes(&self) -> PathBuf {
-        self.path.join(NOTES)
+    pub fn metadata(&self) -> PathBuf {
+        self.path.join(METADATA_DB)
     }
 
     pub fn unsaved_mark(&self) -> PathBuf {

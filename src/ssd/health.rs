@@ -61,21 +61,21 @@ impl Health {
 
     pub fn read_failed(&self, error: &dyn std::fmt::Display) {
         self.0.lock().reads_from = Some(Instant::now() + REST);
-        self.note(format!("cannot read: {error}"));
+        self.record_error(format!("cannot read: {error}"));
     }
 
     pub fn write_failed(&self, error: &dyn std::fmt::Display) {
         self.0.lock().writes_from = Some(Instant::now() + REST);
-        self.note(format!("cannot write: {error}"));
+        self.record_error(format!("cannot write: {error}"));
     }
 
     pub fn damage_found(&self, what: &str) {
         self.0.lock().damaged_segments += 1;
-        self.note(what.to_owned());
+        self.record_error(what.to_owned());
     }
 
     /// Logs an error unless it is the last one again.
-    pub fn note(&self, error: String) {
+    pub fn record_error(&self, error: String) {
         if self.0.lock().last_error.replace(error.clone()).as_ref() != Some(&error) {
             tracing::warn!("SSD cache: {error}");
         }

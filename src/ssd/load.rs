@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 use super::Tier;
 use crate::buffer::Arena;
 use crate::policy::Frame;
-use crate::policy::ssd::{Edition, Name, SegmentId};
+use crate::policy::ssd::{CacheKey, Name, SegmentId};
 use crate::units::{Bytes, MIB};
 
 /// Until it is measured, a disk is taken for a SATA SSD.
@@ -26,7 +26,7 @@ const LONGEST_BACKLOG: Duration = Duration::from_secs(30);
 const MOST_HEATED: usize = 1 << 16;
 
 /// The bytes that have been read of each segment.
-pub(super) type Heat = FxHashMap<(Name, SegmentId), (Edition, u64)>;
+pub(super) type Heat = FxHashMap<(Name, SegmentId), (CacheKey, u64)>;
 
 pub(super) struct State {
     /// Given or measured.
@@ -71,15 +71,15 @@ impl Load {
 
 impl Tier {
     /// Somebody has asked for these bytes, here or on a peer.
-    pub fn count_read(&self, edition: &Edition, bytes: &Range<u64>) {
+    pub fn count_read(&self, cache_key: &CacheKey, bytes: &Range<u64>) {
         if self.load.is_counted {
             let (mut state, len) = (self.load.state.lock(), bytes.end - bytes.start);
-            let key = (edition.name, self.layout.segment_at(bytes.start));
+            let key = (cache_key.name, self.layout.segment_at(bytes.start));
             state.occupy(len);
             state.read_bytes += len;
             if state.heat.len() < MOST_HEATED || state.heat.contains_key(&key) {
-                let heat = state.heat.entry(key).or_insert((*edition, 0));
-                *heat = (*edition, heat.1 + len);
+                let heat = state.heat.entry(key).or_insert((*cache_key, 0));
+                *heat = (*cache_key, heat.1 + len);
             }
         }
     }
@@ -92,12 +92,13 @@ impl Tier {
             Vec::from_iter(large.take(SAMPLES).map(|(name, _)| name))
         });
         let pieces = names.into_iter().flat_map(|name| {
-            let edition = self.decide(|policy, _| policy.stored_edition(name));
-            let runs = edition.map(|it| self.decide(|policy, _| policy.stored_runs(&it)));
+            let cache_key = self.decide(|policy, _| policy.stored_key(name));
+            let runs = cache_key.map(|it| self.decide(|policy, _| policy.stored_runs(&it)));
             let starts = runs.into_iter().flatten().flat_map(|run| {
                 (0..(run.end - run.start) / SAMPLE_BYTES).map(move |n| run.start + n * SAMPLE_BYTES)
             });
-            starts.filter_map(move |at| Some((self.find(&edition?, &(at..at + SAMPLE_BYTES))?, at)))
+            starts
+                .filter_map(move |at| Some((self.find(&cache_key?, &(at..at + SAMPLE_BYTES))?, at)))
         });
         let (arena, mut times) = (Arena::new(1, SAMPLE_BYTES as usize).ok()?, Vec::new());
         for (file, offset) in pieces.take(SAMPLES) {

@@ -15,8 +15,8 @@ mod history;
 mod index;
 mod ledger;
 mod load;
-mod notary;
-mod notes;
+mod metadata;
+mod metadata_store;
 mod pins;
 mod reader;
 mod region;
@@ -41,7 +41,7 @@ pub(crate) use array::Array;
 pub use backing::Backing;
 pub(crate) use backing::Hold;
 pub(crate) use committer::BATCH_TIME;
-pub(crate) use notes::{Note, NoteKey};
+pub(crate) use metadata::{MetadataEntry, MetadataKey};
 pub(crate) use pins::PinnedPath;
 pub(crate) use settings::MOST_DEFAULT_SIZE;
 pub use settings::{SsdConfig, WriteBudget};
@@ -49,7 +49,7 @@ pub(crate) use sums::SECTOR;
 
 use crate::buffer::Arena;
 use crate::policy::disks::Condition;
-use crate::policy::ssd::{Edition, FileNumber, Layout, Name, Refusal, Sponsor, Ssd};
+use crate::policy::ssd::{CacheKey, FileNumber, Layout, Name, Refusal, Sponsor, Ssd};
 use crate::policy::{Frame, Moment, SsdAccess};
 use crate::threads::{Timer, Workers};
 use crate::units::Bytes;
@@ -130,7 +130,7 @@ pub(crate) struct Tier {
     policy: Mutex<Ssd>,
     accounts: Mutex<accounts::Accounts>,
     index: Mutex<index::Index>,
-    notes: notes::Notes,
+    metadata: metadata::MetadataDb,
     /// Why some of each title was last left out or dropped. It is taken under `policy`.
     fates: Mutex<LruCache<Name, &'static str>>,
     sums: Mutex<sums::SumTable>,
@@ -161,8 +161,8 @@ impl SsdAccess for Arc<Tier> {
         Tier::decide(self, decision)
     }
 
-    fn find(&self, edition: &Edition, bytes: &Range<u64>) -> Option<FileNumber> {
-        Tier::find(self, edition, bytes)
+    fn find(&self, cache_key: &CacheKey, bytes: &Range<u64>) -> Option<FileNumber> {
+        Tier::find(self, cache_key, bytes)
     }
 
     fn condition(&self) -> Condition {
@@ -209,8 +209,8 @@ impl Tier {
     }
 
     /// The file to read `bytes` from, if they are stored and the disk is fit.
-    pub fn find(&self, edition: &Edition, bytes: &Range<u64>) -> Option<FileNumber> {
-        let file = self.policy.lock().find(edition, bytes);
+    pub fn find(&self, cache_key: &CacheKey, bytes: &Range<u64>) -> Option<FileNumber> {
+        let file = self.policy.lock().find(cache_key, bytes);
         file.filter(|_| self.health.can_read())
     }
 
@@ -218,7 +218,7 @@ impl Tier {
     /// For [`Sponsor::Warm`] it waits for that room.
     pub fn offer(
         &self,
-        edition: &Edition,
+        cache_key: &CacheKey,
         offset: u64,
         data: &[u8],
         by: Sponsor,
@@ -231,7 +231,7 @@ impl Tier {
             .then(|| self.free_frames.1.recv_timeout(DISK_WAIT).ok())
             .flatten();
         let admitted = self.decide(|policy, now| {
-            if !policy.lacks(edition, &page) {
+            if !policy.lacks(cache_key, &page) {
                 return Ok(None);
             }
             if !self.health.can_write() {
@@ -242,15 +242,16 @@ impl Tier {
                 .or_else(|| self.stage())
                 .ok_or_else(|| policy.refuse(&page, Refusal::SlowDisk))?;
             let fill = policy
-                .admit(now, edition, page.clone(), by)
+                .admit(now, cache_key, page.clone(), by)
                 .inspect_err(|_| self.unstage(frame))?;
             Ok(Some((fill, frame)))
         });
         waited.inspect(|&frame| self.unstage(frame));
-        let refused =
-            |why: &Refusal| _ = self.fates.lock().put(edition.name, Refusal::ALL[*why as usize].1);
+        let refused = |why: &Refusal| {
+            _ = self.fates.lock().put(cache_key.name, Refusal::ALL[*why as usize].1)
+        };
         if let Some((fill, frame)) = admitted.inspect_err(refused)? {
-            self.fates.lock().pop(&edition.name);
+            self.fates.lock().pop(&cache_key.name);
             self.staging.fill(frame)[..data.len()].copy_from_slice(data);
             let _ = self.tasks.send(Task::Fill(fill, frame));
         }
@@ -297,7 +298,7 @@ impl Tier {
     }
 
     /// Drops what cannot be read. It is fetched and stored again like any other miss.
-    fn fault(&self, edition: &Edition, (file, id): SegmentKey, fault: Fault<'_>) {
+    fn fault(&self, cache_key: &CacheKey, (file, id): SegmentKey, fault: Fault<'_>) {
         let (segment, what) = match fault {
             Fault::Disk(error) => return self.health.read_failed(error),
             Fault::Bytes => (Some(id), "a segment failed its checksum"),
@@ -306,7 +307,7 @@ impl Tier {
         };
         self.unmap(|key| key == (file, id));
         // A read that lost a race with an eviction is no damage.
-        if self.decide(|policy, _| policy.lost(edition.name, file, segment)) {
+        if self.decide(|policy, _| policy.lost(cache_key.name, file, segment)) {
             self.health.damage_found(what);
             if matches!(fault, Fault::Unreadable) {
                 // If it is the device, reading on would drop every segment in turn.

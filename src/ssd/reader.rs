@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::region::Region;
 use super::sums::{SECTOR, SegmentKey, Sums};
 use super::{Fault, Tier};
-use crate::policy::ssd::{Edition, FileNumber};
+use crate::policy::ssd::{CacheKey, FileNumber};
 use crate::threads::Prize;
 
 /// A read that takes longer is given to the origin.
@@ -22,7 +22,7 @@ impl Tier {
     /// them in memory. Otherwise `reply` is not called.
     pub fn read_at_once(
         &self,
-        edition: &Edition,
+        cache_key: &CacheKey,
         file: FileNumber,
         bytes: &Range<u64>,
         reply: impl FnOnce(&[u8]),
@@ -31,7 +31,7 @@ impl Tier {
             static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
         }
         let whole = bytes.start / SECTOR * SECTOR
-            ..bytes.end.next_multiple_of(SECTOR).min(edition.version.size.0);
+            ..bytes.end.next_multiple_of(SECTOR).min(cache_key.version.size.0);
         // Taken, not borrowed, because `reply` may read again.
         let mut buffer = BUFFER.take();
         buffer.resize(buffer.len().max((whole.end - whole.start + SECTOR) as usize), 0);
@@ -44,11 +44,11 @@ impl Tier {
             };
             let into = &mut buffer[at(part.start)..at(part.end)];
             region.read_if_cached(part.start, into)
-                && sums.verify(self.layout, edition, part.start, into)
+                && sums.verify(self.layout, cache_key, part.start, into)
         });
         if is_read {
             reply(&buffer[at(bytes.start)..at(bytes.end)]);
-            self.count_read(edition, bytes);
+            self.count_read(cache_key, bytes);
         }
         BUFFER.set(buffer);
     }
@@ -57,7 +57,7 @@ impl Tier {
     /// A slow disk gets no hold on the page: it is touched only once the bytes are in memory.
     pub fn read_page<P: DerefMut<Target = [u8]> + Send + 'static>(
         self: &Arc<Self>,
-        edition: Edition,
+        cache_key: CacheKey,
         file: FileNumber,
         bytes: Range<u64>,
         page: P,
@@ -70,8 +70,8 @@ impl Tier {
                 return None;
             }
             let opened = tier
-                .region(&edition, key)
-                .and_then(|region| Ok((region, tier.sums_of(&edition, key)?)));
+                .region(&cache_key, key)
+                .and_then(|region| Ok((region, tier.sums_of(&cache_key, key)?)));
             let fetched =
                 opened.map(|(region, sums)| region.fetch(bytes.start, len).zip(Some(sums)));
             let fault = match &fetched {
@@ -80,7 +80,7 @@ impl Tier {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => Fault::File,
                 Err(error) => Fault::Disk(error),
             };
-            tier.fault(&edition, key, fault);
+            tier.fault(&cache_key, key, fault);
             None
         };
         self.patiently(prepare, move |tier, opened| {
@@ -88,10 +88,10 @@ impl Tier {
             let is_read = opened.flatten().is_some_and(|(fetched, sums)| {
                 let is_copied = fetched.copy(&mut page[..len]);
                 let is_intact =
-                    is_copied && sums.verify(tier.layout, &edition, bytes.start, &page[..len]);
+                    is_copied && sums.verify(tier.layout, &cache_key, bytes.start, &page[..len]);
                 if !is_intact {
                     tier.fault(
-                        &edition,
+                        &cache_key,
                         key,
                         if is_copied { Fault::Bytes } else { Fault::Unreadable },
                     );
@@ -126,12 +126,13 @@ impl Tier {
         });
     }
 
-    fn region(&self, edition: &Edition, key: SegmentKey) -> io::Result<Arc<Region>> {
+    fn region(&self, cache_key: &CacheKey, key: SegmentKey) -> io::Result<Arc<Region>> {
         if let Some(region) = self.regions.lock().get(&key) {
             return Ok(Arc::clone(region));
         }
         let file = self.directory.open_title(key.0)?;
-        let region = Arc::new(Region::open(file, &self.layout.span(key.1, edition.version.size))?);
+        let region =
+            Arc::new(Region::open(file, &self.layout.span(key.1, cache_key.version.size))?);
         let displaced = self.regions.lock().push(key, Arc::clone(&region));
         drop(displaced);
         // It may have been removed since the open, and then FUSE may not say even that much.
@@ -142,7 +143,7 @@ impl Tier {
     }
 
     /// May wait for the index.
-    pub(super) fn sums_of(&self, edition: &Edition, key: SegmentKey) -> io::Result<Sums> {
+    pub(super) fn sums_of(&self, cache_key: &CacheKey, key: SegmentKey) -> io::Result<Sums> {
         if let Some(sums) = self.sums.lock().get(key) {
             return Ok(sums);
         }
@@ -151,7 +152,7 @@ impl Tier {
             Err(error) if super::index::is_damage(&error) => Vec::new(),
             encoded => encoded.map_err(io::Error::other)?,
         };
-        let span = self.layout.span(key.1, edition.version.size);
+        let span = self.layout.span(key.1, cache_key.version.size);
         Ok(self.sums.lock().loaded(key, Sums::decode(span.end - span.start, &encoded)))
     }
 }

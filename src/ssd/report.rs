@@ -3,16 +3,16 @@
 use std::sync::atomic::Ordering;
 
 use super::{Array, Tier};
-use crate::policy::ssd::{Edition, Partition, Refusal};
+use crate::policy::ssd::{CacheKey, Partition, Refusal};
 use crate::status::{BudgetStatus, PartitionStatus, SsdStatus};
 use crate::text::printable;
 
 impl Array {
     /// Why it lacks some of the title: a key of [`Coverage::missing_bytes`](crate::Coverage).
-    pub fn why_missing(&self, edition: &Edition) -> &'static str {
+    pub fn why_missing(&self, cache_key: &CacheKey) -> &'static str {
         let vagueness =
             |cause: &&str| ["changed", "not_read", "not_kept"].iter().position(|it| it == cause);
-        let causes = self.iter().map(|tier| tier.why_missing(edition));
+        let causes = self.iter().map(|tier| tier.why_missing(cache_key));
         causes.min_by_key(vagueness).unwrap_or("no_ssd")
     }
 }
@@ -64,11 +64,11 @@ impl Tier {
         self.written.load(Ordering::Relaxed)
     }
 
-    fn why_missing(&self, edition: &Edition) -> &'static str {
+    fn why_missing(&self, cache_key: &CacheKey) -> &'static str {
         let (last, stored) =
-            self.decide(|it, _| (it.last_version(edition.name), it.stored_bytes(edition)));
-        match (last, self.fates.lock().peek(&edition.name)) {
-            (Some((version, _)), _) if version != edition.version => "changed",
+            self.decide(|it, _| (it.last_version(cache_key.name), it.stored_bytes(cache_key)));
+        match (last, self.fates.lock().peek(&cache_key.name)) {
+            (Some((version, _)), _) if version != cache_key.version => "changed",
             (_, Some(fate)) => fate,
             (Some((_, true)), None) if stored == 0 => "not_kept",
             _ => "not_read",
@@ -78,7 +78,7 @@ impl Tier {
     pub fn status(&self) -> SsdStatus {
         let (damaged, last_error) = self.health.report();
         let healthy = self.health.can_read() && self.health.can_write();
-        let has_notes = self.has_pending_notes();
+        let has_metadata = self.has_pending_metadata();
         let load = self.load.state.lock();
         let (bandwidth, read_bytes, copied_bytes) =
             (load.bandwidth, load.read_bytes, load.copied_bytes);
@@ -107,7 +107,7 @@ impl Tier {
                 segments: policy.segment_count() as u64,
                 filling_pages: policy.fills_under_way() as u64,
                 unsaved: policy.has_pressing_rows()
-                    || has_notes
+                    || has_metadata
                     || self.is_committing.load(Ordering::SeqCst),
                 primary,
                 secondary,

@@ -14,7 +14,7 @@ use super::health::Health;
 use super::index::{Contents, INDEX_LOST, Index, PAGE_BYTES, check_header, is_damage};
 use super::ledger::{Clock, Ledger};
 use super::load::Load;
-use super::notes::{NoteFile, Notes};
+use super::metadata::{MetadataDb, MetadataFile};
 use super::sums::{SECTOR, SUM_BYTES};
 use super::sweep::Sweep;
 use super::writer::Writer;
@@ -58,7 +58,9 @@ impl Tier {
         match &last {
             Some(last) => drop(budget.charge(now, last.lease)),
             None if was_used => {
-                health.note("the ledger was damaged, so today's budget counts as spent".into());
+                health.record_error(
+                    "the ledger was damaged, so today's budget counts as spent".into(),
+                );
                 budget.exhaust(now);
             }
             None => {}
@@ -86,11 +88,11 @@ impl Tier {
             policy.put_back(&strays);
         }
 
-        let mut notes = NoteFile::new(directory.notes());
-        if notes.len() > shape.size / super::notary::SIZE_DIVISOR {
-            notes.discard();
+        let mut metadata = MetadataFile::new(directory.metadata());
+        if metadata.len() > shape.size / super::metadata_store::SIZE_DIVISOR {
+            metadata.discard();
         }
-        policy.set_aside(now, notes.len());
+        policy.set_aside(now, metadata.len());
 
         let frames = (STAGING_BYTES / page).max(2) as u32;
         let free_frames = bounded(frames as usize);
@@ -111,7 +113,7 @@ impl Tier {
             policy: Mutex::new(policy),
             accounts: Mutex::new(Accounts { ledger, shape, serial, covered: None }),
             index: Mutex::new(index),
-            notes: Notes { queue: Mutex::default(), file: Mutex::new(notes) },
+            metadata: MetadataDb { queue: Mutex::default(), file: Mutex::new(metadata) },
             fates: Mutex::new(LruCache::new(MOST_FATES)),
             sums: Mutex::default(),
             regions: Mutex::new(LruCache::new(MOST_REGIONS)),

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use rustc_hash::FxHashMap;
 use twox_hash::XxHash3_64;
 
-use crate::policy::ssd::{Edition, FileNumber, Layout, SegmentId};
+use crate::policy::ssd::{CacheKey, FileNumber, Layout, SegmentId};
 use crate::recent::Recent;
 
 /// Each checksum covers this much. A small read is checked by its whole sectors, and at
@@ -51,11 +51,11 @@ impl Sums {
     fn pairs(
         &self,
         layout: Layout,
-        edition: &Edition,
+        cache_key: &CacheKey,
         offset: u64,
         data: &[u8],
     ) -> impl Iterator<Item = (Option<&AtomicU32>, u32)> {
-        let Edition { name, version, .. } = *edition;
+        let CacheKey { name, version, .. } = *cache_key;
         let segment_bytes = layout.segment.page_bytes();
         data.chunks(SECTOR as usize).zip((offset..).step_by(SECTOR as usize)).map(
             move |(sector, offset)| {
@@ -68,15 +68,15 @@ impl Sums {
     }
 
     /// `data` is whole sectors of this segment, from `offset` in the title.
-    pub fn record(&self, layout: Layout, edition: &Edition, offset: u64, data: &[u8]) {
-        for (slot, sum) in self.pairs(layout, edition, offset, data) {
+    pub fn record(&self, layout: Layout, cache_key: &CacheKey, offset: u64, data: &[u8]) {
+        for (slot, sum) in self.pairs(layout, cache_key, offset, data) {
             // Sums that were loaded under a damaged size may be too few. Reads then miss.
             slot.inspect(|slot| slot.store(sum, Relaxed));
         }
     }
 
-    pub fn verify(&self, layout: Layout, edition: &Edition, offset: u64, data: &[u8]) -> bool {
-        self.pairs(layout, edition, offset, data)
+    pub fn verify(&self, layout: Layout, cache_key: &CacheKey, offset: u64, data: &[u8]) -> bool {
+        self.pairs(layout, cache_key, offset, data)
             .all(|(slot, sum)| slot.is_some_and(|slot| slot.load(Relaxed) == sum))
     }
 }
@@ -146,7 +146,7 @@ mod tests {
             block: Geometry::new(Bytes(SECTOR)),
             segment: Geometry::new(Bytes(8 * SECTOR)),
         };
-        let it = Edition {
+        let it = CacheKey {
             name: Name(1),
             folder: Name(0),
             version: Version { inode: 2, stamp: 3, size: Bytes(SIZE) },
@@ -162,14 +162,14 @@ mod tests {
         );
         let mut flipped = data;
         flipped[5000] ^= 1;
-        for (edition, sector, data) in [
+        for (cache_key, sector, data) in [
             (it, 9, flipped),
             (it, 1, data),
             (it, 12, [0; _]),
-            (Edition { name: Name(9), ..it }, 9, data),
-            (Edition { version: Version { stamp: 9, ..it.version }, ..it }, 9, data),
+            (CacheKey { name: Name(9), ..it }, 9, data),
+            (CacheKey { version: Version { stamp: 9, ..it.version }, ..it }, 9, data),
         ] {
-            assert!(!sums.verify(layout, &edition, sector * SECTOR, &data));
+            assert!(!sums.verify(layout, &cache_key, sector * SECTOR, &data));
         }
         assert_eq!(Sums::decode(8 * SECTOR, &[0xff; 99]).encode(), [0u8; 0]);
     }

@@ -25,7 +25,7 @@ pub(super) enum Task {
     /// The page is in this frame of the staging arena.
     Fill(Fill, Frame),
     Erase(Erasure),
-    MarkNotes,
+    MarkMetadata,
     /// Answered once all before it is done, with whether their space has come free.
     Barrier(Sender<bool>),
     /// Passed to the committer once all before it is written.
@@ -60,8 +60,8 @@ impl Writer {
                         let _ = writer.clear_debts();
                     }
                 }
-                Task::MarkNotes => {
-                    let ((), written) = writer.meter.measure(|| writer.tier.mark_notes());
+                Task::MarkMetadata => {
+                    let ((), written) = writer.meter.measure(|| writer.tier.mark_metadata());
                     writer.tier.charge_late(written);
                 }
                 Task::Barrier(answer) => _ = answer.send(writer.clear_debts().is_ok()),
@@ -111,34 +111,34 @@ impl Writer {
         }
         tier.written.fetch_add(written, Ordering::Relaxed);
         tier.decide(|policy, now| policy.filled(now, fill, written, outcome));
-        tier.announce(fill.edition.name);
+        tier.announce(fill.cache_key.name);
         tier.unstage(frame);
     }
 }
 
 impl Tier {
     fn write(&self, fill: &Fill, data: &[u8]) -> io::Result<()> {
-        let Fill { edition, bytes, .. } = fill;
+        let Fill { cache_key, bytes, .. } = fill;
         let key = (fill.file, self.layout.segment_at(bytes.start));
         let open = || private_file().create(true).open(self.directory.title_file(fill.file));
         let file = open().or_else(|_| self.directory.set_up().and_then(|()| open()))?;
-        if file.metadata()?.len() != edition.version.size.0 {
-            if self.policy.lock().stored_bytes(edition) > 0 {
-                self.fault(edition, key, Fault::File);
+        if file.metadata()?.len() != cache_key.version.size.0 {
+            if self.policy.lock().stored_bytes(cache_key) > 0 {
+                self.fault(cache_key, key, Fault::File);
                 return Ok(());
             }
-            file.set_len(edition.version.size.0)?;
+            file.set_len(cache_key.version.size.0)?;
         }
         file.write_all_at(data, bytes.start)?;
         // A segment that was evicted and has come back must not inherit its old sums.
-        let is_blank = self.policy.lock().is_blank(edition.name, key.1);
-        let span = self.layout.span(key.1, edition.version.size);
+        let is_blank = self.policy.lock().is_blank(cache_key.name, key.1);
+        let span = self.layout.span(key.1, cache_key.version.size);
         let sums = if is_blank {
             Sums::decode(span.end - span.start, &[])
         } else {
-            self.sums_of(edition, key)?
+            self.sums_of(cache_key, key)?
         };
-        sums.record(self.layout, edition, bytes.start, data);
+        sums.record(self.layout, cache_key, bytes.start, data);
         self.sums.lock().changed(key, sums);
         Ok(())
     }

@@ -51,7 +51,7 @@ impl Source {
                     self.supersede(shared, &file, seen)?;
                 }
                 // With the same stamp, the next open would find these pages again.
-                was_written.then(|| shared.purge(&self.edition));
+                was_written.then(|| shared.purge(&self.cache_key));
                 is_rewritten = true;
             }
         }

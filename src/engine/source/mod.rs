@@ -22,7 +22,7 @@ use crate::fs::Stability;
 use crate::origin::{Attributes, Location, OriginFile, Place, Stamp};
 use crate::policy::Title;
 use crate::policy::network::Tag;
-use crate::policy::ssd::Edition;
+use crate::policy::ssd::CacheKey;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {
@@ -70,7 +70,7 @@ pub(super) struct Source {
     pub inode: Inode,
     pub generation: u64,
     pub title: Title,
-    pub edition: Edition,
+    pub cache_key: CacheKey,
     pub tag: Tag,
     /// Where it was when it was opened.
     pub location: Location,
@@ -124,15 +124,15 @@ impl Source {
     /// `checked_at` is when the origin gave the attributes.
     pub fn new(
         (file, checked_at): (&Entry, Instant),
-        (edition, standing): (Edition, Standing),
+        (cache_key, standing): (CacheKey, Standing),
         (location, place): (Location, Place),
         may_be_arriving: bool,
     ) -> Self {
         Self {
             inode: file.inode,
             generation: file.generation,
-            title: title_of(&edition),
-            edition,
+            title: title_of(&cache_key),
+            cache_key,
             tag: tag_of(&location.path, &file.attributes),
             location,
             samples: Mutex::default(),

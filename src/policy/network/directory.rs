@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::policy::ssd::{Edition, Name};
+use crate::policy::ssd::{CacheKey, Name};
 
 /// Beyond this the shortest runs of a title go unmentioned.
 const MOST_RUNS: usize = 64;
@@ -24,8 +24,8 @@ pub(crate) struct Tag {
 }
 
 impl Tag {
-    pub fn of(edition: &Edition) -> Self {
-        Self { name: edition.name, stamp: edition.version.stamp }
+    pub fn of(cache_key: &CacheKey) -> Self {
+        Self { name: cache_key.name, stamp: cache_key.version.stamp }
     }
 }
 

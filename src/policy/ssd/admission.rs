@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::pacing::Grade;
-use super::records::{Blocks, Edition, FileNumber, Name, Partition, Segment, SegmentId};
+use super::records::{Blocks, CacheKey, FileNumber, Name, Partition, Segment, SegmentId};
 use super::rules::{Bid, Subject};
 use super::{Ssd, blank};
 use crate::policy::budget::Receipt;
@@ -54,7 +54,7 @@ pub(crate) enum Sponsor {
 /// A page that has its space and its budget, and is yet to be written.
 #[derive(Clone, Debug)]
 pub(crate) struct Fill {
-    pub edition: Edition,
+    pub cache_key: CacheKey,
     pub file: FileNumber,
     pub bytes: Range<u64>,
     serial: u64,
@@ -94,13 +94,13 @@ impl std::ops::Add for Needs {
 
 impl Ssd {
     /// Whether the page is neither stored nor on its way, and is of the current version.
-    pub fn lacks(&self, edition: &Edition, page: &Range<u64>) -> bool {
-        match self.shelves.title(edition.name) {
+    pub fn lacks(&self, cache_key: &CacheKey, page: &Range<u64>) -> bool {
+        match self.stored_titles.title(cache_key.name) {
             // Segments are numbered in 32 bits, which is 256 TiB at the least.
             _ if self.settings.layout.segment.page_at(page.start).0 > u32::MAX.into() => false,
-            Some(title) if title.version != edition.version => false,
+            Some(title) if title.version != cache_key.version => false,
             Some(title) if self.filling.contains_key(&(title.file, page.start)) => false,
-            _ => self.find(edition, page).is_none(),
+            _ => self.find(cache_key, page).is_none(),
         }
     }
 
@@ -114,11 +114,11 @@ impl Ssd {
     pub fn admit(
         &mut self,
         now: Moment,
-        edition: &Edition,
+        cache_key: &CacheKey,
         page: Range<u64>,
         by: Sponsor,
     ) -> Result<Fill, Refusal> {
-        let (layout, name) = (self.settings.layout, edition.name);
+        let (layout, name) = (self.settings.layout, cache_key.name);
         let id = layout.segment_at(page.start);
         let stream = if let Sponsor::Stream(stream) = by { Some(stream) } else { None };
         if let Some(&mut Some(why)) =
@@ -127,14 +127,16 @@ impl Ssd {
             return Err(self.refuse(&page, why));
         }
         let written = (page.end - page.start).next_multiple_of(DISK_BLOCK);
-        let stored =
-            self.shelves.subject(name, id).map(|it| it.segment.blocks.bytes_in(layout, &page));
+        let stored = self
+            .stored_titles
+            .subject(name, id)
+            .map(|it| it.segment.blocks.bytes_in(layout, &page));
         let space = stored
             .map_or(charge_for(written), |stored| written - stored.next_multiple_of(DISK_BLOCK));
         let room = if self.budget.remaining_for_data(now) < written {
             Err(Refusal::Budget)
         } else {
-            self.make_room(now, edition, &page, space, by)
+            self.make_room(now, cache_key, &page, space, by)
         };
         if let Err(why) = room {
             if let Some(standing) =
@@ -145,23 +147,23 @@ impl Ssd {
             return Err(self.refuse(&page, why));
         }
 
-        self.remember(edition);
-        let in_use = self.shelves.title(name).filter(|title| !title.segments.is_empty());
+        self.remember(cache_key);
+        let in_use = self.stored_titles.title(name).filter(|title| !title.segments.is_empty());
         let file = in_use.map(|title| title.file).unwrap_or_else(|| {
             let file = self.next_file;
             self.next_file.0 += 1;
-            self.shelves.edit_title(name, |title, _| title.file = file);
+            self.stored_titles.edit_title(name, |title, _| title.file = file);
             file
         });
         if stored.is_none() {
-            self.shelves.add_segment(
+            self.stored_titles.add_segment(
                 now.seconds(),
                 name,
-                self.newcomer(now.seconds(), edition, &page, by == Sponsor::Warm),
+                self.newcomer(now.seconds(), cache_key, &page, by == Sponsor::Warm),
             );
         }
-        let is_pinned = self.pin_of(edition).is_some_and(|pin| pin.loose(&page).is_empty());
-        self.shelves.edit_segment(name, id, |segment| {
+        let is_pinned = self.pin_of(cache_key).is_some_and(|pin| pin.loose(&page).is_empty());
+        self.stored_titles.edit_segment(name, id, |segment| {
             segment.charge += space as u32;
             match segment.partition {
                 _ if is_pinned && stored.is_none() => segment.partition = Partition::Pinned,
@@ -173,14 +175,20 @@ impl Ssd {
         self.serial += 1;
         self.filling.insert((file, page.start), self.serial);
         self.trim_secondary(now.seconds(), (name, id));
-        Ok(Fill { edition: *edition, file, bytes: page, serial: self.serial, space, receipt })
+        Ok(Fill { cache_key: *cache_key, file, bytes: page, serial: self.serial, space, receipt })
     }
 
     /// The segment that would be made for the page.
-    fn newcomer(&self, now: f64, edition: &Edition, page: &Range<u64>, is_whole: bool) -> Segment {
+    fn newcomer(
+        &self,
+        now: f64,
+        cache_key: &CacheKey,
+        page: &Range<u64>,
+        is_whole: bool,
+    ) -> Segment {
         let layout = self.settings.layout;
         let id = layout.segment_at(page.start);
-        let span = layout.span(id, edition.version.size);
+        let span = layout.span(id, cache_key.version.size);
         let share = (page.end - page.start) as f32 / (span.end - span.start) as f32;
         Segment {
             id,
@@ -199,14 +207,14 @@ impl Ssd {
     fn make_room(
         &mut self,
         now: Moment,
-        edition: &Edition,
+        cache_key: &CacheKey,
         page: &Range<u64>,
         space: u64,
         by: Sponsor,
     ) -> Result<(), Refusal> {
-        let (rule, name) = (self.settings.rule, edition.name);
+        let (rule, name) = (self.settings.rule, cache_key.name);
         let id = self.settings.layout.segment_at(page.start);
-        let is_new = self.shelves.subject(name, id).is_none();
+        let is_new = self.stored_titles.subject(name, id).is_none();
         let limit = self.budget.binding_limit().filter(|_| rule.paces() && by != Sponsor::Warm);
         let now = now.seconds();
         let mut is_paid_for = false;
@@ -215,7 +223,7 @@ impl Ssd {
                 None
             } else {
                 self.demote_if_due(now);
-                self.shelves.check_weakest(now);
+                self.stored_titles.check_weakest(now);
                 let from = |part| self.victim(now, part, Some((name, id)), by == Sponsor::Warm);
                 // What has proved its worth yields to a user's wish alone.
                 let may_raid = by == Sponsor::Warm && rule.split().porous;
@@ -225,9 +233,9 @@ impl Ssd {
             // A segment that has begun is finished while there is room: a hole wakes a disk.
             let is_contested = victim.is_some() || is_new && limit.is_some() && !is_paid_for;
             if is_contested && by != Sponsor::Warm {
-                let (gain, is_first) = self.bid(now, edition, page, victim)?;
+                let (gain, is_first) = self.bid(now, cache_key, page, victim)?;
                 if let Some(limit) = limit.filter(|_| is_new && !is_paid_for) {
-                    let span = self.settings.layout.span(id, edition.version.size);
+                    let span = self.settings.layout.span(id, cache_key.version.size);
                     let is_viewing = self.audience.is_viewed(now, name);
                     let bytes = if is_viewing { span.end } else { page.end } - page.start;
                     if gain <= 0.0
@@ -239,7 +247,7 @@ impl Ssd {
                 }
             }
             let Some((owner, victim, price)) = victim else { return Ok(()) };
-            self.shelves.outlook.inflation = self.shelves.outlook.inflation.max(price);
+            self.stored_titles.outlook.inflation = self.stored_titles.outlook.inflation.max(price);
             self.give_up(owner, victim);
         }
     }
@@ -248,31 +256,31 @@ impl Ssd {
     fn bid(
         &self,
         now: f64,
-        edition: &Edition,
+        cache_key: &CacheKey,
         page: &Range<u64>,
         victim: Option<(Name, SegmentId, f64)>,
     ) -> Result<(f64, bool), Refusal> {
         let (unknown, newcomer);
-        let title = match self.title(edition) {
+        let title = match self.title(cache_key) {
             Some(title) => title,
             None => {
-                unknown = blank(edition);
+                unknown = blank(cache_key);
                 &unknown
             }
         };
         let segment = match title.segment(self.settings.layout.segment_at(page.start)) {
             Some(segment) => segment,
             None => {
-                newcomer = self.newcomer(now, edition, page, false);
+                newcomer = self.newcomer(now, cache_key, page, false);
                 &newcomer
             }
         };
         let subject =
-            Subject { outlook: &self.shelves.outlook, name: edition.name, title, segment };
+            Subject { outlook: &self.stored_titles.outlook, name: cache_key.name, title, segment };
         let (rule, price) = (self.settings.rule, victim.map_or(0.0, |(.., price)| price));
         let utility = rule.utility(now, subject);
         let victim =
-            victim.and_then(|(name, id, _)| Some((self.shelves.subject(name, id)?, price)));
+            victim.and_then(|(name, id, _)| Some((self.stored_titles.subject(name, id)?, price)));
         let wins = rule.admits(now, Bid { bidder: (subject, utility), victim });
         let is_first = title.popularity.history.lasting_count() < 1.25;
         wins.then_some((utility - price, is_first)).ok_or(Refusal::Unpopular)
@@ -293,9 +301,9 @@ impl Ssd {
     }
 
     /// What it takes to store these parts of a title, which start on pages.
-    pub fn needs(&self, edition: &Edition, parts: &[Range<u64>]) -> Needs {
+    pub fn needs(&self, cache_key: &CacheKey, parts: &[Range<u64>]) -> Needs {
         let (layout, title, mut needs) =
-            (self.settings.layout, self.title(edition), Needs::default());
+            (self.settings.layout, self.title(cache_key), Needs::default());
         for (id, part) in parts.iter().filter(|it| !it.is_empty()).flat_map(|it| layout.split(it)) {
             let segment = title.and_then(|title| title.segment(id));
             needs.missing +=
@@ -330,7 +338,7 @@ impl Ssd {
         spare: Option<(Name, SegmentId)>,
         forced: bool,
     ) -> Option<(Name, SegmentId, f64)> {
-        self.shelves.weakest(now, partition, |name, subject| {
+        self.stored_titles.weakest(now, partition, |name, subject| {
             let must_stay = || {
                 self.settings.rule.must_stay(now, subject, self.audience.playing_since(now, name))
             };
@@ -345,7 +353,7 @@ impl Ssd {
     pub(super) fn shrink_to_fit(&mut self, now: f64) {
         while !self.fits(0, false) {
             let victim = |partition| self.victim(now, partition, None, true);
-            let any = |partition| self.shelves.weakest(now, partition, |_, _| true);
+            let any = |partition| self.stored_titles.weakest(now, partition, |_, _| true);
             let loose = [Partition::Primary, Partition::Secondary];
             let loose =
                 loose.into_iter().find_map(victim).or_else(|| loose.into_iter().find_map(any));
@@ -358,13 +366,14 @@ impl Ssd {
     }
 
     pub(super) fn promote_if_due(&mut self, now: f64, name: Name, id: SegmentId) {
-        let Some(subject) = self.shelves.subject(name, id) else { return };
+        let Some(subject) = self.stored_titles.subject(name, id) else { return };
         let Segment { partition, charge, .. } = *subject.segment;
         if partition == Partition::Primary
             && u64::from(charge) <= self.share(Partition::Secondary)
             && self.settings.rule.promotes(now, subject)
         {
-            self.shelves.edit_segment(name, id, |segment| segment.partition = Partition::Secondary);
+            self.stored_titles
+                .edit_segment(name, id, |segment| segment.partition = Partition::Secondary);
             self.trim_secondary(now, (name, id));
         }
     }
@@ -372,11 +381,12 @@ impl Ssd {
     /// Where partitions are porous, a segment keeps its shelter only while it earns it.
     fn demote_if_due(&mut self, now: f64) {
         let rule = self.settings.rule;
-        let weakest = || self.shelves.weakest(now, Partition::Secondary, |_, _| true);
+        let weakest = || self.stored_titles.weakest(now, Partition::Secondary, |_, _| true);
         if let Some((name, id, _)) = rule.split().porous.then(weakest).flatten()
-            && self.shelves.subject(name, id).is_some_and(|it| !rule.promotes(now, it))
+            && self.stored_titles.subject(name, id).is_some_and(|it| !rule.promotes(now, it))
         {
-            self.shelves.edit_segment(name, id, |segment| segment.partition = Partition::Primary);
+            self.stored_titles
+                .edit_segment(name, id, |segment| segment.partition = Partition::Primary);
         }
     }
 
@@ -392,9 +402,9 @@ impl Ssd {
             if let Some((name, id, _)) = evictable {
                 self.give_up(name, id);
             } else if let Some((name, id, _)) =
-                self.shelves.weakest(now, Partition::Secondary, |_, _| true)
+                self.stored_titles.weakest(now, Partition::Secondary, |_, _| true)
             {
-                self.shelves
+                self.stored_titles
                     .edit_segment(name, id, |segment| segment.partition = Partition::Primary);
             }
         }
@@ -412,14 +422,14 @@ impl Ssd {
             return;
         }
         self.filling.remove(&(fill.file, fill.bytes.start));
-        let (layout, name) = (self.settings.layout, fill.edition.name);
+        let (layout, name) = (self.settings.layout, fill.cache_key.name);
         let id = layout.segment_at(fill.bytes.start);
-        let count = layout.blocks(&layout.span(id, fill.edition.version.size)).end;
+        let count = layout.blocks(&layout.span(id, fill.cache_key.version.size)).end;
         match outcome {
             Ok(()) => {
-                self.shelves
+                self.stored_titles
                     .edit_segment(name, id, |s| s.blocks.add(layout.blocks(&fill.bytes), count));
-                self.shelves.stale.pressing = true;
+                self.stored_titles.stale.pressing = true;
             }
             Err(why) => {
                 self.refuse(&fill.bytes, why);
@@ -430,15 +440,15 @@ impl Ssd {
 
     /// Takes back a failed fill's space. Some of it may have been written.
     fn abandon(&mut self, fill: &Fill, id: SegmentId) {
-        let (layout, name) = (self.settings.layout, fill.edition.name);
-        let Some(Subject { segment, .. }) = self.shelves.subject(name, id) else { return };
+        let (layout, name) = (self.settings.layout, fill.cache_key.name);
+        let Some(Subject { segment, .. }) = self.stored_titles.subject(name, id) else { return };
         if segment.blocks.is_empty() || segment.blocks.bytes_in(layout, &fill.bytes) > 0 {
             return self.remove(name, id);
         }
         let space =
             fill.space.min((fill.bytes.end - fill.bytes.start).next_multiple_of(DISK_BLOCK));
-        self.shelves.edit_segment(name, id, |segment| segment.charge -= space as u32);
-        self.shelves.erasures.push(super::Erasure {
+        self.stored_titles.edit_segment(name, id, |segment| segment.charge -= space as u32);
+        self.stored_titles.erasures.push(super::Erasure {
             name,
             file: fill.file,
             bytes: Some(fill.bytes.clone()),

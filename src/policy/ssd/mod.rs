@@ -17,7 +17,7 @@ mod probes;
 mod records;
 mod rows;
 mod rules;
-mod shelves;
+mod stored_titles;
 #[cfg(test)]
 mod tests;
 mod viewings;
@@ -34,13 +34,13 @@ pub(crate) use history::{
 pub(crate) use pins::Pin;
 pub(crate) use popularity::{BANDS, Popularity};
 pub(crate) use records::{
-    Blocks, Edition, FileNumber, Layout, Name, Partition, Segment, SegmentId, TitleRecord, Titles,
+    Blocks, CacheKey, FileNumber, Layout, Name, Partition, Segment, SegmentId, TitleRecord, Titles,
     Version,
 };
 pub(crate) use rows::{Rows, TitleRow};
 pub(crate) use rules::nac::FetchCosts;
 pub(crate) use rules::{RULES, Rule};
-pub(crate) use shelves::Erasure;
+pub(crate) use stored_titles::Erasure;
 
 use super::budget::Budget;
 use super::ids::{Moment, StreamId};
@@ -48,7 +48,7 @@ use audience::Audience;
 use forecast::Forecast;
 use pacing::Pacing;
 use rules::Outlook;
-use shelves::Shelves;
+use stored_titles::StoredTitles;
 
 /// The value that Carbunar et al. (2013, section 9.1) settle on.
 pub(crate) const PBC_STABILITY: f64 = 10.0;
@@ -101,7 +101,7 @@ pub(crate) struct Ssd {
     /// The bytes that were not stored, by [`Refusal`].
     pub refused: [u64; Refusal::ALL.len()],
     settings: SsdSettings,
-    shelves: Shelves,
+    stored_titles: StoredTitles,
     audience: Audience,
     pacing: Pacing,
     holds: FxHashMap<Name, Holds>,
@@ -140,7 +140,7 @@ impl Ssd {
             budget,
             refused: Default::default(),
             settings,
-            shelves: Shelves::new(now.seconds(), outlook, settings.rule, titles),
+            stored_titles: StoredTitles::new(now.seconds(), outlook, settings.rule, titles),
             pacing: Pacing::new(now.seconds()),
             audience: Audience::default(),
             holds: FxHashMap::default(),
@@ -154,17 +154,17 @@ impl Ssd {
         ssd
     }
 
-    fn title(&self, edition: &Edition) -> Option<&TitleRecord> {
-        self.shelves.title(edition.name).filter(|title| title.version == edition.version)
+    fn title(&self, cache_key: &CacheKey) -> Option<&TitleRecord> {
+        self.stored_titles.title(cache_key.name).filter(|title| title.version == cache_key.version)
     }
 
     /// The title has been opened in this version, so any other is gone. Its history stays.
-    pub fn opened(&mut self, edition: &Edition) {
-        let known = self.shelves.title(edition.name);
-        if known.is_some_and(|title| title.version != edition.version) {
-            self.evict(edition.name);
-            self.shelves.edit_title(edition.name, |title, _| {
-                (title.version, title.file, title.pin) = (edition.version, FileNumber(0), None)
+    pub fn opened(&mut self, cache_key: &CacheKey) {
+        let known = self.stored_titles.title(cache_key.name);
+        if known.is_some_and(|title| title.version != cache_key.version) {
+            self.evict(cache_key.name);
+            self.stored_titles.edit_title(cache_key.name, |title, _| {
+                (title.version, title.file, title.pin) = (cache_key.version, FileNumber(0), None)
             });
         }
     }
@@ -174,8 +174,8 @@ impl Ssd {
     }
 
     /// The file that holds all of `bytes`, if it is stored.
-    pub fn find(&self, edition: &Edition, bytes: &Range<u64>) -> Option<FileNumber> {
-        let (layout, title) = (self.settings.layout, self.title(edition)?);
+    pub fn find(&self, cache_key: &CacheKey, bytes: &Range<u64>) -> Option<FileNumber> {
+        let (layout, title) = (self.settings.layout, self.title(cache_key)?);
         let mut parts = layout.split(bytes);
         let holds = |(id, part): (SegmentId, Range<u64>)| {
             title.segment(id).is_some_and(|segment| {
@@ -188,28 +188,30 @@ impl Ssd {
 
     /// The version of a path that has segments.
     pub fn stored_version(&self, name: Name) -> Option<Version> {
-        self.shelves
+        self.stored_titles
             .title(name)
             .filter(|title| !title.segments.is_empty())
             .map(|title| title.version)
     }
 
-    pub fn stored_bytes(&self, edition: &Edition) -> u64 {
-        self.title(edition).map_or(0, |title| self.bytes_of(title))
+    pub fn stored_bytes(&self, cache_key: &CacheKey) -> u64 {
+        self.title(cache_key).map_or(0, |title| self.bytes_of(title))
     }
 
-    pub fn stored_runs(&self, edition: &Edition) -> Vec<Range<u64>> {
-        let Some(title) = self.title(edition) else { return Vec::new() };
+    pub fn stored_runs(&self, cache_key: &CacheKey) -> Vec<Range<u64>> {
+        let Some(title) = self.title(cache_key) else { return Vec::new() };
         let (size, mut start) = (title.version.size.0, 0);
         let gaps =
-            self.gaps(edition.name, title.file).into_iter().chain(std::iter::once(size..size));
+            self.gaps(cache_key.name, title.file).into_iter().chain(std::iter::once(size..size));
         let runs = gaps.map(|gap| std::mem::replace(&mut start, gap.end)..gap.start);
         runs.filter(|run| !run.is_empty()).collect()
     }
 
     /// The version of a path that was last viewed or stored, and whether it has been viewed.
     pub fn last_version(&self, name: Name) -> Option<(Version, bool)> {
-        self.shelves.title(name).map(|title| (title.version, title.popularity.most_reach() > 0.0))
+        self.stored_titles
+            .title(name)
+            .map(|title| (title.version, title.popularity.most_reach() > 0.0))
     }
 
     fn bytes_of(&self, title: &TitleRecord) -> u64 {
@@ -223,7 +225,7 @@ impl Ssd {
 
     /// Drops the title's segments, whatever their version. Returns how many bytes they held.
     pub fn evict(&mut self, name: Name) -> u64 {
-        let Some(title) = self.shelves.title(name) else { return 0 };
+        let Some(title) = self.stored_titles.title(name) else { return 0 };
         let (bytes, ids) =
             (self.bytes_of(title), Vec::from_iter(title.segments.iter().map(|s| s.id)));
         ids.into_iter().rev().for_each(|id| self.remove(name, id));
@@ -231,15 +233,15 @@ impl Ssd {
     }
 
     /// The same, if they are of this version.
-    pub fn evict_version(&mut self, edition: &Edition) {
-        if self.stored_version(edition.name) == Some(edition.version) {
-            self.evict(edition.name);
+    pub fn evict_version(&mut self, cache_key: &CacheKey) {
+        if self.stored_version(cache_key.name) == Some(cache_key.version) {
+            self.evict(cache_key.name);
         }
     }
 
     /// All but what is pinned.
     pub fn evict_everything(&mut self) -> u64 {
-        let names: Vec<Name> = self.shelves.titles().keys().copied().collect();
+        let names: Vec<Name> = self.stored_titles.titles().keys().copied().collect();
         names.into_iter().map(|name| self.evict_loose(name)).sum()
     }
 
@@ -256,7 +258,7 @@ impl Ssd {
     }
 
     fn owner(&self, name: Name, file: FileNumber) -> Option<&TitleRecord> {
-        self.shelves.title(name).filter(|title| title.file == file)
+        self.stored_titles.title(name).filter(|title| title.file == file)
     }
 
     pub fn has(&self, name: Name, file: FileNumber, id: SegmentId) -> bool {
@@ -265,7 +267,7 @@ impl Ssd {
 
     /// Whether no block of the segment has been stored yet.
     pub fn is_blank(&self, name: Name, id: SegmentId) -> bool {
-        self.shelves.subject(name, id).is_none_or(|it| it.segment.blocks.is_empty())
+        self.stored_titles.subject(name, id).is_none_or(|it| it.segment.blocks.is_empty())
     }
 
     /// The ranges of a title's file that should be holes.
@@ -300,11 +302,11 @@ impl Ssd {
             self.holds.get_mut(&name).filter(|holds| holds.by[Holder::Kernel as usize] > 0)
         {
             let charge =
-                self.shelves.subject(name, id).map_or(0, |it| u64::from(it.segment.charge));
+                self.stored_titles.subject(name, id).map_or(0, |it| u64::from(it.segment.charge));
             holds.unfreed += charge;
             self.unfreed += charge;
         }
-        if let Some(file) = self.shelves.remove_segment(name, id) {
+        if let Some(file) = self.stored_titles.remove_segment(name, id) {
             self.cancel_fills(file, id);
         }
     }
@@ -340,11 +342,11 @@ impl Ssd {
 
     /// Space to give back to the file system, in this order and before any later fill.
     pub fn take_erasures(&mut self) -> Vec<Erasure> {
-        std::mem::take(&mut self.shelves.erasures)
+        std::mem::take(&mut self.stored_titles.erasures)
     }
 
     pub fn used(&self, partition: Partition) -> u64 {
-        self.shelves.used(partition)
+        self.stored_titles.used(partition)
     }
 
     pub fn used_in_all(&self) -> u64 {
@@ -366,17 +368,17 @@ impl Ssd {
 
     /// See [`Forecast::half_life`].
     pub fn half_life(&self) -> f64 {
-        self.shelves.outlook.forecast.half_life()
+        self.stored_titles.outlook.forecast.half_life()
     }
 
     pub fn segment_count(&self) -> usize {
-        self.shelves.segment_count()
+        self.stored_titles.segment_count()
     }
 }
 
-fn blank(edition: &Edition) -> TitleRecord {
+fn blank(cache_key: &CacheKey) -> TitleRecord {
     TitleRecord {
-        version: edition.version,
+        version: cache_key.version,
         file: FileNumber(0),
         popularity: Popularity::default(),
         pin: None,

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::records::{Edition, Name, Partition, SegmentId};
+use super::records::{CacheKey, Name, Partition, SegmentId};
 use super::rules::nac;
 use super::{FetchCosts, Ssd};
 use crate::policy::ids::Moment;
@@ -19,11 +19,11 @@ pub(crate) struct Readiness {
 }
 
 impl Ssd {
-    pub fn readiness(&mut self, now: Moment, edition: &Edition, page: &Range<u64>) -> Readiness {
-        let (layout, size) = (self.settings.layout, edition.version.size);
+    pub fn readiness(&mut self, now: Moment, cache_key: &CacheKey, page: &Range<u64>) -> Readiness {
+        let (layout, size) = (self.settings.layout, cache_key.version.size);
         let has_budget =
             self.budget.remaining_for_data(now) >= super::charge_for(page.end - page.start);
-        let (id, title) = (layout.segment_at(page.start), self.title(edition));
+        let (id, title) = (layout.segment_at(page.start), self.title(cache_key));
         Readiness {
             has_budget,
             has_segment: title.is_some_and(|title| title.segment(id).is_some()),
@@ -34,18 +34,20 @@ impl Ssd {
 
     /// The paths that have segments, and how much space those take.
     pub fn stored_names(&self) -> impl Iterator<Item = (Name, u64)> {
-        let stored = self.shelves.titles().iter().filter(|(_, title)| !title.segments.is_empty());
+        let stored =
+            self.stored_titles.titles().iter().filter(|(_, title)| !title.segments.is_empty());
         stored.map(|(&name, it)| (name, it.segments.iter().map(|it| u64::from(it.charge)).sum()))
     }
 
     /// What is stored of a path. Its folder is left out, which only a viewing needs.
-    pub fn stored_edition(&self, name: Name) -> Option<Edition> {
-        Some(Edition { name, folder: Name::default(), version: self.stored_version(name)? })
+    pub fn stored_key(&self, name: Name) -> Option<CacheKey> {
+        Some(CacheKey { name, folder: Name::default(), version: self.stored_version(name)? })
     }
 
     /// Drops a segment that another disk has too, but for what is pinned or held.
     pub fn drop_copy(&mut self, name: Name, id: SegmentId) {
-        let subject = self.shelves.subject(name, id).filter(|_| !self.holds.contains_key(&name));
+        let subject =
+            self.stored_titles.subject(name, id).filter(|_| !self.holds.contains_key(&name));
         if subject.is_some_and(|it| it.segment.partition != Partition::Pinned) {
             self.give_up(name, id);
         }
@@ -63,7 +65,7 @@ impl Ssd {
 
     /// The viewings that NAC predicts for the path in the next six hours, if it has had any.
     pub fn predicted_viewings(&self, now: Moment, name: Name) -> Option<f64> {
-        let history = &self.shelves.title(name)?.popularity.history;
+        let history = &self.stored_titles.title(name)?.popularity.history;
         (history.lasting_count() > 0.0).then(|| nac::viewings(now.seconds(), history))
     }
 
@@ -72,10 +74,10 @@ impl Ssd {
     }
 
     pub fn set_fetch_costs(&mut self, costs: Arc<dyn FetchCosts>) {
-        self.shelves.outlook.fetch_costs = Some(costs);
+        self.stored_titles.outlook.fetch_costs = Some(costs);
     }
 
     pub fn set_coordinated(&mut self, has_coordinator: bool) {
-        self.shelves.outlook.has_coordinator = has_coordinator;
+        self.stored_titles.outlook.has_coordinator = has_coordinator;
     }
 }

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::records::{Edition, Name, Partition, SegmentId};
+use super::records::{CacheKey, Name, Partition, SegmentId};
 use super::{Erasure, Ssd, charge_for};
 use crate::policy::ids::Geometry;
 
@@ -48,22 +48,27 @@ impl Pin {
 }
 
 impl Ssd {
-    pub fn pin_of(&self, edition: &Edition) -> Option<Pin> {
-        self.title(edition)?.pin.as_deref().copied()
+    pub fn pin_of(&self, cache_key: &CacheKey) -> Option<Pin> {
+        self.title(cache_key)?.pin.as_deref().copied()
     }
 
     pub fn pinned_names(&self) -> impl Iterator<Item = Name> {
-        self.shelves.titles().iter().filter(|(_, title)| title.pin.is_some()).map(|(&name, _)| name)
+        self.stored_titles
+            .titles()
+            .iter()
+            .filter(|(_, title)| title.pin.is_some())
+            .map(|(&name, _)| name)
     }
 
-    pub fn pin(&mut self, edition: &Edition, pin: Pin) {
-        self.opened(edition);
-        self.remember(edition);
-        self.set_pin(edition.name, Some(pin));
+    pub fn pin(&mut self, cache_key: &CacheKey, pin: Pin) {
+        self.opened(cache_key);
+        self.remember(cache_key);
+        self.set_pin(cache_key.name, Some(pin));
     }
 
     pub fn set_pin(&mut self, name: Name, pin: Option<Pin>) {
-        let Some(title) = self.shelves.title(name).filter(|it| it.pin.as_deref() != pin.as_ref())
+        let Some(title) =
+            self.stored_titles.title(name).filter(|it| it.pin.as_deref() != pin.as_ref())
         else {
             return;
         };
@@ -77,15 +82,15 @@ impl Ssd {
             }
         };
         let moves = Vec::from_iter(title.segments.iter().map(|it| (it.id, partition(it))));
-        self.shelves.edit_title(name, |title, _| title.pin = pin.map(Box::new));
+        self.stored_titles.edit_title(name, |title, _| title.pin = pin.map(Box::new));
         for (id, partition) in moves {
-            self.shelves.edit_segment(name, id, |segment| segment.partition = partition);
+            self.stored_titles.edit_segment(name, id, |segment| segment.partition = partition);
         }
     }
 
     /// The space that the pins of the titles that `counts` accepts take, once they are filled.
     pub fn pinned_space(&self, counts: impl Fn(Name) -> bool) -> u64 {
-        let titles = self.shelves.titles().iter().filter(|(name, _)| counts(**name));
+        let titles = self.stored_titles.titles().iter().filter(|(name, _)| counts(**name));
         let pinned =
             titles.filter_map(|(_, title)| Some(title.pin.as_ref()?.ranges(title.version.size.0)));
         pinned.flatten().map(|bytes| self.space_for(&bytes)).sum()
@@ -93,8 +98,9 @@ impl Ssd {
 
     /// Evicts all of a title that is not pinned. Returns how many bytes that was.
     pub fn evict_loose(&mut self, name: Name) -> u64 {
-        let stored = |ssd: &Self| ssd.shelves.title(name).map_or(0, |title| ssd.bytes_of(title));
-        let segments = self.shelves.title(name).into_iter().flat_map(|title| &title.segments);
+        let stored =
+            |ssd: &Self| ssd.stored_titles.title(name).map_or(0, |title| ssd.bytes_of(title));
+        let segments = self.stored_titles.title(name).into_iter().flat_map(|title| &title.segments);
         let loose = segments.filter(|segment| segment.partition != Partition::Pinned);
         let (before, ids) = (stored(self), Vec::from_iter(loose.map(|segment| segment.id)));
         ids.into_iter().rev().for_each(|id| self.give_up(name, id));
@@ -103,7 +109,8 @@ impl Ssd {
 
     /// Evicts all of a segment that is not pinned.
     pub(super) fn give_up(&mut self, name: Name, id: SegmentId) {
-        let (layout, Some(subject)) = (self.settings.layout, self.shelves.subject(name, id)) else {
+        let (layout, Some(subject)) = (self.settings.layout, self.stored_titles.subject(name, id))
+        else {
             return;
         };
         let (span, file) = (layout.span(id, subject.title.version.size), subject.title.file);
@@ -116,12 +123,12 @@ impl Ssd {
             return self.remove(name, id);
         }
         self.cancel_fills(file, id);
-        self.shelves.edit_segment(name, id, |segment| {
+        self.stored_titles.edit_segment(name, id, |segment| {
             segment.charge = charge_for(blocks.bytes_in(layout, &span)) as u32;
             (segment.blocks, segment.partition) = (blocks, Partition::Pinned);
         });
-        self.shelves.stale.pressing = true;
-        self.shelves.erasures.extend((!loose.is_empty()).then_some(Erasure {
+        self.stored_titles.stale.pressing = true;
+        self.stored_titles.erasures.extend((!loose.is_empty()).then_some(Erasure {
             name,
             file,
             bytes: Some(loose),

@@ -35,7 +35,7 @@ struct BytesAsNumber(u64);
 
 /// A title as the SSD tier names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Edition {
+pub struct CacheKey {
     /// Which path.
     pub name: Name,
     /// The path of its folder.

@@ -28,17 +28,17 @@ impl Rows {
 impl Ssd {
     /// Whether contents or popularity have changed since the last batch.
     pub fn has_pressing_rows(&self) -> bool {
-        self.shelves.stale.pressing
+        self.stored_titles.stale.pressing
     }
 
     pub fn has_stale_rows(&self) -> bool {
-        !self.shelves.stale.titles.is_empty() || !self.shelves.stale.segments.is_empty()
+        !self.stored_titles.stale.titles.is_empty() || !self.stored_titles.stale.segments.is_empty()
     }
 
     /// Up to `most` rows that are out of date. Titles come first, since a segment's row
     /// means nothing without its title's.
     pub fn take_rows(&mut self, most: usize) -> Rows {
-        let stale = &mut self.shelves.stale;
+        let stale = &mut self.stored_titles.stale;
         // They change only with a title, and so never wait alone.
         let has_lessons = most > 1 && std::mem::take(&mut stale.lessons);
         let most = most - usize::from(has_lessons);
@@ -48,7 +48,7 @@ impl Ssd {
         if stale.titles.is_empty() && stale.segments.is_empty() {
             *stale = Default::default();
         }
-        let titles = self.shelves.titles();
+        let titles = self.stored_titles.titles();
         let title_row = |name| {
             let row = titles.get(&name).map(|t| TitleRow {
                 version: t.version,
@@ -65,18 +65,19 @@ impl Ssd {
         Rows {
             titles: names.into_iter().map(title_row).collect(),
             segments: segments.into_iter().map(segment_row).collect(),
-            lessons: has_lessons.then(|| self.shelves.outlook.forecast.lessons.clone().into()),
+            lessons: has_lessons
+                .then(|| self.stored_titles.outlook.forecast.lessons.clone().into()),
         }
     }
 
     /// For a tier that has no index.
     pub fn discard_rows(&mut self) {
-        self.shelves.stale = Default::default();
+        self.stored_titles.stale = Default::default();
     }
 
     /// The batch could not be written, so its rows are out of date still.
     pub fn put_back(&mut self, rows: &Rows) {
-        let stale = &mut self.shelves.stale;
+        let stale = &mut self.stored_titles.stale;
         stale.titles.extend(rows.titles.iter().map(|(name, _)| *name));
         stale.segments.extend(rows.segments.iter().map(|&(name, file, id, _)| ((file, id), name)));
         stale.lessons |= rows.lessons.is_some();
@@ -86,9 +87,9 @@ impl Ssd {
     /// The index was lost, and the checksums with it. The history can be written again.
     pub fn index_lost(&mut self) {
         self.evict_everything();
-        self.shelves.stale.titles = self.shelves.titles().keys().copied().collect();
-        self.shelves.stale.segments.clear();
-        self.shelves.stale.lessons = true;
-        self.shelves.stale.pressing = true;
+        self.stored_titles.stale.titles = self.stored_titles.titles().keys().copied().collect();
+        self.stored_titles.stale.segments.clear();
+        self.stored_titles.stale.lessons = true;
+        self.stored_titles.stale.pressing = true;
     }
 }

@@ -14,7 +14,7 @@ use super::disk::Disk;
 use super::{Outcome, SimError, Tuning};
 use crate::policy::network::{Directory, Holding, Scheme, SiteId, Tag, Wish, plan};
 use crate::policy::placement::Site;
-use crate::policy::ssd::{EPOCH, Edition, FetchCosts, Holder, Layout, Name, Sponsor, Version};
+use crate::policy::ssd::{CacheKey, EPOCH, FetchCosts, Holder, Layout, Name, Sponsor, Version};
 use crate::policy::{Geometry, Moment, SsdAccess, Title, TitleKey, Visit};
 use crate::ssd::SsdConfig;
 use crate::units::{Bytes, KIB};
@@ -134,7 +134,7 @@ pub struct Ring {
     disks: Vec<Disk>,
     wires: Wires,
     network: Arc<Mutex<Network>>,
-    titles: IndexMap<Name, Edition>,
+    titles: IndexMap<Name, CacheKey>,
     now: f64,
     streams: u32,
     outcome: RingOutcome,
@@ -164,8 +164,8 @@ impl Ring {
         Ok(Self { settings, disks, wires, network, titles, now: 0.0, streams: 0, outcome })
     }
 
-    fn pieces(&self, edition: &Edition, end: u64) -> impl Iterator<Item = Range<u64>> + use<> {
-        let (unit, whole) = (Geometry::new(self.settings.unit), 0..edition.version.size.0);
+    fn pieces(&self, cache_key: &CacheKey, end: u64) -> impl Iterator<Item = Range<u64>> + use<> {
+        let (unit, whole) = (Geometry::new(self.settings.unit), 0..cache_key.version.size.0);
         unit.pages(&(0..end)).map(move |piece| unit.clip(piece, &whole))
     }
 
@@ -187,8 +187,8 @@ impl Ring {
     }
 
     /// Counts a fetch of so many bytes, and finds its way.
-    fn route(&mut self, to: usize, edition: &Edition, piece: &Range<u64>, bytes: u64) -> Route {
-        let (network, tag) = (self.network.lock(), Tag::of(edition));
+    fn route(&mut self, to: usize, cache_key: &CacheKey, piece: &Range<u64>, bytes: u64) -> Route {
+        let (network, tag) = (self.network.lock(), Tag::of(cache_key));
         let hops = |from| Route { from, to }.wires(self.settings.sites + 1).len() as f64;
         let from = match self.settings.sourcing {
             Sourcing::Origin => 0,
@@ -201,9 +201,9 @@ impl Ring {
     }
 
     /// Offers a site a piece, tells the directory what comes of that, and says if it is stored.
-    fn offer(&mut self, site: usize, edition: &Edition, piece: Range<u64>, by: Sponsor) -> bool {
-        let (is_stored, evicted) = self.disk(site).offer(edition, piece, by);
-        for name in evicted.iter().map(|it| it.name).chain(is_stored.then_some(edition.name)) {
+    fn offer(&mut self, site: usize, cache_key: &CacheKey, piece: Range<u64>, by: Sponsor) -> bool {
+        let (is_stored, evicted) = self.disk(site).offer(cache_key, piece, by);
+        for name in evicted.iter().map(|it| it.name).chain(is_stored.then_some(cache_key.name)) {
             let runs = self.disk(site).decide(|it, _| it.stored_runs(&self.titles[&name]));
             self.network.lock().directory.set(SiteId(site as u64), name, Holding::new(0, runs));
             self.outcome.updates += 1;
@@ -216,7 +216,7 @@ impl Ring {
         let &Request { time, site, file, size, played, bytes_a_second: rate } = request;
         self.advance(time);
         let version = Version { inode: 0, stamp: 0, size: Bytes(size) };
-        let edition = *self.titles.entry(Name(file)).or_insert(Edition {
+        let cache_key = *self.titles.entry(Name(file)).or_insert(CacheKey {
             name: Name(file),
             folder: Name(0),
             version,
@@ -224,22 +224,22 @@ impl Ring {
         let title = Title { key: TitleKey(file.into()), size: version.size };
         self.streams += 1;
         self.outcome.played_bytes += played;
-        for piece in self.pieces(&edition, played) {
+        for piece in self.pieces(&cache_key, played) {
             let visit = Visit::without_ram(self.streams, title, piece.clone());
-            let verdict = self.disk(site).decide(|it, now| it.visit(now, &edition, &visit));
+            let verdict = self.disk(site).decide(|it, now| it.visit(now, &cache_key, &visit));
             if verdict.stored_in.is_none() {
                 let is_transfer =
-                    self.offer(site, &edition, piece.clone(), Sponsor::Stream(visit.stream));
+                    self.offer(site, &cache_key, piece.clone(), Sponsor::Stream(visit.stream));
                 let bytes =
                     if is_transfer { piece.end } else { piece.end.min(played) } - piece.start;
-                let route = self.route(site, &edition, &piece, bytes);
+                let route = self.route(site, &cache_key, &piece, bytes);
                 self.wires.start(
                     time + (piece.start / rate) as f64,
                     Flow { route, bytes, rate, is_transfer },
                 );
             }
             if piece.end >= played {
-                self.disk(site).decide(|it, _| it.closed(edition.name, visit.stream));
+                self.disk(site).decide(|it, _| it.closed(cache_key.name, visit.stream));
             }
         }
     }
@@ -247,13 +247,13 @@ impl Ring {
     fn report(&self, site: usize) -> (Site, Vec<Wish>) {
         let prices = Prices { network: Arc::clone(&self.network), site };
         self.disk(site).decide(|policy, now| {
-            let wishes = self.titles.values().filter_map(|edition| {
-                let (tag, size) = (Tag::of(edition), edition.version.size.0);
-                let viewings = policy.predicted_viewings(now, edition.name)?;
+            let wishes = self.titles.values().filter_map(|cache_key| {
+                let (tag, size) = (Tag::of(cache_key), cache_key.version.size.0);
+                let viewings = policy.predicted_viewings(now, cache_key.name)?;
                 Some(Wish {
                     tag,
                     size,
-                    stored: policy.stored_bytes(edition),
+                    stored: policy.stored_bytes(cache_key),
                     viewings,
                     cost: prices.of(tag, &(0..size)),
                 })
@@ -275,10 +275,10 @@ impl Ring {
                 policy.set_coordinated(true);
                 order.iter().for_each(|tag| policy.hold(tag.name, Holder::Warm));
             });
-            for edition in Vec::from_iter(order.iter().map(|tag| self.titles[&tag.name])) {
-                for piece in self.pieces(&edition, edition.version.size.0) {
-                    if self.offer(site, &edition, piece.clone(), Sponsor::Warm) {
-                        let route = self.route(site, &edition, &piece, piece.end - piece.start);
+            for cache_key in Vec::from_iter(order.iter().map(|tag| self.titles[&tag.name])) {
+                for piece in self.pieces(&cache_key, cache_key.version.size.0) {
+                    if self.offer(site, &cache_key, piece.clone(), Sponsor::Warm) {
+                        let route = self.route(site, &cache_key, &piece, piece.end - piece.start);
                         self.wires.carry(route, piece.end - piece.start);
                     }
                 }

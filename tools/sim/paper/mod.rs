@@ -8,7 +8,7 @@ mod ring;
 mod segment;
 mod shot_noise;
 mod targets;
-mod warren;
+mod vod_log;
 
 use std::fs;
 use std::path::PathBuf;

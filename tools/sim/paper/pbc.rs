@@ -11,14 +11,14 @@ use reelfs::sim::Access;
 
 use super::Finding;
 use super::lab::{Cache, Lab, MIB};
-use super::warren::{WARMUP, Warren};
+use super::vod_log::{VodLog, WARMUP};
 use crate::report::{Axis, Figure, Table};
 use crate::workload::Random;
 
 const PAGE: u64 = 16 * MIB;
 const SHRINKAGE: u64 = 1024;
 
-struct Site(Warren);
+struct Site(VodLog);
 
 impl Site {
     fn cache(&self, policy: &str, budget: Option<f64>) -> Cache {
@@ -30,7 +30,7 @@ impl Site {
         let requests = self.0.requests(&mut Random::seed_from_u64(seed))?;
         let rows = (0..).zip(requests).flat_map(|(stream, (time, file))| {
             let (time, file_size) =
-                (Duration::from_secs_f64(time), Warren::title(file)[0] / SHRINKAGE);
+                (Duration::from_secs_f64(time), VodLog::title(file)[0] / SHRINKAGE);
             // A title is read in an instant here, so it is closed at once too.
             [0..file_size, 0..0].map(|bytes| Access {
                 time,
@@ -48,7 +48,7 @@ impl Site {
 
 pub fn run(lab: &Lab) -> Result<Vec<Finding>> {
     const FACTORS: [f64; 7] = [1.0, 2.0, 5.0, 10.0, 30.0, 100.0, 1000.0];
-    let site = Site(Warren::new(1, if lab.is_quick { 25 } else { 1 }));
+    let site = Site(VodLog::new(1, if lab.is_quick { 25 } else { 1 }));
     let sweep = lab.grid("Figure 8", (&["pbc"], &FACTORS), |policy, &factor, seed| {
         let mut cache = site.cache(policy, None);
         cache.tuning.stability = factor;

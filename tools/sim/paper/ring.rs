@@ -8,7 +8,7 @@ use reelfs::{Bytes, SsdConfig, WriteBudget};
 
 use super::Finding;
 use super::lab::{Lab, MIB};
-use super::warren::{DAYS, WARMUP, Warren};
+use super::vod_log::{DAYS, VodLog, WARMUP};
 use crate::report::{Axis, DAY, Figure, Table};
 use crate::workload::Random;
 use crate::workload::film::Quitting;
@@ -51,7 +51,7 @@ const CONTENDERS: [Contender; 8] = [
 
 struct Setting {
     sites: usize,
-    warren: Warren,
+    vod_log: VodLog,
     cache_bytes: u64,
     /// By which the load, and so the links, are smaller than published.
     scale: u64,
@@ -73,11 +73,11 @@ impl Setting {
         let mut ring =
             Ring::new(RingSettings { sites, cache, unit, bytes_a_second, sourcing, scheme })?;
         let (random, mut days) = (&mut Random::seed_from_u64(seed), Vec::new());
-        for (time, file) in self.warren.requests(random)? {
+        for (time, file) in self.vod_log.requests(random)? {
             if time >= (days.len() + 1) as f64 * DAY {
                 days.push(ring.take_outcome());
             }
-            let [size, bytes_a_second] = Warren::title(file).map(|it| it / SHRINKAGE);
+            let [size, bytes_a_second] = VodLog::title(file).map(|it| it / SHRINKAGE);
             let played = ((Quitting::Trimodal.share(random) * size as f64) as u64).max(1);
             ring.play(&Request {
                 time,
@@ -116,9 +116,9 @@ fn compare(
     title: &str,
 ) -> Result<[Finding; 2]> {
     let scale = if lab.is_quick { 100 } else { 1 };
-    let warren = Warren::new(4, scale);
+    let vod_log = VodLog::new(4, scale);
     let setting =
-        Setting { sites: 4, warren, cache_bytes: warren.library_bytes(SHRINKAGE) / 3, scale };
+        Setting { sites: 4, vod_log, cache_bytes: vod_log.library_bytes(SHRINKAGE) / 3, scale };
     let grid = lab.grid(title, (&CONTENDERS, &[()]), |contender, (), seed| {
         let days = setting.play(contender, budget, seed)?;
         let busiest = |day: &RingOutcome| terabytes(*day.link_bytes.iter().max().unwrap_or(&0));
@@ -175,9 +175,13 @@ fn grow(lab: &Lab) -> Result<Finding> {
     let (titles, scale) = if lab.is_quick { (200, 4000) } else { (12_625, 50) };
     let contenders = [PREDICTIVE, SPA];
     let grid = lab.grid("Larger rings", (&contenders, &SIZES), |contender, &sites, seed| {
-        let warren = Warren { titles, ..Warren::new(sites, scale) };
-        let setting =
-            Setting { sites, warren, cache_bytes: warren.library_bytes(SHRINKAGE) / 20, scale: 1 };
+        let vod_log = VodLog { titles, ..VodLog::new(sites, scale) };
+        let setting = Setting {
+            sites,
+            vod_log,
+            cache_bytes: vod_log.library_bytes(SHRINKAGE) / 20,
+            scale: 1,
+        };
         let days = setting.play(contender, WriteBudget::Percent(20.0), seed)?;
         Ok([
             mean(&days, |day| day.origin_bytes as f64 / day.played_bytes as f64),

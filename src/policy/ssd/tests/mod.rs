@@ -21,8 +21,8 @@ const PAGE: u64 = 256 * KIB;
 const SEGMENT: u64 = 4 * MIB;
 const DAY: f64 = 86_400.0;
 
-fn film(number: u64, mib: u64) -> Edition {
-    Edition {
+fn film(number: u64, mib: u64) -> CacheKey {
+    CacheKey {
         name: Name(number),
         folder: Name(number / 1000),
         version: Version { inode: number, stamp: 0, size: Bytes(mib * MIB) },
@@ -71,7 +71,7 @@ impl Rig {
         self.now.0 += Duration::from_secs_f64(seconds);
     }
 
-    fn read(&mut self, reader: u64, film: &Edition, mib: Range<u64>) {
+    fn read(&mut self, reader: u64, film: &CacheKey, mib: Range<u64>) {
         let title = Title { key: TitleKey(film.name.0.into()), size: film.version.size };
         for offset in (mib.start * MIB..mib.end * MIB).step_by(PAGE as usize) {
             self.wait(0.001);
@@ -88,7 +88,7 @@ impl Rig {
         }
     }
 
-    fn offer(&mut self, film: &Edition, start: u64, by: Sponsor) {
+    fn offer(&mut self, film: &CacheKey, start: u64, by: Sponsor) {
         let page = start..start + PAGE;
         let fill = self.ssd.lacks(film, &page).then(|| self.ssd.admit(self.now, film, page, by));
         for Erasure { file, bytes, .. } in self.ssd.take_erasures() {
@@ -103,7 +103,7 @@ impl Rig {
     }
 
     /// One handle that reads these ranges flat out.
-    fn play(&mut self, film: &Edition, ranges: impl IntoIterator<Item = Range<u64>>) {
+    fn play(&mut self, film: &CacheKey, ranges: impl IntoIterator<Item = Range<u64>>) {
         self.readers += 1;
         self.ssd.opened(film);
         ranges.into_iter().for_each(|mib| self.read(self.readers, film, mib));
@@ -111,25 +111,25 @@ impl Rig {
         self.ssd.closed(film.name, stream);
     }
 
-    fn watch(&mut self, film: &Edition, times: usize) {
+    fn watch(&mut self, film: &CacheKey, times: usize) {
         for _ in 0..times {
             self.play(film, Some(0..film.version.size.0 / MIB));
         }
     }
 
-    fn stored(&self, film: &Edition) -> u64 {
+    fn stored(&self, film: &CacheKey) -> u64 {
         self.ssd.stored_bytes(film) / MIB
     }
 
-    fn viewings(&self, film: &Edition) -> [f32; BANDS] {
+    fn viewings(&self, film: &CacheKey) -> [f32; BANDS] {
         self.ssd.title(film).map_or([0.0; BANDS], |title| title.popularity.reach.map(f32::round))
     }
 
-    fn subject(&self, film: &Edition, id: u32) -> Subject<'_> {
-        self.ssd.shelves.subject(film.name, SegmentId(id)).unwrap()
+    fn subject(&self, film: &CacheKey, id: u32) -> Subject<'_> {
+        self.ssd.stored_titles.subject(film.name, SegmentId(id)).unwrap()
     }
 
-    fn utility(&self, film: &Edition, id: u32) -> f64 {
+    fn utility(&self, film: &CacheKey, id: u32) -> f64 {
         (self.ssd.settings.rule.utility(self.now.seconds(), self.subject(film, id)) * 100.0).round()
             / 100.0
     }
@@ -154,19 +154,20 @@ fn any_workload_keeps_the_limits_and_evicts_the_true_minimum() {
             }
             rig.wait(10f64.powf(rng.random_range(0.0..4.5)));
 
-            let (now, shelves) = (rig.now.seconds(), &rig.ssd.shelves);
-            let stored: u64 = shelves.titles().values().map(|title| rig.ssd.bytes_of(title)).sum();
+            let (now, stored_titles) = (rig.now.seconds(), &rig.ssd.stored_titles);
+            let stored: u64 =
+                stored_titles.titles().values().map(|title| rig.ssd.bytes_of(title)).sum();
             assert_eq!(
                 rig.ssd.used_in_all(),
                 stored + rig.ssd.segment_count() as u64 * charge_for(0)
             );
             assert!(rig.ssd.used_in_all() <= rig.ssd.settings.capacity);
             assert!(rig.ssd.used(Partition::Secondary) <= rig.ssd.share(Partition::Secondary));
-            assert!(!shelves.erasures.is_empty() || rig.disk.len() as u64 * PAGE == stored);
+            assert!(!stored_titles.erasures.is_empty() || rig.disk.len() as u64 * PAGE == stored);
             for partition in [Partition::Primary, Partition::Secondary] {
-                let all = shelves.titles().iter().flat_map(|(&name, title)| {
+                let all = stored_titles.titles().iter().flat_map(|(&name, title)| {
                     title.segments.iter().map(move |segment| Subject {
-                        outlook: &shelves.outlook,
+                        outlook: &stored_titles.outlook,
                         name,
                         title,
                         segment,
@@ -176,8 +177,9 @@ fn any_workload_keeps_the_limits_and_evicts_the_true_minimum() {
                     if rule.drifts() { it.segment.worth.into() } else { rule.utility(now, it) }
                 };
                 let least = all.filter(|it| it.segment.partition == partition).map(value);
-                let found = shelves.weakest(now, partition, |_, _| true);
-                let found = found.and_then(|(name, id, _)| shelves.subject(name, id)).map(value);
+                let found = stored_titles.weakest(now, partition, |_, _| true);
+                let found =
+                    found.and_then(|(name, id, _)| stored_titles.subject(name, id)).map(value);
                 assert_eq!(found, least.reduce(f64::min), "{policy}");
             }
             assert!(rig.ssd.budget.spent(rig.now) <= 300 * MIB);
@@ -191,6 +193,6 @@ fn history_is_bounded_and_keeps_the_most_viewed() {
     rig.watch(&film(1, 8), 1);
     rig.watch(&film(2, 1), 3);
     (10..2000).for_each(|n| rig.watch(&film(n, 1), 1));
-    assert!(rig.ssd.shelves.titles().len() <= 800);
+    assert!(rig.ssd.stored_titles.titles().len() <= 800);
     assert_eq!((rig.stored(&film(2, 1)), rig.viewings(&film(2, 1))[0]), (0, 3.0));
 }

@@ -9,7 +9,7 @@ use super::accounts::Meter;
 use super::committer::{Failure, Nudge};
 use super::directory::private_file;
 use super::index::PAGE_BYTES;
-use super::notes::{Note, NoteKey, Pending};
+use super::metadata::{MetadataEntry, MetadataKey, Pending};
 use super::writer::Task;
 
 /// The notes take at most this part of the cache.
@@ -17,82 +17,90 @@ pub(super) const SIZE_DIVISOR: u64 = 8;
 
 impl Tier {
     /// Whether the directory has notes, told without claiming it.
-    pub fn has_notes(directory: &Path) -> bool {
-        directory.join(super::directory::NOTES).exists()
+    pub fn has_metadata(directory: &Path) -> bool {
+        directory.join(super::directory::METADATA_DB).exists()
     }
 
     /// It may wait for the disk.
-    pub fn note(&self, key: NoteKey) -> Option<Note> {
+    pub fn metadata_entry(&self, key: MetadataKey) -> Option<MetadataEntry> {
         // What is left in the queue is no longer kept up to date.
         if self.health.is_retired() {
             return None;
         }
-        let pending = self.notes.queue.lock().notes.get(&key).cloned();
-        pending.map_or_else(|| self.notes.file.lock().get(key), |pending| pending.note)
+        let pending = self.metadata.queue.lock().metadata.get(&key).cloned();
+        pending.map_or_else(|| self.metadata.file.lock().get(key), |pending| pending.entry)
     }
 
-    pub fn notes_of(&self, group: &[u8]) -> Vec<Note> {
-        self.notes.file.lock().group(group)
+    pub fn metadata_group(&self, group: &[u8]) -> Vec<MetadataEntry> {
+        self.metadata.file.lock().group(group)
     }
 
     /// Writes or deletes a note in the background.
-    pub fn put_note(&self, key: NoteKey, note: Option<Note>, is_time_vital: bool) {
+    pub fn put_metadata(
+        &self,
+        key: MetadataKey,
+        entry: Option<MetadataEntry>,
+        is_time_vital: bool,
+    ) {
         if !self.health.is_retired() {
-            self.notes.queue.lock().push(key, Pending { note, is_time_vital });
+            self.metadata.queue.lock().push(key, Pending { entry, is_time_vital });
             self.nudge();
         }
     }
 
     /// The same for a note that withdraws trust in others. From the first until an orderly
     /// close the directory is marked, so that a crash cannot leave them trusted.
-    pub fn put_doubt(&self, key: NoteKey, note: Note) {
-        let mut queue = self.notes.queue.lock();
-        queue.lost_doubts |= !queue.push(key, Pending { note: Some(note), is_time_vital: true });
-        if !std::mem::replace(&mut queue.has_doubts, true) {
-            let _ = self.tasks.send(Task::MarkNotes);
+    pub fn put_invalidation(&self, key: MetadataKey, entry: MetadataEntry) {
+        let mut queue = self.metadata.queue.lock();
+        queue.lost_invalidations |=
+            !queue.push(key, Pending { entry: Some(entry), is_time_vital: true });
+        if !std::mem::replace(&mut queue.has_invalidations, true) {
+            let _ = self.tasks.send(Task::MarkMetadata);
         }
         drop(queue);
         self.nudge();
     }
 
-    pub(super) fn mark_notes(&self) {
+    pub(super) fn mark_metadata(&self) {
         let marked = private_file().create(true).open(self.directory.unsaved_mark());
         let _ = marked.and_then(|_| std::fs::File::open(&self.directory.path)?.sync_all());
     }
 
     /// Removes the mark as the tier closes, if every doubt has been written.
-    pub(super) fn unmark_notes(&self) {
-        let queue = self.notes.queue.lock();
-        if queue.has_doubts && queue.notes.is_empty() && !queue.lost_doubts {
+    pub(super) fn unmark_metadata(&self) {
+        let queue = self.metadata.queue.lock();
+        if queue.has_invalidations && queue.metadata.is_empty() && !queue.lost_invalidations {
             let _ = std::fs::remove_file(self.directory.unsaved_mark());
         }
     }
 
     /// Whether the last mount ended with a doubt that it had not written.
-    pub fn has_unsaved_doubts(&self) -> bool {
+    pub fn has_unsaved_invalidations(&self) -> bool {
         self.directory.unsaved_mark().exists()
     }
 
-    pub fn forget_notes(&self) {
-        self.notes.file.lock().discard();
+    pub fn clear_metadata(&self) {
+        self.metadata.file.lock().discard();
     }
 
-    pub(super) fn has_pending_notes(&self) -> bool {
-        !self.notes.queue.lock().notes.is_empty()
+    pub(super) fn has_pending_metadata(&self) -> bool {
+        !self.metadata.queue.lock().metadata.is_empty()
     }
 
     /// Writes the notes that were waiting when it was called.
-    pub(super) fn commit_notes(&self, meter: &Meter) -> Result<(), Failure> {
-        let keys = Vec::from_iter(self.notes.queue.lock().notes.keys().copied());
+    pub(super) fn commit_metadata(&self, meter: &Meter) -> Result<(), Failure> {
+        let keys = Vec::from_iter(self.metadata.queue.lock().metadata.keys().copied());
         let batch_len = (self.size >> 20).clamp(8, 1024) as usize;
         for keys in keys.chunks(batch_len) {
-            let queue = self.notes.queue.lock();
-            let all: Vec<_> =
-                keys.iter().filter_map(|key| Some((*key, queue.notes.get(key)?.clone()))).collect();
+            let queue = self.metadata.queue.lock();
+            let all: Vec<_> = keys
+                .iter()
+                .filter_map(|key| Some((*key, queue.metadata.get(key)?.clone())))
+                .collect();
             drop(queue);
-            let is_news = |(key, Pending { note, is_time_vital }): &&(NoteKey, Pending)| match (
-                note,
-                self.notes.file.lock().get(*key),
+            let is_news = |(key, Pending { entry, is_time_vital }): &&(MetadataKey, Pending)| match (
+                entry,
+                self.metadata.file.lock().get(*key),
             ) {
                 (Some(new), Some(old)) => {
                     new.value != old.value || *is_time_vital && new.at != old.at
@@ -104,7 +112,7 @@ impl Tier {
             // One that can never fit must not leave an older one standing.
             news.iter_mut()
                 .filter(|(_, it)| it.len() as u64 > most / 2)
-                .for_each(|(_, it)| it.note = None);
+                .for_each(|(_, it)| it.entry = None);
             let mut bytes = 0;
             let fits = |_: &_, (_, next): &(_, Pending)| {
                 bytes = if bytes > most / 8 { 0 } else { bytes + next.len() as u64 + 1 };
@@ -112,7 +120,7 @@ impl Tier {
             };
             news.chunk_by(fits)
                 .try_for_each(|news| self.write_or_make_room(meter, news, batch_len))?;
-            let mut queue = self.notes.queue.lock();
+            let mut queue = self.metadata.queue.lock();
             all.iter().for_each(|(key, pending)| queue.written(*key, pending));
         }
         Ok(())
@@ -121,17 +129,17 @@ impl Tier {
     fn write_or_make_room(
         &self,
         meter: &Meter,
-        notes: &[(NoteKey, Pending)],
+        metadata: &[(MetadataKey, Pending)],
         len: usize,
     ) -> Result<(), Failure> {
-        while !notes.is_empty() && !self.write_notes(meter, notes)? {
-            let rank = notes.iter().map(|(key, _)| key.rank).min().unwrap_or_default();
-            let oldest = self.notes.file.lock().least(len, rank);
+        while !metadata.is_empty() && !self.write_metadata(meter, metadata)? {
+            let rank = metadata.iter().map(|(key, _)| key.rank).min().unwrap_or_default();
+            let oldest = self.metadata.file.lock().least(len, rank);
             let gone =
-                oldest.into_iter().map(|key| (key, Pending { note: None, is_time_vital: false }));
+                oldest.into_iter().map(|key| (key, Pending { entry: None, is_time_vital: false }));
             let gone: Vec<_> = gone.collect();
-            if gone.is_empty() || !self.write_notes(meter, &gone)? {
-                self.notes.queue.lock().lost_doubts = true;
+            if gone.is_empty() || !self.write_metadata(meter, &gone)? {
+                self.metadata.queue.lock().lost_invalidations = true;
                 break;
             }
         }
@@ -139,9 +147,13 @@ impl Tier {
     }
 
     /// Returns false if the file has no room for them.
-    fn write_notes(&self, meter: &Meter, notes: &[(NoteKey, Pending)]) -> Result<bool, Failure> {
-        let bytes: u64 = notes.iter().map(|(_, pending)| pending.len() as u64).sum();
-        let (len, pages) = (self.notes.file.lock().len(), notes.len() as u64 + 4);
+    fn write_metadata(
+        &self,
+        meter: &Meter,
+        metadata: &[(MetadataKey, Pending)],
+    ) -> Result<bool, Failure> {
+        let bytes: u64 = metadata.iter().map(|(_, pending)| pending.len() as u64).sum();
+        let (len, pages) = (self.metadata.file.lock().len(), metadata.len() as u64 + 4);
         let most =
             (len + bytes + bytes / 64 + pages * PAGE_BYTES).min(self.size / SIZE_DIVISOR).max(len);
         // Pages that are freed need no journal, and a row touches its leaf and two beside it.
@@ -157,7 +169,7 @@ impl Tier {
         }
         let receipt = policy.budget.charge(now, bound);
         drop(policy);
-        let write = || self.notes.file.lock().write(notes, most);
+        let write = || self.metadata.file.lock().write(metadata, most);
         let (result, counted) = match self.cover() {
             Ok(()) => meter.measure(|| Ok(write())),
             Err(error) => (Err(error), 0),

@@ -11,10 +11,10 @@ use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 use super::spelling::folded;
-use super::version::{edition_of, name_of};
+use super::version::{cache_key_of, name_of};
 use crate::origin::{Attributes, FileId, Stamp, Token};
 use crate::policy::network::Tag;
-use crate::policy::ssd::{Edition, Name, Version};
+use crate::policy::ssd::{CacheKey, Name, Version};
 use crate::recent::Recent;
 
 const RECENT_BYTES: usize = 3 << 20;
@@ -23,9 +23,9 @@ const LEAST_LIMIT: usize = 1024;
 
 /// What the cache holds.
 pub(crate) trait Holdings {
-    fn holds(&self, edition: &Edition) -> bool;
+    fn holds(&self, cache_key: &CacheKey) -> bool;
     /// Whether handles on another file read it.
-    fn is_read_by_another(&self, edition: &Edition) -> bool;
+    fn is_read_by_another(&self, cache_key: &CacheKey) -> bool;
     /// The version that the SSD has of a path.
     fn stored(&self, name: Name) -> Option<Version>;
 }
@@ -35,7 +35,7 @@ pub(crate) trait Holdings {
 pub(crate) struct Alias {
     pub name: Name,
     version: Version,
-    pub cached_as: Edition,
+    pub cached_as: CacheKey,
 }
 
 impl Alias {
@@ -67,9 +67,9 @@ fn spelling_of(path: &Path) -> u64 {
     XxHash3_64::oneshot(&folded(path))
 }
 
-pub(crate) struct Lineage {
+pub(crate) struct CacheKeys {
     /// With the file, since others may have its numbers, and the spelling of its path.
-    by_file: Recent<(FileId, Stamp), (Attributes, u64, Edition)>,
+    by_file: Recent<(FileId, Stamp), (Attributes, u64, CacheKey)>,
     by_name: Recent<Name, Opened>,
     /// Those that outlast a restart.
     aliases: FxHashMap<Name, Alias>,
@@ -83,7 +83,7 @@ pub(crate) struct Lineage {
     pub unsaved: Vec<(Name, Option<Alias>)>,
 }
 
-impl Lineage {
+impl CacheKeys {
     pub fn new(aliases: Vec<Alias>, moves: Vec<(PathBuf, PathBuf)>) -> Self {
         let (by_file, by_name) = (Recent::new(RECENT_BYTES), Recent::new(RECENT_BYTES));
         let taken = aliases.iter().filter_map(Alias::takes).collect();
@@ -92,13 +92,13 @@ impl Lineage {
     }
 
     /// The edition that the file at `path` is cached as, or is to be.
-    pub fn resolve(&mut self, path: &Path, file: &Attributes, cache: &impl Holdings) -> Edition {
-        let own = edition_of(path, file);
+    pub fn resolve(&mut self, path: &Path, file: &Attributes, cache: &impl Holdings) -> CacheKey {
+        let own = cache_key_of(path, file);
         let (last, spelling) = (self.by_name.get(&own.name).copied(), spelling_of(path));
-        let is_it = |(known, spelt, edition): &&(Attributes, u64, Edition)| {
+        let is_it = |(known, spelt, cache_key): &&(Attributes, u64, CacheKey)| {
             let is_respelt =
                 *spelt == spelling && known.mounting == file.mounting && !known.is_apart_from(file);
-            (known.is_also(file) || is_respelt && last.is_none()) && cache.holds(edition)
+            (known.is_also(file) || is_respelt && last.is_none()) && cache.holds(cache_key)
         };
         let opened = self.by_file.get(&(file.id, file.stamp())).filter(is_it);
         let mut found = opened.map(|it| (it.2, last.is_none_or(|last| last.is_proven)));
@@ -120,20 +120,25 @@ impl Lineage {
 
     /// Whether a file that has moved away still uses the version that this name holds.
     fn is_taken(&self, name: Name, cache: &impl Holdings) -> bool {
-        let is_held = |&version: &Version| cache.holds(&Edition { name, folder: name, version });
+        let is_held = |&version: &Version| cache.holds(&CacheKey { name, folder: name, version });
         self.taken.get(&name).is_some_and(is_held)
     }
 
     /// An edition for a file of which nothing is cached.
-    fn unused(&self, mut edition: Edition, file: &Attributes, cache: &impl Holdings) -> Edition {
-        let is_used = |it: &Edition| {
+    fn unused(
+        &self,
+        mut cache_key: CacheKey,
+        file: &Attributes,
+        cache: &impl Holdings,
+    ) -> CacheKey {
+        let is_used = |it: &CacheKey| {
             self.is_taken(it.name, cache) || file.has_weak_stamp() && cache.is_read_by_another(it)
         };
-        while is_used(&edition) {
-            edition.name =
-                Name(XxHash3_64::oneshot_with_seed(file.id.inode, &edition.name.0.to_le_bytes()));
+        while is_used(&cache_key) {
+            cache_key.name =
+                Name(XxHash3_64::oneshot_with_seed(file.id.inode, &cache_key.name.0.to_le_bytes()));
         }
-        edition
+        cache_key
     }
 
     /// Whether the bytes that `resolve` has found for this path are surely the file's.
@@ -152,7 +157,7 @@ impl Lineage {
         &mut self,
         (from, paths): (&Path, &[&Path]),
         (before, after): (&Attributes, &Attributes),
-        cached_as: Edition,
+        cached_as: CacheKey,
         cache: &impl Holdings,
     ) {
         let (is_proven, left) = (self.is_proven(from), name_of(from));
@@ -176,7 +181,7 @@ impl Lineage {
                 Some(cached_as.name).filter(|it| *it != left && !self.aliases.contains_key(it)),
             );
         }
-        let version = edition_of(Path::new(""), after).version;
+        let version = cache_key_of(Path::new(""), after).version;
         for name in names {
             let alias = Alias { name, version, cached_as };
             self.note(
@@ -187,11 +192,11 @@ impl Lineage {
     }
 
     /// The name no longer leads to this edition.
-    fn leave(&mut self, name: Name, edition: Edition) {
-        if self.by_name.get(&name).is_some_and(|it| it.alias.cached_as == edition) {
+    fn leave(&mut self, name: Name, cache_key: CacheKey) {
+        if self.by_name.get(&name).is_some_and(|it| it.alias.cached_as == cache_key) {
             self.by_name.remove(&name);
         }
-        if self.alias(name).is_some_and(|it| it.cached_as == edition) {
+        if self.alias(name).is_some_and(|it| it.cached_as == cache_key) {
             self.aliases.remove(&name);
             self.unsaved.push((name, None));
         }
@@ -199,7 +204,7 @@ impl Lineage {
 
     /// Whether another file with the same stamp may have been at its path. Ask before `resolve`.
     pub fn is_imitation(&mut self, path: &Path, file: &Attributes, cache: &impl Holdings) -> bool {
-        let own = edition_of(path, file);
+        let own = cache_key_of(path, file);
         let last = self.by_name.get(&own.name).copied();
         let is_other = |it: Version| it.stamp == own.version.stamp && it.inode != own.version.inode;
         let is_renumbered =
@@ -210,12 +215,12 @@ impl Lineage {
     /// The versions that have been at the path of `own`, each with what it is cached as.
     fn earlier(
         &self,
-        own: Edition,
+        own: CacheKey,
         last: Option<Opened>,
         cache: &impl Holdings,
-    ) -> impl Iterator<Item = (Version, Edition)> {
+    ) -> impl Iterator<Item = (Version, CacheKey)> {
         let aliases = last.map(|it| it.alias).into_iter().chain(self.alias(own.name));
-        let stored = cache.stored(own.name).map(|version| (version, Edition { version, ..own }));
+        let stored = cache.stored(own.name).map(|version| (version, CacheKey { version, ..own }));
         aliases.map(|it| (it.version, it.cached_as)).chain([(own.version, own)]).chain(stored)
     }
 
@@ -225,36 +230,36 @@ impl Lineage {
         path: &Path,
         file: &Attributes,
         cache: &impl Holdings,
-    ) -> Option<(Edition, bool)> {
-        let own = edition_of(path, file);
+    ) -> Option<(CacheKey, bool)> {
+        let own = cache_key_of(path, file);
         let (last, is_weak) = (self.by_name.get(&own.name).copied(), file.has_weak_stamp());
         let has_left = is_weak && file.links <= 1 && self.is_taken(own.name, cache);
-        self.earlier(own, last, cache).find_map(|(version, edition)| {
+        self.earlier(own, last, cache).find_map(|(version, cache_key)| {
             let is_alike = Version { inode: own.version.inode, ..version } == own.version;
-            (is_alike && !(has_left && edition.name == own.name) && cache.holds(&edition))
+            (is_alike && !(has_left && cache_key.name == own.name) && cache.holds(&cache_key))
                 .then_some(())?;
             let last_here = last.filter(|it| it.mounting == file.mounting);
             let has_token =
                 |it: &Opened| !is_weak || it.token.zip(file.token).is_none_or(|(a, b)| a == b);
             let is_same =
-                |it: &Opened| (it.alias.version, it.alias.cached_as) == (own.version, edition);
+                |it: &Opened| (it.alias.version, it.alias.cached_as) == (own.version, cache_key);
             if let Some(last) = last_here.filter(is_same).filter(has_token) {
-                return Some((edition, last.is_proven));
+                return Some((cache_key, last.is_proven));
             }
             // Within one mounting of a local disk, another inode number is another file.
             let is_renumbered = version != own.version && !is_remounted(file, last);
             let may_have_left = || self.moves.iter().any(|(from, _)| path.starts_with(from));
             let is_proven =
                 !is_renumbered && !(is_weak && (last_here.is_some() || may_have_left()));
-            (is_proven || file.filesystem.is_remote() && !cache.is_read_by_another(&edition))
-                .then_some((edition, is_proven))
+            (is_proven || file.filesystem.is_remote() && !cache.is_read_by_another(&cache_key))
+                .then_some((cache_key, is_proven))
         })
     }
 
     fn note(&mut self, opened: Opened, cache: &impl Holdings) {
         let alias = opened.alias;
         self.by_name.insert(alias.name, opened, 0);
-        let Edition { name, version, .. } = alias.cached_as;
+        let CacheKey { name, version, .. } = alias.cached_as;
         // A new inode number alone is seen through without one.
         let is_needed = (name, version.stamp) != (alias.name, alias.version.stamp);
         if !is_needed || self.aliases.get(&alias.name) == Some(&alias) {
@@ -284,11 +289,11 @@ impl Lineage {
     }
 
     /// The edition of a version that has ended, if it was opened lately.
-    pub fn end(&mut self, file: &Attributes) -> Option<Edition> {
+    pub fn end(&mut self, file: &Attributes) -> Option<CacheKey> {
         let version = (file.id, file.stamp());
-        let edition = self.by_file.get(&version).map(|it| it.2);
+        let cache_key = self.by_file.get(&version).map(|it| it.2);
         self.by_file.remove(&version);
-        edition
+        cache_key
     }
 
     pub fn moved(&mut self, from: &Path, to: &Path) {

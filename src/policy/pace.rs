@@ -57,7 +57,7 @@ impl Urgency {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Appetite {
+pub(crate) struct ReadPace {
     /// How many of its reads are waiting for a fetch.
     waiting: u32,
     /// When it last read, or was last answered.
@@ -69,7 +69,7 @@ pub(crate) struct Appetite {
     has_been_bulk: bool,
 }
 
-impl Appetite {
+impl ReadPace {
     pub fn read(&mut self, now: Moment, bytes: u64) {
         let gap = self.pass(now);
         if self.waiting == 0 && gap >= PAUSE {
@@ -124,21 +124,21 @@ mod tests {
     use super::*;
 
     /// Reads 256 KiB so often, each time waiting and then pausing for so many milliseconds.
-    fn after(appetite: &mut Appetite, reads: u32, wait: u64, pause: u64) -> Urgency {
-        let mut now = appetite.at.unwrap_or_default();
+    fn after(pace: &mut ReadPace, reads: u32, wait: u64, pause: u64) -> Urgency {
+        let mut now = pace.at.unwrap_or_default();
         for _ in 0..reads {
             now.0 += Duration::from_millis(pause);
-            appetite.read(now, MIB / 4);
-            appetite.waits();
+            pace.read(now, MIB / 4);
+            pace.waits();
             now.0 += Duration::from_millis(wait);
-            appetite.answered(now);
+            pace.answered(now);
         }
-        appetite.urgency(Turn::of(7, false), None)
+        pace.urgency(Turn::of(7, false), None)
     }
 
     #[test]
     fn a_reader_is_what_its_pauses_show() {
-        let (viewer, copier) = (&mut Appetite::default(), &mut Appetite::default());
+        let (viewer, copier) = (&mut ReadPace::default(), &mut ReadPace::default());
         assert!(matches!(after(viewer, 40, 13, 0), Urgency::Newcomer(..)));
         assert_eq!(after(viewer, 1000, 0, 31), Urgency::NOW);
         assert_eq!(after(viewer, 60, 13, 0), Urgency::NOW, "catching up is no greed");
@@ -150,9 +150,9 @@ mod tests {
     #[test]
     fn newcomers_go_in_the_order_that_they_came_until_a_reader_is_greedy() {
         let greed = [(12, 0), (100, 31), (100, 0)].map(|(reads, pause)| {
-            let appetite = &mut Appetite::default();
-            after(appetite, reads, 13, pause);
-            appetite.is_greedy()
+            let pace = &mut ReadPace::default();
+            after(pace, reads, 13, pause);
+            pace.is_greedy()
         });
         assert_eq!(greed.map(|it| Turn::of(1, it) < Turn::of(2, it)), [true, true, false]);
     }

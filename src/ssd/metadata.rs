@@ -20,7 +20,7 @@ const PENDING_OVERHEAD: usize = 96;
 
 /// Notes of one group lie side by side, so a folder's are written together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct NoteKey {
+pub(crate) struct MetadataKey {
     row: i64,
     /// Tells apart keys that share a row.
     check: u64,
@@ -28,7 +28,7 @@ pub(crate) struct NoteKey {
     pub(super) rank: u8,
 }
 
-impl NoteKey {
+impl MetadataKey {
     pub fn new(group: &[u8], name: &[u8], rank: u8) -> Self {
         let group = XxHash3_64::oneshot(group);
         let name = XxHash3_128::oneshot_with_seed(group, name);
@@ -41,7 +41,7 @@ impl NoteKey {
 }
 
 #[derive(Clone)]
-pub(crate) struct Note {
+pub(crate) struct MetadataEntry {
     /// In nanoseconds since 1970.
     pub at: i64,
     pub value: Arc<[u8]>,
@@ -50,50 +50,50 @@ pub(crate) struct Note {
 #[derive(Clone)]
 pub(super) struct Pending {
     /// `None` deletes it.
-    pub note: Option<Note>,
+    pub entry: Option<MetadataEntry>,
     /// Whether it is worth writing where only its time has changed.
     pub is_time_vital: bool,
 }
 
 impl Pending {
     pub fn len(&self) -> usize {
-        self.note.as_ref().map_or(0, |note| note.value.len())
+        self.entry.as_ref().map_or(0, |entry| entry.value.len())
     }
 }
 
 #[derive(Default)]
 pub(super) struct Queue {
-    pub notes: BTreeMap<NoteKey, Pending>,
+    pub metadata: BTreeMap<MetadataKey, Pending>,
     bytes: usize,
     /// A note that withdraws trust is not on the disk yet ...
-    pub has_doubts: bool,
+    pub has_invalidations: bool,
     /// ... or never will be.
-    pub lost_doubts: bool,
+    pub lost_invalidations: bool,
 }
 
 impl Queue {
-    pub fn push(&mut self, key: NoteKey, pending: Pending) -> bool {
+    pub fn push(&mut self, key: MetadataKey, pending: Pending) -> bool {
         let has_room = self.bytes < MOST_PENDING_BYTES;
         if has_room {
             self.bytes += pending.len() + PENDING_OVERHEAD;
             self.bytes -=
-                self.notes.insert(key, pending).map_or(0, |it| it.len() + PENDING_OVERHEAD);
+                self.metadata.insert(key, pending).map_or(0, |it| it.len() + PENDING_OVERHEAD);
         }
         has_room
     }
 
     /// Takes it off the queue, unless a later one has taken its place.
-    pub fn written(&mut self, key: NoteKey, written: &Pending) {
+    pub fn written(&mut self, key: MetadataKey, written: &Pending) {
         let value = |pending: &Pending| {
-            pending.note.as_ref().map(|note| (note.at, Arc::as_ptr(&note.value)))
+            pending.entry.as_ref().map(|entry| (entry.at, Arc::as_ptr(&entry.value)))
         };
-        if self.notes.get(&key).is_some_and(|it| value(it) == value(written)) {
-            self.bytes -= self.notes.remove(&key).map_or(0, |it| it.len() + PENDING_OVERHEAD);
+        if self.metadata.get(&key).is_some_and(|it| value(it) == value(written)) {
+            self.bytes -= self.metadata.remove(&key).map_or(0, |it| it.len() + PENDING_OVERHEAD);
         }
     }
 }
 
-pub(super) struct NoteFile {
+pub(super) struct MetadataFile {
     path: PathBuf,
     connection: Option<Connection>,
     /// The file may be another mount's, so it counts as empty and is left alone.
@@ -104,7 +104,7 @@ fn seal(check: u64, at: i64, value: &[u8]) -> i64 {
     (XxHash3_64::oneshot_with_seed(check, value) ^ at as u64) as i64
 }
 
-impl NoteFile {
+impl MetadataFile {
     pub fn new(path: PathBuf) -> Self {
         Self { path, connection: None, is_retired: false }
     }
@@ -161,59 +161,67 @@ impl NoteFile {
     }
 
     /// The intact notes whose rows lie between these two.
-    fn read(&mut self, rows: [i64; 2]) -> Vec<(NoteKey, Note)> {
+    fn read(&mut self, rows: [i64; 2]) -> Vec<(MetadataKey, MetadataEntry)> {
         if self.len() == 0 {
             return Vec::new();
         }
         let read = |connection: &mut Connection| {
             let mut query =
                 connection.prepare_cached("SELECT * FROM notes WHERE key BETWEEN ? AND ?")?;
-            let notes = query.query_map(rows, |row| {
-                let key = NoteKey {
+            let metadata = query.query_map(rows, |row| {
+                let key = MetadataKey {
                     row: row.get(0)?,
                     check: row.get::<_, i64>(1)? as u64,
                     rank: row.get(2)?,
                 };
-                let note = Note { at: row.get(3)?, value: row.get_ref(5)?.as_blob()?.into() };
-                Ok((row.get::<_, i64>(4)? == seal(key.check, note.at, &note.value))
-                    .then_some((key, note)))
+                let entry =
+                    MetadataEntry { at: row.get(3)?, value: row.get_ref(5)?.as_blob()?.into() };
+                Ok((row.get::<_, i64>(4)? == seal(key.check, entry.at, &entry.value))
+                    .then_some((key, entry)))
             })?;
-            notes.filter_map(Result::transpose).collect()
+            metadata.filter_map(Result::transpose).collect()
         };
         self.with(read).unwrap_or_default()
     }
 
-    pub fn get(&mut self, key: NoteKey) -> Option<Note> {
-        self.read([key.row; 2]).pop().filter(|(found, _)| *found == key).map(|(_, note)| note)
+    pub fn get(&mut self, key: MetadataKey) -> Option<MetadataEntry> {
+        self.read([key.row; 2]).pop().filter(|(found, _)| *found == key).map(|(_, entry)| entry)
     }
 
-    pub fn group(&mut self, group: &[u8]) -> Vec<Note> {
-        let first = NoteKey::new(group, b"", 0).row >> 32 << 32;
-        self.read([first, first | i64::from(u32::MAX)]).into_iter().map(|(_, note)| note).collect()
+    pub fn group(&mut self, group: &[u8]) -> Vec<MetadataEntry> {
+        let first = MetadataKey::new(group, b"", 0).row >> 32 << 32;
+        self.read([first, first | i64::from(u32::MAX)])
+            .into_iter()
+            .map(|(_, entry)| entry)
+            .collect()
     }
 
     /// The notes that give way first to one of this rank.
-    pub fn least(&mut self, count: usize, rank: u8) -> Vec<NoteKey> {
+    pub fn least(&mut self, count: usize, rank: u8) -> Vec<MetadataKey> {
         let least = |connection: &mut Connection| {
             let sql = "SELECT key FROM notes WHERE rank >= ? ORDER BY rank DESC, at LIMIT ?";
-            let key = |row: &rusqlite::Row| Ok(NoteKey { row: row.get(0)?, check: 0, rank });
+            let key = |row: &rusqlite::Row| Ok(MetadataKey { row: row.get(0)?, check: 0, rank });
             connection.prepare(sql)?.query_map(params![rank.max(1), count as i64], key)?.collect()
         };
         self.with(least).unwrap_or_default()
     }
 
     /// Writes all or nothing, and lets the file grow to `most_bytes`.
-    pub fn write(&mut self, notes: &[(NoteKey, Pending)], most_bytes: u64) -> rusqlite::Result<()> {
+    pub fn write(
+        &mut self,
+        metadata: &[(MetadataKey, Pending)],
+        most_bytes: u64,
+    ) -> rusqlite::Result<()> {
         self.with(|connection| {
             let pages = format!("PRAGMA max_page_count = {}", most_bytes / PAGE_BYTES);
             connection.query_row(&pages, [], |_| Ok(())).optional()?;
             let batch = connection.transaction()?;
-            for (NoteKey { row, check, rank }, Pending { note, .. }) in notes {
-                match note {
+            for (MetadataKey { row, check, rank }, Pending { entry, .. }) in metadata {
+                match entry {
                     None => {
                         batch.prepare_cached("DELETE FROM notes WHERE key = ?")?.execute([row])?
                     }
-                    Some(Note { at, value }) => batch
+                    Some(MetadataEntry { at, value }) => batch
                         .prepare_cached(
                             "INSERT INTO notes VALUES (?1, ?2, ?6, ?3, ?4, ?5)
                              ON CONFLICT DO UPDATE SET rest = ?2, rank = ?6, at = ?3, seal = ?4, value = ?5",
@@ -234,7 +242,7 @@ impl NoteFile {
 }
 
 /// The two halves of the notes. `file` is never locked while `queue` is.
-pub(super) struct Notes {
+pub(super) struct MetadataDb {
     pub queue: Mutex<Queue>,
-    pub file: Mutex<NoteFile>,
+    pub file: Mutex<MetadataFile>,
 }

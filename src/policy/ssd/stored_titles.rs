@@ -56,7 +56,7 @@ pub(super) struct Stale {
     pub pressing: bool,
 }
 
-pub(super) struct Shelves {
+pub(super) struct StoredTitles {
     pub outlook: Outlook,
     pub rule: &'static dyn Rule,
     pub erasures: Vec<Erasure>,
@@ -72,7 +72,7 @@ pub(super) struct Shelves {
     due: i64,
 }
 
-impl Shelves {
+impl StoredTitles {
     pub fn new(
         now: f64,
         mut outlook: Outlook,

@@ -10,13 +10,13 @@ use crate::origin::FileId;
 const MOST_FILES: usize = 1 << 16;
 
 #[derive(Default)]
-pub(crate) struct Doubts {
+pub(crate) struct Invalidations {
     files: FxHashMap<FileId, Instant>,
     /// Any file may have changed until then.
     all: Option<Instant>,
 }
 
-impl Doubts {
+impl Invalidations {
     pub fn add(&mut self, id: FileId) {
         if self.files.len() >= MOST_FILES {
             let mut times = Vec::from_iter(self.files.values().copied());
@@ -56,10 +56,10 @@ mod tests {
 
     #[test]
     fn a_doubt_outlasts_its_place_in_the_table() {
-        let (mut doubts, before) = (Doubts::default(), Instant::now());
+        let (mut invalidates, before) = (Invalidations::default(), Instant::now());
         let id = |inode| FileId { device: 0, inode };
-        (0..3 * MOST_FILES as u64).for_each(|inode| doubts.add(id(inode)));
-        assert!(doubts.files.len() <= MOST_FILES && doubts.covers(id(0), before));
-        assert!(!doubts.covers(id(0), Instant::now()));
+        (0..3 * MOST_FILES as u64).for_each(|inode| invalidates.add(id(inode)));
+        assert!(invalidates.files.len() <= MOST_FILES && invalidates.covers(id(0), before));
+        assert!(!invalidates.covers(id(0), Instant::now()));
     }
 }

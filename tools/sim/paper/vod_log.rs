@@ -19,12 +19,12 @@ const ALPHA: f64 = 0.86;
 const Q: f64 = 25.0;
 
 #[derive(Clone, Copy)]
-pub struct Warren {
+pub struct VodLog {
     pub titles: u64,
     pub requests_a_day: f64,
 }
 
-impl Warren {
+impl VodLog {
     /// With so many sites, and titles and requests both fewer by `scale`.
     pub fn new(sites: usize, scale: u64) -> Self {
         Self {
