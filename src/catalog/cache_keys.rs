@@ -12,7 +12,7 @@ use twox_hash::XxHash3_64;
 
 use super::spelling::folded;
 use super::version::{cache_key_of, name_of};
-use crate::origin::{Attributes, FileId, Stamp, Token};
+use crate::origin::{Attributes, FileId, Sameness, Stamp, Token};
 use crate::policy::network::Tag;
 use crate::policy::ssd::{CacheKey, Name, Version};
 use crate::recent::Recent;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::Seen;
 use super::numbering::Inode;
-use crate::origin::{Attributes, Filesystem};
+use crate::origin::{Attributes, Filesystem, Sameness};
 
 /// A file that has changed within this time may still be being written.
 pub(crate) const LIVELY: Duration = Duration::from_secs(60);

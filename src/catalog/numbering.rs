@@ -12,7 +12,7 @@ use twox_hash::XxHash3_64;
 use super::Node;
 use super::index::Key;
 use super::node::Naming;
-use crate::origin::{Attributes, FileId, Filesystem, nanos_since_1970};
+use crate::origin::{Attributes, FileId, Filesystem, Sameness, nanos_since_1970};
 use crate::recent::Recent;
 
 /// A file's number in the mount. Hard links share one.

@@ -10,7 +10,7 @@ use super::node::Naming;
 use super::spelling::is_spelling_of;
 use super::{Inode, Node, Nodes, Seen};
 use crate::error::Result;
-use crate::origin::Attributes;
+use crate::origin::{Attributes, Sameness};
 
 impl Nodes {
     /// Those that have this name in this folder, in any spelling.

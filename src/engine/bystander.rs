@@ -13,7 +13,7 @@ use super::source::{Obstacle, Phase, Source};
 use super::{Hint, Names, Shared};
 use crate::catalog::{Inode, Naming, Seen, title_of};
 use crate::error::{Error, Result};
-use crate::origin::{Attributes, Held};
+use crate::origin::{Attributes, Held, Sameness};
 use crate::policy::ssd::CacheKey;
 
 #[derive(Clone, Copy)]

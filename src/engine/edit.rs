@@ -14,7 +14,7 @@ use crate::catalog::stored::About;
 use crate::catalog::{Inode, Seen};
 use crate::error::{Error, Result};
 use crate::origin::{
-    Attributes, Caller, Filesystem, Held, New, OriginFile, Question, Settings, When,
+    Attributes, Caller, Editable, Filesystem, Held, New, OriginFile, Question, Settings, When,
 };
 
 const CLOSE_WAIT: Duration = Duration::from_secs(1);

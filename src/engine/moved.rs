@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::Shared;
 use crate::catalog::{Inode, Seen};
 use crate::error::{Error, Result};
-use crate::origin::{Attributes, Look};
+use crate::origin::{Attributes, Look, Sameness};
 
 /// Beside the folder that it was in, so many of those that have just changed are searched.
 const MOST_SEARCHED: usize = 8;

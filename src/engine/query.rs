@@ -12,7 +12,7 @@ use super::{Names, Shared, rights};
 use crate::catalog::stored::About;
 use crate::catalog::{Answer, Catalog, Inode, Known, Listing, Seen};
 use crate::error::{Error, Result};
-use crate::origin::{Attributes, Capacity, Location, Look, Question};
+use crate::origin::{Attributes, Capacity, Location, Look, Question, Sameness};
 
 /// On some shares each folder that is asked about has one.
 const MOST_CAPACITIES: usize = 1024;

@@ -15,7 +15,7 @@ use super::source::{Phase, Standing};
 use super::{Engine, Handle, Hint, Names, Shared};
 use crate::catalog::{Inode, Seen, stamp_of};
 use crate::error::{Error, Result};
-use crate::origin::{Attributes, Caller, Held, Writer};
+use crate::origin::{Attributes, Caller, Editable, Held, Writer};
 
 /// Something to do through a handle that may write.
 #[derive(Clone, Debug)]

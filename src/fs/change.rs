@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::catalog::LIVELY;
-use crate::origin::Attributes;
+use crate::origin::{Attributes, Sameness};
 
 /// A file that has not changed for this long is at rest.
 const REST: Duration = Duration::from_secs(2);

@@ -1,7 +1,5 @@
 //! POSIX modes and ACLs, judged as acl(5) lays down.
 
-use super::Attributes;
-
 /// The extended attribute that holds a file's ACL.
 pub(crate) const ACL: &str = "system.posix_acl_access";
 
@@ -30,38 +28,42 @@ pub(super) fn named_groups(acl: &[u8]) -> impl Iterator<Item = u32> {
     entries(acl).filter(|it| it.0 == NAMED_GROUP).map(|it| it.2)
 }
 
-impl Attributes {
-    /// Whether its mode and its `acl`, which may be empty, grant all of an `access(2)` mask. Root
-    /// counts as any other user.
-    pub(crate) fn grants(&self, acl: &[u8], who: &Credentials, mask: u32) -> bool {
-        let covers = |rights: u32| mask & !rights == 0;
-        let is_member = |gid| who.gid == gid || who.groups.contains(&gid);
-        // With an ACL, the mode's bits for the group are the ACL's mask.
-        let group_class = self.mode >> 3;
-        if who.uid == self.uid {
-            return covers(self.mode >> 6);
-        } else if let Some(user) = entries(acl).find(|it| (it.0, it.2) == (NAMED_USER, who.uid)) {
-            return covers(user.1 & group_class);
-        }
-        let plain = acl.is_empty().then_some((OWNING_GROUP, group_class, 0));
-        let groups = entries(acl).chain(plain).filter(|&(tag, _, gid)| {
-            tag == OWNING_GROUP && is_member(self.gid) || tag == NAMED_GROUP && is_member(gid)
-        });
-        let verdicts = groups.map(|(_, rights, _)| covers(rights & group_class));
-        verdicts.reduce(|a, b| a || b).unwrap_or(covers(self.mode))
+/// Whether a file's mode, owner, group and `acl`, which may be empty, grant all of an `access(2)`
+/// mask. Root counts as any other user.
+pub(super) fn grants(
+    [mode, owner, group]: [u32; 3],
+    acl: &[u8],
+    who: &Credentials,
+    mask: u32,
+) -> bool {
+    let covers = |rights: u32| mask & !rights == 0;
+    let is_member = |gid| who.gid == gid || who.groups.contains(&gid);
+    // With an ACL, the mode's bits for the group are the ACL's mask.
+    let group_class = mode >> 3;
+    if who.uid == owner {
+        return covers(mode >> 6);
+    } else if let Some(user) = entries(acl).find(|it| (it.0, it.2) == (NAMED_USER, who.uid)) {
+        return covers(user.1 & group_class);
     }
+    let plain = acl.is_empty().then_some((OWNING_GROUP, group_class, 0));
+    let groups = entries(acl).chain(plain).filter(|&(tag, _, gid)| {
+        tag == OWNING_GROUP && is_member(group) || tag == NAMED_GROUP && is_member(gid)
+    });
+    let verdicts = groups.map(|(_, rights, _)| covers(rights & group_class));
+    verdicts.reduce(|a, b| a || b).unwrap_or(covers(mode))
+}
 
-    /// Whether they grant it to every user.
-    pub(crate) fn grants_everyone(&self, acl: &[u8], mask: u32) -> bool {
-        let by_mode = self.mode & self.mode >> 3 & self.mode >> 6;
-        mask & !entries(acl).fold(by_mode, |all, (_, rights, _)| all & rights) == 0
-    }
+/// Whether they grant it to every user.
+pub(super) fn grants_everyone(mode: u32, acl: &[u8], mask: u32) -> bool {
+    let by_mode = mode & mode >> 3 & mode >> 6;
+    mask & !entries(acl).fold(by_mode, |all, (_, rights, _)| all & rights) == 0
 }
 
 #[cfg(test)]
 mod tests {
     use super::super::attributes::samples::file;
     use super::*;
+    use crate::origin::Attributes;
 
     #[test]
     fn the_first_class_that_matches_decides() {

@@ -7,7 +7,7 @@ use rustix::fs::{
     AtFlags, FileType, Statx, StatxAttributes, StatxFlags, StatxTimestamp, makedev, statx,
 };
 
-use super::{Filesystem, Token};
+use super::{Credentials, Filesystem, Token, acl};
 use crate::error::{Result, origin_error};
 
 /// A file's numbers in the origin. Other files may have the same, and it may get others.
@@ -154,6 +154,16 @@ impl Attributes {
 
     pub(crate) fn rights(&self) -> [u32; 3] {
         [self.mode, self.uid, self.gid]
+    }
+
+    /// Whether its mode and its `acl`, which may be empty, grant all of an `access(2)` mask.
+    pub(crate) fn grants(&self, acl: &[u8], who: &Credentials, mask: u32) -> bool {
+        acl::grants(self.rights(), acl, who, mask)
+    }
+
+    /// Whether they grant it to every user.
+    pub(crate) fn grants_everyone(&self, acl: &[u8], mask: u32) -> bool {
+        acl::grants_everyone(self.mode, acl, mask)
     }
 
     /// Whether its mode alone lets this process read or search it, as an `access(2)` mask asks.

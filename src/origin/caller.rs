@@ -14,8 +14,7 @@ use rustix::io::Errno;
 use rustix::process::{getegid, geteuid, getgroups, umask};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 
-use super::acl::{ACL, named_groups};
-use super::{Credentials, Held, Question};
+use super::Credentials;
 use crate::error::{Error, Result, origin_error};
 use crate::text::printable;
 
@@ -28,6 +27,12 @@ pub struct Caller {
     groups: Option<Vec<u32>>,
     is_checked: bool,
     interest: Option<Interest>,
+}
+
+/// A file that a call needs rights on.
+pub(crate) trait Protected {
+    /// The groups that its ACL names, and its own.
+    fn groups_with_rights(&self) -> Vec<u32>;
 }
 
 /// Tells whether a caller still waits for its change.
@@ -116,7 +121,7 @@ impl Caller {
     /// Makes a call that needs rights on these files.
     pub(crate) fn act<T>(
         &self,
-        on: &[&Held],
+        on: &[&dyn Protected],
         call: impl Fn() -> rustix::io::Result<T>,
     ) -> Result<T> {
         self.act_with(on, None, call)
@@ -125,7 +130,7 @@ impl Caller {
     /// The same, for a call that may need it to be in `group`.
     pub(super) fn act_with<T>(
         &self,
-        on: &[&Held],
+        on: &[&dyn Protected],
         group: Option<u32>,
         call: impl Fn() -> rustix::io::Result<T>,
     ) -> Result<T> {
@@ -137,11 +142,8 @@ impl Caller {
         if !is_refused || !self.may_lack_groups() {
             return result.map_err(origin_error);
         }
-        let groups_of = |file: &&Held| {
-            let acl = file.answer(&Question::Xattr(ACL.into())).unwrap_or_default();
-            Vec::from_iter(named_groups(&acl).chain(file.attributes().ok().map(|it| it.gid)))
-        };
-        let groups = Vec::from_iter(on.iter().flat_map(groups_of).chain(group));
+        let groups = on.iter().flat_map(|file| file.groups_with_rights());
+        let groups = Vec::from_iter(groups.chain(group));
         self.assume(|| groups, &call)?.map_err(origin_error)
     }
 

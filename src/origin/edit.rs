@@ -2,20 +2,16 @@
 //! been located, and as the caller.
 
 use std::ffi::{OsStr, OsString};
-use std::io::IoSlice;
-use std::ops::Range;
-use std::os::fd::AsFd;
 use std::time::SystemTime;
 
 use rustix::fs::{
-    self, AtFlags, CWD, FallocateFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec,
-    Timestamps, Uid, XattrFlags,
+    self, AtFlags, CWD, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid,
+    XattrFlags,
 };
-use rustix::io::{Errno, ReadWriteFlags, pwrite, pwritev2};
 
 use super::caller::masked;
-use super::tree::through_proc;
-use super::{Caller, Held, OriginFile};
+use super::held::through_proc;
+use super::{Caller, Held, Writer};
 use crate::error::{Result, origin_error};
 
 /// Something to make in a folder.
@@ -90,8 +86,48 @@ impl Settings {
     }
 }
 
-impl Held {
-    pub fn make(&self, caller: &Caller, name: &OsStr, new: &New) -> Result<()> {
+/// The changes that can be made through a [`Held`] file or folder.
+pub(crate) trait Editable {
+    /// Makes an entry in this folder.
+    fn make(&self, caller: &Caller, name: &OsStr, new: &New) -> Result<()>;
+
+    /// Makes a regular file that did not exist, and opens it.
+    fn create(
+        &self,
+        caller: &Caller,
+        name: &OsStr,
+        mode_and_umask: (u32, u32),
+        flags: i32,
+    ) -> Result<Writer>;
+
+    fn open_to_write(&self, caller: &Caller, flags: i32) -> Result<Writer>;
+
+    /// Gives this file a further name.
+    fn link(&self, caller: &Caller, folder: &Held, name: &OsStr) -> Result<()>;
+
+    /// Removes an entry of this folder.
+    fn remove(&self, caller: &Caller, name: &OsStr, is_folder: bool) -> Result<()>;
+
+    /// Moves an entry of this folder.
+    fn rename(&self, caller: &Caller, name: &OsStr, to: (&Held, &OsStr), flags: u32) -> Result<()>;
+
+    /// Everything but the size.
+    fn set(&self, caller: &Caller, settings: &Settings) -> Result<()>;
+
+    /// With no value, removes it.
+    fn set_xattr(
+        &self,
+        caller: &Caller,
+        name: &OsStr,
+        value: Option<&[u8]>,
+        flags: u32,
+    ) -> Result<()>;
+
+    fn sync(&self) -> Result<()>;
+}
+
+impl Editable for Held {
+    fn make(&self, caller: &Caller, name: &OsStr, new: &New) -> Result<()> {
         caller.act(&[self], || match *new {
             New::Symlink(ref target) => fs::symlinkat(target, self, name),
             New::Node { mode, umask, rdev } => match FileType::from_raw_mode(mode) {
@@ -101,8 +137,7 @@ impl Held {
         })
     }
 
-    /// Makes a regular file that did not exist, and opens it.
-    pub fn create(
+    fn create(
         &self,
         caller: &Caller,
         name: &OsStr,
@@ -114,30 +149,24 @@ impl Held {
         Ok(Writer::new(self.with_fd(fd), caller))
     }
 
-    pub fn open_to_write(&self, caller: &Caller, flags: i32) -> Result<Writer> {
+    fn open_to_write(&self, caller: &Caller, flags: i32) -> Result<Writer> {
         let fd =
             caller.act(&[self], || fs::open(through_proc(self), writing(flags), Mode::empty()))?;
         Ok(Writer::new(self.with_fd(fd), caller))
     }
 
-    pub fn link(&self, caller: &Caller, folder: &Held, name: &OsStr) -> Result<()> {
+    fn link(&self, caller: &Caller, folder: &Held, name: &OsStr) -> Result<()> {
         caller.act(&[self, folder], || {
             fs::linkat(CWD, through_proc(self), folder, name, AtFlags::SYMLINK_FOLLOW)
         })
     }
 
-    pub fn remove(&self, caller: &Caller, name: &OsStr, is_folder: bool) -> Result<()> {
+    fn remove(&self, caller: &Caller, name: &OsStr, is_folder: bool) -> Result<()> {
         let flags = if is_folder { AtFlags::REMOVEDIR } else { AtFlags::empty() };
         caller.act(&[self], || fs::unlinkat(self, name, flags))
     }
 
-    pub fn rename(
-        &self,
-        caller: &Caller,
-        name: &OsStr,
-        to: (&Held, &OsStr),
-        flags: u32,
-    ) -> Result<()> {
+    fn rename(&self, caller: &Caller, name: &OsStr, to: (&Held, &OsStr), flags: u32) -> Result<()> {
         // A folder that moves to another has its own `..` changed.
         let group =
             caller.may_lack_groups().then(|| self.child(name).ok()??.attributes().ok()).flatten();
@@ -147,8 +176,7 @@ impl Held {
         })
     }
 
-    /// Everything but the size.
-    pub fn set(&self, caller: &Caller, settings: &Settings) -> Result<()> {
+    fn set(&self, caller: &Caller, settings: &Settings) -> Result<()> {
         let Settings { mode, uid, gid, atime, mtime, .. } = *settings;
         // It leads to the file itself, even where that is a symlink.
         let path = through_proc(self);
@@ -172,8 +200,7 @@ impl Held {
         })
     }
 
-    /// With no value, removes it.
-    pub fn set_xattr(
+    fn set_xattr(
         &self,
         caller: &Caller,
         name: &OsStr,
@@ -187,7 +214,7 @@ impl Held {
         })
     }
 
-    pub fn sync(&self) -> Result<()> {
+    fn sync(&self) -> Result<()> {
         // Opening a FIFO or a device would block or act, and neither they nor a symlink hold data.
         let file = self.cached_attributes()?;
         if !file.is_file() && !file.is_folder() {
@@ -205,73 +232,4 @@ fn writing(flags: i32) -> OFlags {
     let mut kept = OFlags::ACCMODE | OFlags::SYNC | OFlags::DSYNC;
     kept.set(OFlags::APPEND, flags & OFlags::ACCMODE == OFlags::WRONLY);
     flags & kept | OFlags::CLOEXEC
-}
-
-/// A file of the origin that one handle has open for writing.
-pub(crate) struct Writer {
-    pub file: OriginFile,
-    /// Writes are made as the one who opened it, so quotas hold and set-id bits are cleared.
-    caller: Caller,
-}
-
-impl Writer {
-    fn new(held: Held, caller: &Caller) -> Self {
-        // Appending is asked for write by write, since the caller may turn it off.
-        if let Some(flags) = fs::fcntl_getfl(&held).ok().filter(|it| it.contains(OFlags::APPEND)) {
-            let _ = fs::fcntl_setfl(&held, flags - OFlags::APPEND);
-        }
-        Self { file: OriginFile::new(held, false), caller: caller.lasting() }
-    }
-
-    /// Returns where the bytes went. With no offset, it appends. An error after some bytes is left
-    /// for the next write to meet.
-    pub fn write(&self, offset: Option<u64>, data: &[u8]) -> Result<Range<u64>> {
-        /// The descriptor's own position, which then tells where an append ended.
-        const POSITION: u64 = u64::MAX;
-        self.caller.act(&[], || {
-            let mut done = 0;
-            while done < data.len() as u64 {
-                let rest = &data[done as usize..];
-                let written = match offset {
-                    Some(offset) => pwrite(&self.file, rest, offset + done),
-                    None => pwritev2(
-                        &self.file,
-                        &[IoSlice::new(rest)],
-                        POSITION,
-                        ReadWriteFlags::APPEND,
-                    ),
-                };
-                match written {
-                    Err(Errno::INTR) => {}
-                    Ok(0) | Err(_) if done > 0 => break,
-                    Ok(0) => return Err(Errno::IO),
-                    written => done += written? as u64,
-                }
-            }
-            let start =
-                offset.unwrap_or_else(|| fs::tell(&self.file).unwrap_or(0).saturating_sub(done));
-            Ok(start..start + done)
-        })
-    }
-
-    pub fn truncate(&self, size: u64) -> Result<()> {
-        self.caller.act(&[], || fs::ftruncate(&self.file, size))
-    }
-
-    pub fn allocate(&self, mode: u32, offset: u64, len: u64) -> Result<()> {
-        self.caller.act(&[], || {
-            fs::fallocate(&self.file, FallocateFlags::from_bits_retain(mode), offset, len)
-        })
-    }
-
-    pub fn sync(&self, is_data_enough: bool) -> Result<()> {
-        if is_data_enough { fs::fdatasync(&self.file) } else { fs::fsync(&self.file) }
-            .map_err(origin_error)
-    }
-
-    /// Closes a copy of the descriptor. NFS and cloud mounts report a failed write only then.
-    pub fn flush(&self) -> Result<()> {
-        let copy = rustix::io::fcntl_dupfd_cloexec(self.file.as_fd(), 0).map_err(origin_error)?;
-        nix::unistd::close(copy).map_err(|errno| crate::error::Error::Origin(errno as i32))
-    }
 }

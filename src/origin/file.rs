@@ -4,20 +4,30 @@ use std::ffi::OsString;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::PathBuf;
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock};
 
-use parking_lot::Mutex;
 use rustix::fs::{self, Advice, AtFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
 
-use super::fetch::BLOCK_BYTES;
 use super::inquiry::Inquiries;
 use super::sequence::Sequence;
 use super::token::TokenPin;
 use super::{Attributes, FileId, Filesystem, Held, Stamp};
 use crate::error::{Error, Result, origin_error};
 use crate::threads::Workers;
+
+/// The most fetches that readers have at the origin. `warm` adds a few.
+pub(crate) const MOST_IN_FLIGHT: usize = 128;
+/// Direct reads are whole blocks, even at the end of a file.
+pub(super) const BLOCK_BYTES: usize = 4096;
+
+/// Each job stands for a fetch. Some may be stuck on a share that has since been mounted anew.
+static ASKERS: LazyLock<Workers> = LazyLock::new(|| Workers::new("origin-ask", 8 * MOST_IN_FLIGHT));
+
+/// Each job reads one file in order.
+static READERS: LazyLock<Workers> =
+    LazyLock::new(|| Workers::new("origin-stream", 8 * MOST_IN_FLIGHT));
 
 /// `close` waits for the origin too, and the last owner of a file may be any thread.
 static CLOSERS: LazyLock<Workers> = LazyLock::new(|| Workers::new("origin-close", 8));
@@ -41,8 +51,8 @@ pub(crate) struct OriginFile {
     /// Another file has taken that name on the server.
     is_displaced: AtomicBool,
     _pin: Option<TokenPin>,
-    pub(super) sequence: Sequence,
-    pub(super) inquiries: Mutex<Inquiries>,
+    sequence: Sequence,
+    inquiries: Inquiries,
 }
 
 impl OriginFile {
@@ -108,7 +118,7 @@ impl OriginFile {
         self.read_by(bytes, |buffer, offset| self.read_at(buffer, offset))
     }
 
-    pub(super) fn read_by(
+    fn read_by(
         &self,
         bytes: &Range<u64>,
         read_at: impl Fn(&mut [u8], u64) -> rustix::io::Result<usize>,
@@ -135,6 +145,39 @@ impl OriginFile {
         buffer.truncate(base + filled.min(wanted));
         buffer.drain(..buffer.len().min(base + skip));
         Ok(buffer)
+    }
+
+    /// Runs `read`, which starts at `offset`, on another thread once it is its turn.
+    pub(super) fn read_in_order(
+        self: Arc<Self>,
+        offset: u64,
+        read: impl FnOnce() + Send + 'static,
+    ) {
+        if self.sequence.push(offset, Box::new(read)) {
+            READERS.run(move || {
+                self.sequence.read_all(|| self.is_adrift(), |gap| self.read(&gap).map(drop));
+            });
+        }
+    }
+
+    fn peek(&self) -> Result<(u64, Vec<u8>)> {
+        self.sequence.peek(|next| self.read_by(&next, |to, at| rustix::io::pread(self, to, at)))
+    }
+
+    /// rclone opens the stream at the first read, which must come while the file has its name.
+    pub fn start_stream(&self) {
+        if self.filesystem.reads_by_path() && self.sequence.position() == 0 {
+            let _ = self.peek();
+        }
+    }
+
+    /// Whether its stream has begun, and has ended or goes on otherwise than `other`.
+    pub fn streams_apart_from(&self, other: &Self) -> Result<bool> {
+        if self.sequence.position() == 0 {
+            return Ok(false);
+        }
+        let (start, own) = self.peek()?;
+        Ok(own.is_empty() || own != other.read(&(start..start + own.len() as u64))?)
     }
 
     /// Whether some samples from all over are the same through both descriptors, as they are if both
@@ -193,6 +236,16 @@ impl OriginFile {
         match Attributes::partial(self, AtFlags::STATX_FORCE_SYNC, Stamp::MASK) {
             Err(Error::Origin(libc::ENOENT | libc::ESTALE)) => Ok(None),
             found => Ok(Some(found?.stamp()).filter(|_| !self.is_adrift())),
+        }
+    }
+
+    /// Gives `waiter` a stamp that the server was asked for after this call.
+    pub(super) fn inquire(
+        self: Arc<Self>,
+        waiter: impl FnOnce(Result<Option<Stamp>>) + Send + 'static,
+    ) {
+        if self.inquiries.join(Box::new(waiter)) {
+            ASKERS.run(move || self.inquiries.ask_for_all(|| self.stamp_from_server()));
         }
     }
 

@@ -1,37 +1,21 @@
 //! The origin's own folder. It is opened by its path for each call, so that its share can be
 //! unmounted and mounted anew, and what is left when the share has gone is not taken for it.
 
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
-use rustix::fs::{self, AtFlags, Dir, Mode, OFlags, StatxAttributes, StatxFlags, makedev, statx};
+use rustix::fs::{self, AtFlags, Mode, OFlags, StatxAttributes, StatxFlags, makedev, statx};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::attributes::stat;
-use super::tree::through_proc;
-use super::{Attributes, Caller, Filesystem};
+use super::held::Mounting;
+use super::{Attributes, Held};
 use crate::error::{Error, Result, origin_error};
 
 /// `STATX_MNT_ID_UNIQUE`. Before Linux 6.8 the kernel gives an id that it may use again.
 const UNIQUE_MOUNT_ID: StatxFlags = StatxFlags::from_bits_retain(0x4000);
-
-/// One time that the origin was mounted. Inode numbers may mean other files in the next.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Mounting {
-    pub number: u32,
-    device: u64,
-}
-
-impl Mounting {
-    /// Makes the origin's own device zero, whatever number the kernel gave it this time.
-    pub(super) fn adopt(self, mut attributes: Attributes) -> Attributes {
-        attributes.id.device ^= self.device;
-        attributes.mounting = self.number;
-        attributes
-    }
-}
 
 /// What tells the origin from a stand-in, and one mounting from the next.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,91 +33,6 @@ impl Identity {
     pub fn elsewhere(&self) -> Self {
         let mounting = Mounting { number: self.mounting.number.wrapping_add(1), device: 0 };
         Self { mounting, ..Self::default() }
-    }
-}
-
-/// An `O_PATH` descriptor of a file in the origin.
-pub(crate) struct Held {
-    pub(super) fd: OwnedFd,
-    pub(super) mounting: Mounting,
-    /// See [`Held::with_rights`].
-    pub(super) may_act_as_owner: bool,
-}
-
-impl AsFd for Held {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.fd.as_fd()
-    }
-}
-
-impl Held {
-    pub fn attributes(&self) -> Result<Attributes> {
-        self.attributes_with(AtFlags::empty())
-    }
-
-    /// Past the attributes that NFS, SMB and FUSE cache.
-    pub fn attributes_from_server(&self) -> Result<Attributes> {
-        self.attributes_with(AtFlags::STATX_FORCE_SYNC)
-    }
-
-    /// Those that the kernel has cached, however old.
-    pub fn cached_attributes(&self) -> Result<Attributes> {
-        self.attributes_with(AtFlags::STATX_DONT_SYNC)
-    }
-
-    fn attributes_with(&self, flags: AtFlags) -> Result<Attributes> {
-        Ok(self.mounting.adopt(Attributes::of(&self.fd, flags)?))
-    }
-
-    /// It asks no server.
-    pub fn filesystem(&self) -> Filesystem {
-        let found = stat(self, AtFlags::STATX_DONT_SYNC, StatxFlags::empty());
-        found.map(|it| Filesystem::of_mount(it.stx_mnt_id)).unwrap_or_default()
-    }
-
-    /// Makes a call that reads this file or folder. An NFS server that squashes root may refuse it
-    /// what it allows the user who is being served, so then it is made as the owner.
-    pub(super) fn with_rights<T>(&self, call: impl Fn() -> rustix::io::Result<T>) -> Result<T> {
-        match call() {
-            Err(Errno::ACCESS) if self.may_act_as_owner && self.filesystem() == Filesystem::Nfs => {
-                let Attributes { uid, gid, .. } = self.attributes()?;
-                Caller::new(uid, gid, 0).act(&[], call)
-            }
-            result => result.map_err(origin_error),
-        }
-    }
-
-    /// Opens the file itself, with these flags.
-    pub(super) fn open(&self, flags: OFlags) -> Result<OwnedFd> {
-        self.with_rights(|| fs::open(through_proc(self), flags | OFlags::CLOEXEC, Mode::empty()))
-    }
-
-    pub fn duplicate(&self) -> Result<Self> {
-        let fd = rustix::io::fcntl_dupfd_cloexec(self, 0).map_err(origin_error)?;
-        Ok(self.with_fd(fd))
-    }
-
-    /// Another descriptor of the same file.
-    pub(super) fn with_fd(&self, fd: OwnedFd) -> Self {
-        Self { fd, ..*self }
-    }
-
-    pub(super) fn is_empty_folder(&self) -> Result<bool> {
-        for entry in Dir::new(self.open(OFlags::DIRECTORY)?).map_err(origin_error)? {
-            if ![c".", c".."].contains(&entry.map_err(origin_error)?.file_name()) {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
-    #[cfg(test)]
-    pub fn of(file: &std::fs::File) -> Self {
-        Self {
-            fd: file.try_clone().unwrap().into(),
-            mounting: Mounting::default(),
-            may_act_as_owner: false,
-        }
     }
 }
 

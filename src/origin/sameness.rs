@@ -9,10 +9,28 @@ fn differ<T: PartialEq>(old: Option<T>, new: Option<T>) -> bool {
     old.zip(new).is_some_and(|(old, new)| old != new)
 }
 
-impl Attributes {
+/// Compares a file's [`Attributes`] with some that were seen later.
+pub(crate) trait Sameness {
     /// Whether `new`, which has this file's name in this file's folder, is this file.
     /// `was_vacated` says that the name is known to have been moved or removed in between.
-    pub(crate) fn is_still(&self, new: &Self, was_vacated: bool) -> bool {
+    fn is_still(&self, new: &Self, was_vacated: bool) -> bool;
+
+    /// Whether `new`, under another name, is this file: renamed, or a hard link.
+    fn is_also(&self, new: &Self) -> bool;
+
+    /// The same for a file that is known to have lost its name, for which less will do where there is
+    /// no token.
+    fn is_missing_as(&self, new: &Self) -> bool;
+
+    /// Whether the kernel holds them as two files. That settles it while this one is open, since the
+    /// kernel cannot have forgotten it then.
+    fn is_apart_from(&self, new: &Self) -> bool;
+
+    fn has_content_of(&self, new: &Self) -> bool;
+}
+
+impl Sameness for Attributes {
+    fn is_still(&self, new: &Self, was_vacated: bool) -> bool {
         let is_folder = self.is_folder();
         let has_number = self.id == new.id;
         // Samba may work a birth time out from the other times.
@@ -42,8 +60,7 @@ impl Attributes {
         }
     }
 
-    /// Whether `new`, under another name, is this file: renamed, or a hard link.
-    pub(crate) fn is_also(&self, new: &Self) -> bool {
+    fn is_also(&self, new: &Self) -> bool {
         if self.kind() != new.kind() || self.id.device != new.id.device {
             return false;
         }
@@ -65,22 +82,18 @@ impl Attributes {
         }
     }
 
-    /// The same for a file that is known to have lost its name, for which less will do where there is
-    /// no token.
-    pub(crate) fn is_missing_as(&self, new: &Self) -> bool {
+    fn is_missing_as(&self, new: &Self) -> bool {
         let marks = |it: &Self| (it.kind(), it.mounting, it.id, it.born, it.token);
         marks(self) == marks(new)
             && new.born.is_some()
             && (new.is_folder() || self.has_content_of(new))
     }
 
-    /// Whether the kernel holds them as two files. That settles it while this one is open, since the
-    /// kernel cannot have forgotten it then.
-    pub(crate) fn is_apart_from(&self, new: &Self) -> bool {
+    fn is_apart_from(&self, new: &Self) -> bool {
         self.kind() != new.kind() || self.mounting == new.mounting && differ(self.token, new.token)
     }
 
-    pub(crate) fn has_content_of(&self, new: &Self) -> bool {
+    fn has_content_of(&self, new: &Self) -> bool {
         (self.size, self.mtime) == (new.size, new.mtime)
     }
 }
@@ -89,6 +102,7 @@ impl Attributes {
 mod tests {
     use super::super::attributes::samples::{file, folder};
     use super::Filesystem::*;
+    use super::Sameness;
 
     #[test]
     fn a_name_keeps_its_file_through_renumbering_and_loses_it_to_a_successor() {

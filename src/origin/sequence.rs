@@ -4,14 +4,13 @@
 //! first name, and so gets nothing or another file once that name has gone.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, LazyLock};
+use std::ops::Range;
+use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Fetch, MOST_IN_FLIGHT, OriginFile};
 use crate::error::Result;
-use crate::threads::Workers;
 use crate::units::{KIB, MIB};
 
 /// The kernel's requests come this far out of order.
@@ -24,8 +23,11 @@ const LONGEST_GAP: u64 = 64 * MIB;
 const LONGEST_RUN: u32 = 32;
 const PEEK_BYTES: u64 = 16 * KIB;
 
-static READERS: LazyLock<Workers> =
-    LazyLock::new(|| Workers::new("origin-stream", 8 * MOST_IN_FLIGHT));
+/// A fetch that waits for its turn.
+struct Turn {
+    offset: u64,
+    read: Box<dyn FnOnce() + Send>,
+}
 
 #[derive(Default)]
 pub(super) struct Sequence {
@@ -38,7 +40,7 @@ pub(super) struct Sequence {
 #[derive(Default)]
 struct Queue {
     /// Oldest first.
-    waiting: VecDeque<Fetch>,
+    waiting: VecDeque<Turn>,
     has_reader: bool,
 }
 
@@ -62,7 +64,7 @@ impl Sequence {
     /// `pread` of the descriptor that this belongs to.
     pub fn read_at(
         &self,
-        file: &OriginFile,
+        file: impl AsFd,
         buffer: &mut [u8],
         offset: u64,
     ) -> rustix::io::Result<usize> {
@@ -79,16 +81,16 @@ impl Sequence {
         Ok(count)
     }
 
-    fn position(&self) -> u64 {
+    pub fn position(&self) -> u64 {
         self.stream.lock().position
     }
 
-    fn next(&self, is_adrift: bool, run: &mut u32) -> Option<Fetch> {
+    fn next(&self, is_adrift: bool, run: &mut u32) -> Option<Turn> {
         let (position, deadline) =
             (self.position(), Instant::now() + WAITS[usize::from(is_adrift)]);
         let mut queue = self.queue.lock();
         loop {
-            let (slot, is_early) = choose(queue.waiting.iter().map(Fetch::offset), position, *run);
+            let (slot, is_early) = choose(queue.waiting.iter().map(|it| it.offset), position, *run);
             if !is_early || self.arrival.wait_until(&mut queue, deadline).timed_out() {
                 *run = if slot == 0 { 0 } else { *run + 1 };
                 let next = queue.waiting.remove(slot);
@@ -97,57 +99,38 @@ impl Sequence {
             }
         }
     }
-}
 
-impl OriginFile {
-    /// Starts the fetch once it is its turn.
-    pub(super) fn fetch_in_order(self: Arc<Self>, fetch: Fetch) {
-        let mut queue = self.sequence.queue.lock();
-        queue.waiting.push_back(fetch);
-        self.sequence.arrival.notify_one();
-        if !std::mem::replace(&mut queue.has_reader, true) {
-            drop(queue);
-            READERS.run(move || self.fetch_all());
-        }
+    /// Queues a read from `offset`. If this returns true, the caller must have a thread run
+    /// [`Self::read_all`].
+    #[must_use]
+    pub fn push(&self, offset: u64, read: Box<dyn FnOnce() + Send>) -> bool {
+        let mut queue = self.queue.lock();
+        queue.waiting.push_back(Turn { offset, read });
+        self.arrival.notify_one();
+        !std::mem::replace(&mut queue.has_reader, true)
     }
 
-    fn fetch_all(&self) {
+    /// Gives each read its turn, until none is left. `skip` reads a range and throws it away.
+    pub fn read_all(&self, is_adrift: impl Fn() -> bool, skip: impl Fn(Range<u64>) -> Result<()>) {
         let mut run = 0;
-        while let Some(fetch) = self.sequence.next(self.is_adrift(), &mut run) {
-            let gap = self.sequence.position()..fetch.offset();
-            if (1..=LONGEST_GAP).contains(&gap.end.saturating_sub(gap.start)) && self.is_adrift() {
+        while let Some(Turn { offset, read }) = self.next(is_adrift(), &mut run) {
+            let gap = self.position()..offset;
+            if (1..=LONGEST_GAP).contains(&gap.end.saturating_sub(gap.start)) && is_adrift() {
                 // The fetch meets any error by itself.
-                let mut steps = gap.clone().step_by(MIB as usize);
-                let _ = steps.try_for_each(|at| self.read(&(at..gap.end.min(at + MIB))).map(drop));
+                let _ = gap.step_by(MIB as usize).try_for_each(|at| skip(at..offset.min(at + MIB)));
             }
-            fetch.run_blocking();
+            read();
         }
     }
 
-    /// The position of its stream and the bytes that come next, which stay there to be read.
-    fn peek(&self) -> Result<(u64, Vec<u8>)> {
-        let mut stream = self.sequence.stream.lock();
+    /// The position of the stream and the bytes that come next, which stay there to be read. `read`
+    /// must go straight to the descriptor.
+    pub fn peek(&self, read: impl FnOnce(Range<u64>) -> Result<Vec<u8>>) -> Result<(u64, Vec<u8>)> {
+        let mut stream = self.stream.lock();
         if stream.peeked.is_empty() {
-            let next = stream.position..stream.position + PEEK_BYTES;
-            stream.peeked = self.read_by(&next, |to, at| rustix::io::pread(self, to, at))?;
+            stream.peeked = read(stream.position..stream.position + PEEK_BYTES)?;
         }
         Ok((stream.position, stream.peeked.clone()))
-    }
-
-    /// rclone opens the stream at the first read, which must come while the file has its name.
-    pub fn start_stream(&self) {
-        if self.filesystem.reads_by_path() && self.sequence.position() == 0 {
-            let _ = self.peek();
-        }
-    }
-
-    /// Whether its stream has begun, and has ended or goes on otherwise than `other`.
-    pub fn streams_apart_from(&self, other: &Self) -> Result<bool> {
-        if self.sequence.position() == 0 {
-            return Ok(false);
-        }
-        let (start, own) = self.peek()?;
-        Ok(own.is_empty() || own != other.read(&(start..start + own.len() as u64))?)
     }
 }
 

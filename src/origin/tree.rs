@@ -5,61 +5,24 @@
 //! caller's rights on.
 
 use std::ffi::{OsStr, OsString};
-use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rustix::fs::{self, Access, AtFlags, Dir, FileType, Mode, OFlags, StatxAttributes, StatxFlags};
+use rustix::fs::{self, AtFlags, Dir, FileType, Mode, OFlags, StatxAttributes, StatxFlags};
 use twox_hash::XxHash3_64;
 
 use super::attributes::stat;
 use super::root::{Root, away_if_stale};
-use super::{
-    Attributes, Caller, Capacity, Credentials, FileId, Filesystem, Held, Identity, Watcher,
-};
+use super::{Attributes, FileId, Filesystem, Held, Identity, Location, Sameness, Watcher};
 use crate::error::{Error, Result, origin_error};
 
-/// The kernel's limit on an extended attribute, and on the list of their names.
-const XATTR_BYTES: usize = 64 << 10;
 /// A folder whose entries take longer than this to examine has the rest done in parallel.
 const SERIAL_STAT_TIME: Duration = Duration::from_millis(10);
 const STAT_THREADS: usize = 16;
 /// Of an entry that has never been examined.
 const NO_DEVICE: u64 = u64::MAX;
-
-/// Where a file was last seen, and who it was.
-#[derive(Clone, Debug)]
-pub(crate) struct Location {
-    /// Relative to the origin. Empty for the origin itself.
-    pub path: PathBuf,
-    pub attributes: Attributes,
-    /// Its name is known to have been moved or removed since then.
-    pub was_vacated: bool,
-}
-
-impl Location {
-    pub fn new(path: impl Into<PathBuf>, attributes: Attributes) -> Self {
-        Self { path: path.into(), attributes, was_vacated: false }
-    }
-}
-
-/// Something to ask about a file, whose answer is a few bytes.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Question {
-    /// A symlink's target.
-    Link,
-    /// The value of one extended attribute.
-    Xattr(OsString),
-    /// The names of the extended attributes, each followed by a zero byte.
-    XattrNames,
-    /// Whether this process has the rights in an `access(2)` mask. The answer is empty.
-    Access(u32),
-    /// The same for another user, as [`Engine::check_access`](crate::Engine::check_access) asks it.
-    AccessAs(Credentials, u32),
-}
 
 /// One entry of a folder.
 #[derive(Clone)]
@@ -319,69 +282,4 @@ impl Tree {
         });
         Ok(entries)
     }
-}
-
-impl Held {
-    /// That of the filesystem that it is on.
-    pub fn capacity(&self) -> Result<Capacity> {
-        let stat = fs::fstatvfs(self).map_err(origin_error)?;
-        Ok(Capacity {
-            block_size: stat.f_frsize as u32,
-            blocks: stat.f_blocks,
-            free_blocks: stat.f_bfree,
-            available_blocks: stat.f_bavail,
-            files: stat.f_files,
-            free_files: stat.f_ffree,
-            longest_name: stat.f_namemax as u32,
-        })
-    }
-
-    /// An entry of this folder, or `None` if there is no such name.
-    pub fn child(&self, name: &OsStr) -> Result<Option<Held>> {
-        self.child_with(name, OFlags::empty())
-    }
-
-    fn child_with(&self, name: &OsStr, flags: OFlags) -> Result<Option<Held>> {
-        let flags = flags | OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        match self.with_rights(|| fs::openat(self, name, flags, Mode::empty())) {
-            Err(Error::Origin(libc::ENOENT)) => Ok(None),
-            opened => Ok(Some(self.with_fd(opened?))),
-        }
-    }
-
-    /// It follows the renames that the kernel has seen, and ends in ` (deleted)` once that has lost
-    /// track of the file.
-    pub(super) fn kernel_path(&self) -> Option<PathBuf> {
-        std::fs::read_link(through_proc(self)).ok()
-    }
-
-    pub fn answer(&self, question: &Question) -> Result<Vec<u8>> {
-        let path = through_proc(self);
-        let sized = |read: &dyn Fn(&mut [u8]) -> rustix::io::Result<usize>| {
-            let mut buffer = vec![0; XATTR_BYTES];
-            read(&mut buffer).map(|len| buffer[..len].to_vec())
-        };
-        let access = |mask: &u32, flags| {
-            fs::accessat(fs::CWD, &path, Access::from_bits_truncate(*mask as _), flags)
-                .map(|()| Vec::new())
-        };
-        match question {
-            Question::Link => {
-                self.with_rights(|| fs::readlinkat(self, c"", Vec::new()).map(Into::into))
-            }
-            Question::Xattr(name) => {
-                self.with_rights(|| sized(&|to| fs::getxattr(&path, name, to)))
-            }
-            Question::XattrNames => self.with_rights(|| sized(&|to| fs::listxattr(&path, to))),
-            Question::Access(mask) => access(mask, AtFlags::empty()).map_err(origin_error),
-            Question::AccessAs(who, mask) => {
-                Caller::from(who).act(&[], || access(mask, AtFlags::EACCESS))
-            }
-        }
-    }
-}
-
-/// A path that leads to exactly the file behind `fd`, for calls that refuse `O_PATH`.
-pub(super) fn through_proc(fd: &impl AsFd) -> String {
-    format!("/proc/self/fd/{}", fd.as_fd().as_raw_fd())
 }

@@ -197,8 +197,8 @@ impl Driver {
         let (buffer, offset) = fetch.unfilled();
         let read = opcode::Read::new(fd, buffer.as_mut_ptr(), buffer.len() as u32).offset(offset);
         let entries = on_worker(read.build().user_data(key.data().as_ffi()));
-        // SAFETY: the fetch owns the page and the descriptor. The page lies in the arena,
-        // which does not move, and the fetch is not touched until this entry completes.
+        // SAFETY: the fetch owns the page and the descriptor. The page is boxed, so it stays in
+        // place when the table moves, and the fetch is not touched until this entry completes.
         unsafe { self.push(&entries) };
     }
 

@@ -14,7 +14,7 @@ use rustc_hash::FxHashMap;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
-use super::tree::through_proc;
+use super::held::through_proc;
 use super::{Held, Location};
 
 /// Each keeps an inode in the kernel's memory. Folders past this are known by the ttl alone.

@@ -9,7 +9,7 @@ use super::{Phase, Source};
 use crate::engine::Shared;
 use crate::error::{Error, Result};
 use crate::fs::{Change, Stability};
-use crate::origin::{Attributes, OriginFile, Place};
+use crate::origin::{Attributes, OriginFile, Place, Sameness};
 
 /// An append moves the mtime before the size, and so looks like an overwrite for a moment.
 const SECOND_LOOKS: [Duration; 3] =
