@@ -54,7 +54,7 @@ mod threads;
 mod units;
 
 pub use catalog::Inode;
-pub use cluster::ClusterConfig;
+pub use cluster::{ClusterConfig, ClusterStatus, PeerStatus};
 pub use config::Config;
 pub use engine::{
     Allowed, Caching, Engine, Entry, Folder, Handle, Hint, Lookup, Opened, Progress, StartError,
@@ -64,11 +64,8 @@ pub use error::Error;
 pub use origin::{
     Attributes, Caller, Capacity, Credentials, New, Question, Settings, When, check_io_uring,
 };
-pub use recorder::Recording;
-pub use ssd::{Backing, SsdConfig, WriteBudget};
-pub use status::{
-    BudgetStatus, ClusterStatus, Coverage, FileStatus, OriginStatus, PartitionStatus, PeerStatus,
-    RamStatus, SsdStatus, Status, TraceStatus, Viewer,
-};
+pub use recorder::{Recording, TraceStatus};
+pub use ssd::{Backing, BudgetStatus, PartitionStatus, SsdConfig, SsdStatus, WriteBudget};
+pub use status::{Coverage, FileStatus, OriginStatus, RamStatus, Status, Viewer};
 pub use text::printable;
 pub use units::{Bytes, SizeError};

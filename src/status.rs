@@ -4,6 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use crate::cluster::ClusterStatus;
+use crate::recorder::TraceStatus;
+use crate::ssd::SsdStatus;
+
 /// Counts since the engine started, and its state now.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -119,129 +123,6 @@ pub struct RamStatus {
     pub waiting_reads: u64,
 }
 
-/// The state of the SSD tier.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct SsdStatus {
-    /// The cache directory, as [`printable`](crate::printable) writes it.
-    pub directory: String,
-    /// The policy's name.
-    pub policy: String,
-    /// The most that the directory may take, index included.
-    pub size_bytes: u64,
-    /// What its segments take.
-    pub used_bytes: u64,
-    /// The size of a segment.
-    pub segment_bytes: u64,
-    /// How many are at least partly stored.
-    pub segments: u64,
-    /// Pages that are on their way to the disk.
-    pub filling_pages: u64,
-    /// Whether changes are waiting for the index, and would be lost in a crash.
-    pub unsaved: bool,
-    /// The partition that every segment enters.
-    pub primary: PartitionStatus,
-    /// The partition for segments that have proved their worth.
-    pub secondary: PartitionStatus,
-    /// What the segments take that hold pinned bytes alone.
-    pub pinned_bytes: u64,
-    /// The pinned paths, as [`printable`](crate::printable) writes them, each with the size of its
-    /// heads if only those are pinned.
-    pub pins: BTreeMap<String, Option<u64>>,
-    /// Why some of what they hold is not stored.
-    pub pin_error: Option<String>,
-    /// The write budget.
-    pub budget: BudgetStatus,
-    /// Bytes that were read and not stored, by cause: `unpopular`, `budget`, `in_play`,
-    /// `slow_disk` and `disk_error`.
-    pub rejected_bytes: BTreeMap<String, u64>,
-    /// How fast interest in a title fades, as `predictive` has learnt it.
-    pub half_life_seconds: f64,
-    /// The bytes that it can read in a second, if that was given or has been measured.
-    pub bandwidth: Option<u64>,
-    /// What has been read from it. This is counted only where there are several disks.
-    pub read_bytes: u64,
-    /// What it has taken over from the other disks, to share their load.
-    pub copied_bytes: u64,
-    /// False while the disk is left alone after a fault.
-    pub healthy: bool,
-    /// How often something stored was found damaged, and dropped.
-    pub damaged: u64,
-    /// The last fault.
-    pub last_error: Option<String>,
-}
-
-/// The fill of one partition of the SSD tier.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct PartitionStatus {
-    /// Its share. Except under `utility`, the primary also uses what the secondary does not.
-    pub size_bytes: u64,
-    /// What its segments take.
-    pub used_bytes: u64,
-}
-
-/// The state of the write budget.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct BudgetStatus {
-    /// The most that may be written in any 24 hours. `None` is no limit.
-    pub daily_bytes: Option<u64>,
-    /// What has been, apart from the first fill.
-    pub spent_bytes: u64,
-    /// The difference.
-    pub remaining_bytes: Option<u64>,
-    /// What is left of the one-time allowance for the first fill, which is spent first.
-    pub first_fill_bytes: u64,
-}
-
-/// This node's view of its cluster.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct ClusterStatus {
-    /// Where peers find this node.
-    pub address: String,
-    /// `ok`, `joining`, or `no_etcd` while it goes on with the peers that it last knew.
-    pub state: String,
-    /// What is wrong with etcd.
-    pub error: Option<String>,
-    /// The coordinator's address.
-    pub coordinator: Option<String>,
-    /// Bytes served to peers.
-    pub sent_bytes: u64,
-    /// Bytes stored on the coordinator's orders.
-    pub placed_bytes: u64,
-    /// Requests that a peer was too slow with, so that another or the origin was asked.
-    pub hedged_pages: u64,
-    /// The other nodes, by address.
-    pub peers: Vec<PeerStatus>,
-}
-
-/// Another node.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct PeerStatus {
-    /// Where it serves.
-    pub address: String,
-    /// `ok`, `joining`, `slow`, `failing`, or `refused` if it has another secret.
-    pub state: String,
-    /// Why it is failing or refused.
-    pub error: Option<String>,
-    /// How many titles it lists.
-    pub titles: u64,
-    /// How much of them it has.
-    pub held_bytes: u64,
-    /// What it has sent here.
-    pub received_bytes: u64,
-    /// What each page takes of its link, once one has come.
-    pub latency_seconds: Option<f64>,
-}
-
 /// The state of the origin.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -265,21 +146,6 @@ pub struct OriginStatus {
     pub failed_reads: u64,
     /// The file and the cause of the last of them.
     pub last_error: Option<String>,
-}
-
-/// The state of a trace that is being recorded.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct TraceStatus {
-    /// Its path, as [`printable`](crate::printable) writes it.
-    pub path: String,
-    /// Its length.
-    pub size_bytes: u64,
-    /// The length at which recording stops.
-    pub limit_bytes: u64,
-    /// Why recording has stopped, if it has.
-    pub stopped: Option<String>,
 }
 
 /// The state of one open file.

@@ -15,6 +15,7 @@ mod secret;
 mod server;
 mod session;
 mod settings;
+mod status;
 #[cfg(test)]
 mod tests;
 mod transfer;
@@ -31,10 +32,10 @@ use parking_lot::Mutex;
 
 pub(crate) use keys::Wishes;
 pub use settings::ClusterConfig;
+pub use status::{ClusterStatus, PeerStatus};
 
 use crate::policy::network::{Holding, Tag};
 use crate::policy::ssd::{FetchCosts, Name};
-use crate::status::ClusterStatus;
 use crate::text::printable;
 use crate::threads::{Timer, Workers, spawn};
 use post::Post;

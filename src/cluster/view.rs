@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
+use super::PeerStatus;
 use super::keys::{Key, Plan, site_of};
 use crate::policy::network::{Directory, Holding, Link, SiteId, Tag};
 use crate::policy::ssd::Name;
-use crate::status::PeerStatus;
 use crate::text::printable;
 
 /// A peer rests this long after a fault, and twice as long after each further one.

@@ -71,7 +71,7 @@ use crate::origin::{Fetcher, Tree};
 use crate::policy::{Geometry, Moment};
 use crate::recorder::Recorder;
 use crate::ssd::Array;
-use crate::status::SsdStatus;
+use crate::ssd::SsdStatus;
 use crate::threads::{Timer, Workers};
 use crate::units::Bytes;
 

@@ -16,8 +16,8 @@ use super::{Engine, Shared};
 use crate::error::Error;
 use crate::origin::Location;
 use crate::policy::ssd::Pin;
+use crate::ssd::SsdStatus;
 use crate::ssd::{Array, PinnedPath};
-use crate::status::SsdStatus;
 use crate::text::printable;
 use crate::units::Bytes;
 

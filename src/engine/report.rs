@@ -2,10 +2,10 @@
 
 use super::dispatch::LONG;
 use super::{Engine, Handle};
+use crate::cluster::ClusterStatus;
 use crate::origin::Caller;
-use crate::status::{
-    ClusterStatus, FileStatus, OriginStatus, RamStatus, SsdStatus, Status, Viewer,
-};
+use crate::ssd::SsdStatus;
+use crate::status::{FileStatus, OriginStatus, RamStatus, Status, Viewer};
 use crate::text::printable;
 
 impl Engine {

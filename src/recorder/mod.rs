@@ -3,6 +3,7 @@
 
 mod file;
 mod rows;
+mod status;
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -13,8 +14,8 @@ use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use parking_lot::Mutex;
 
 pub use file::{COLUMNS, write_row};
+pub use status::TraceStatus;
 
-use crate::status::TraceStatus;
 use crate::text::printable;
 use crate::units::{Bytes, KIB, MIB};
 use file::TraceFile;

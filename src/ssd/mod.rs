@@ -23,6 +23,7 @@ mod region;
 mod report;
 mod settings;
 mod start;
+mod status;
 mod sums;
 mod sweep;
 mod writer;
@@ -45,6 +46,7 @@ pub(crate) use metadata::{MetadataEntry, MetadataKey};
 pub(crate) use pins::PinnedPath;
 pub(crate) use settings::MOST_DEFAULT_SIZE;
 pub use settings::{SsdConfig, WriteBudget};
+pub use status::{BudgetStatus, PartitionStatus, SsdStatus};
 pub(crate) use sums::SECTOR;
 
 use crate::buffer::Arena;

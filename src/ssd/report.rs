@@ -2,9 +2,8 @@
 
 use std::sync::atomic::Ordering;
 
-use super::{Array, Tier};
+use super::{Array, BudgetStatus, PartitionStatus, SsdStatus, Tier};
 use crate::policy::ssd::{CacheKey, Partition, Refusal};
-use crate::status::{BudgetStatus, PartitionStatus, SsdStatus};
 use crate::text::printable;
 
 impl Array {
