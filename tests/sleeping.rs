@@ -7,7 +7,7 @@ use crate::namespace::{as_nobody, mount_tmpfs, with_private_mounts};
 use crate::support::{MIB, Mount, Sandbox, errno, eventually, names, reelfs, run};
 
 fn saved(mount: &Mount) {
-    eventually("the notes", || !mount.ssd().unsaved);
+    eventually("the saved metadata", || !mount.ssd().unsaved);
 }
 
 #[test]
@@ -75,15 +75,15 @@ fn changes_through_the_mount_are_not_forgotten_by_the_next() {
 }
 
 #[test]
-fn damaged_notes_or_those_of_another_origin_are_only_questions_for_the_origin() {
+fn saved_metadata_that_is_damaged_or_of_another_origin_is_asked_for_again() {
     let sandbox = Sandbox::new();
     let film = sandbox.film("film", MIB);
     let mount = sandbox.cached("--ttl never");
     assert_eq!(names(mount.point()), ["film"]);
     mount.unmount();
-    let notes = fs::read(sandbox.path("cache/notes.db")).unwrap();
-    let at = notes.windows(4).rposition(|window| window == b"film").unwrap();
-    for damaged in [[&notes[..at], b"milk", &notes[at + 4..]].concat(), vec![7; notes.len()]] {
+    let saved = fs::read(sandbox.path("cache/notes.db")).unwrap();
+    let at = saved.windows(4).rposition(|window| window == b"film").unwrap();
+    for damaged in [[&saved[..at], b"milk", &saved[at + 4..]].concat(), vec![7; saved.len()]] {
         fs::write(sandbox.path("cache/notes.db"), damaged).unwrap();
         let mount = sandbox.cached("--ttl never");
         assert_eq!(names(mount.point()), ["film"]);
@@ -95,7 +95,7 @@ fn damaged_notes_or_those_of_another_origin_are_only_questions_for_the_origin() 
 }
 
 #[test]
-fn notes_keep_to_their_share_of_a_small_cache_and_the_top_of_the_library_stays() {
+fn saved_metadata_keeps_to_its_share_of_a_small_cache_and_the_top_of_the_library_stays() {
     let sandbox = Sandbox::new();
     for folder in 0..100 {
         let folder = sandbox.folder(&format!("origin/{folder}"));

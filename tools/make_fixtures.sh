@@ -20,7 +20,7 @@ checkout=$(realpath "$(dirname "$0")/..")
 fixtures=$checkout/tests/fixtures/released
 PATH=$(realpath "$2"):$checkout/target/peers/bin:$PATH
 
-# The notes name the origin's path. Every test has a /run/reelfs of its own, and so can give it.
+# The saved metadata names the origin's path. Every test has its own /run/reelfs, so can give it.
 mkdir -p /run/reelfs "$fixtures"
 mount -t tmpfs -o mode=700 tmpfs /run/reelfs
 cd /run/reelfs
@@ -71,7 +71,7 @@ cache() {
         mv mnt/films/before.mkv mnt/films/renamed.mkv
         reelfs pin mnt/pinned
         reelfs pin mnt/heads --heads 512KiB
-        # That release notes a listing when it fetches one, and not when a rename changes it.
+        # That release saves a listing when it fetches one, and not when a rename changes it.
         reelfs unmount mnt
         reelfs mount origin mnt --cache-dir cache
         ls -lR mnt >/dev/null

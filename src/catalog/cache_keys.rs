@@ -1,8 +1,8 @@
 //! Which cached bytes are a file's, once its name, its ctime or its inode number has changed
-//! and its bytes have not. They stay under the edition that they were first cached as.
+//! and its bytes have not. They stay under the key that they were first cached with.
 //!
-//! Where another file may look the same, the edition is *unproven*: the engine compares some of its
-//! bytes with the origin's before it serves any.
+//! Where another file may look the same, the key is *unproven*: the engine compares some of the
+//! cached bytes with the origin's before it serves any.
 
 use std::path::{Path, PathBuf};
 
@@ -30,7 +30,7 @@ pub(crate) trait Holdings {
     fn stored(&self, name: Name) -> Option<Version>;
 }
 
-/// The file at a path has this version, and is cached as that edition.
+/// The file at a path has this version, and is cached under that key.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Alias {
     pub name: Name,
@@ -73,7 +73,7 @@ pub(crate) struct CacheKeys {
     by_name: Recent<Name, Opened>,
     /// Those that outlast a restart.
     aliases: FxHashMap<Name, Alias>,
-    /// The editions that a file has taken with it to another path.
+    /// The cache keys that a file has taken with it to another path.
     taken: FxHashMap<Name, Version>,
     /// How many aliases there may be before the dead ones are looked for.
     limit: usize,
@@ -91,7 +91,7 @@ impl CacheKeys {
         Self { by_file, by_name, aliases, taken, limit: LEAST_LIMIT, moves, unsaved: Vec::new() }
     }
 
-    /// The edition that the file at `path` is cached as, or is to be.
+    /// The key that the file at `path` is cached under, or is to be.
     pub fn resolve(&mut self, path: &Path, file: &Attributes, cache: &impl Holdings) -> CacheKey {
         let own = cache_key_of(path, file);
         let (last, spelling) = (self.by_name.get(&own.name).copied(), spelling_of(path));
@@ -114,7 +114,7 @@ impl CacheKeys {
         let (cached_as, is_proven) = found.unwrap_or_else(|| (self.unused(own, file, cache), true));
         self.by_file.insert((file.id, file.stamp()), (*file, spelling, cached_as), 0);
         let alias = Alias { name: own.name, version: own.version, cached_as };
-        self.note(Opened { alias, mounting: file.mounting, token: file.token, is_proven }, cache);
+        self.record(Opened { alias, mounting: file.mounting, token: file.token, is_proven }, cache);
         cached_as
     }
 
@@ -124,7 +124,7 @@ impl CacheKeys {
         self.taken.get(&name).is_some_and(is_held)
     }
 
-    /// An edition for a file of which nothing is cached.
+    /// A key for a file of which nothing is cached.
     fn unused(
         &self,
         mut cache_key: CacheKey,
@@ -184,14 +184,14 @@ impl CacheKeys {
         let version = cache_key_of(Path::new(""), after).version;
         for name in names {
             let alias = Alias { name, version, cached_as };
-            self.note(
+            self.record(
                 Opened { alias, mounting: after.mounting, token: after.token, is_proven },
                 cache,
             );
         }
     }
 
-    /// The name no longer leads to this edition.
+    /// The name no longer leads to this key.
     fn leave(&mut self, name: Name, cache_key: CacheKey) {
         if self.by_name.get(&name).is_some_and(|it| it.alias.cached_as == cache_key) {
             self.by_name.remove(&name);
@@ -256,7 +256,7 @@ impl CacheKeys {
         })
     }
 
-    fn note(&mut self, opened: Opened, cache: &impl Holdings) {
+    fn record(&mut self, opened: Opened, cache: &impl Holdings) {
         let alias = opened.alias;
         self.by_name.insert(alias.name, opened, 0);
         let CacheKey { name, version, .. } = alias.cached_as;
@@ -288,7 +288,7 @@ impl CacheKeys {
             .map(|alias| alias.name)
     }
 
-    /// The edition of a version that has ended, if it was opened lately.
+    /// The key of a version that has ended, if it was opened lately.
     pub fn end(&mut self, file: &Attributes) -> Option<CacheKey> {
         let version = (file.id, file.stamp());
         let cache_key = self.by_file.get(&version).map(|it| it.2);

@@ -1,5 +1,5 @@
-//! When files were last known to change. What was seen of one before then is in doubt, and so is
-//! what was seen in it if it is a folder.
+//! When files were last known to change. What was seen of one before then is not trusted, and nor
+//! is what was seen in it if it is a folder.
 
 use std::time::Instant;
 
@@ -55,11 +55,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_doubt_outlasts_its_place_in_the_table() {
-        let (mut invalidates, before) = (Invalidations::default(), Instant::now());
+    fn an_invalidation_outlasts_its_place_in_the_table() {
+        let (mut table, before) = (Invalidations::default(), Instant::now());
         let id = |inode| FileId { device: 0, inode };
-        (0..3 * MOST_FILES as u64).for_each(|inode| invalidates.add(id(inode)));
-        assert!(invalidates.files.len() <= MOST_FILES && invalidates.covers(id(0), before));
-        assert!(!invalidates.covers(id(0), Instant::now()));
+        (0..3 * MOST_FILES as u64).for_each(|inode| table.add(id(inode)));
+        assert!(table.files.len() <= MOST_FILES && table.covers(id(0), before));
+        assert!(!table.covers(id(0), Instant::now()));
     }
 }

@@ -153,7 +153,7 @@ impl Catalog {
         Some(Known { seen, is_fresh })
     }
 
-    /// Whether something that was seen of a node is neither too old nor in doubt.
+    /// Whether something that was seen of a node is neither too old nor invalidated.
     pub fn is_trusted<T>(&self, node: &Node, seen: &Seen<T>) -> bool {
         !self.time_left(seen).is_zero() && !self.nodes.is_invalidated(node, seen.at)
     }

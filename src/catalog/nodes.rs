@@ -304,7 +304,7 @@ impl Nodes {
             .for_each(|inode| self.invalidate_alone(inode));
     }
 
-    /// Whether it has been doubted since it was last seen.
+    /// Whether it has been invalidated since it was last seen.
     pub fn is_missed(&self, inode: Inode) -> bool {
         self.get(inode).is_ok_and(|node| node.invalidated_at >= Some(node.attributes.at))
     }
@@ -313,7 +313,7 @@ impl Nodes {
         self.get_mut(inode).into_iter().for_each(|node| node.invalidated_at = Some(Instant::now()));
     }
 
-    /// Whether a sighting of a file under this name has been doubted or contradicted since.
+    /// Whether a sighting of a file under this name has been invalidated or contradicted since.
     pub fn invalidates(&self, (folder, name): (Inode, &OsStr), seen: &Seen<Attributes>) -> bool {
         let is_invalid = |inode| {
             let node = &self.table[&inode];

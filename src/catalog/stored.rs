@@ -15,14 +15,14 @@ use crate::origin::{
 };
 use crate::ssd::MetadataKey;
 
-/// What a note is about.
+/// What an entry of the saved metadata is about.
 #[derive(Clone, Copy)]
 pub(crate) enum About<'a> {
     Origin,
     Capacity,
     Moves,
     Listing(&'a Path),
-    /// When the folder's notes last fell into doubt.
+    /// When the folder's entries were last invalidated.
     Invalidation(&'a Path),
     Name(&'a Path, &'a OsStr),
     Answer(&'a Path, &'a Question),
@@ -37,7 +37,8 @@ impl About<'_> {
         fn bytes(path: &Path) -> &[u8] {
             path.as_os_str().as_bytes()
         }
-        // A listing is of no use without those above it, and a doubt must outlast what it doubts.
+        // A listing is of no use without those above it, and an invalidation must outlast the
+        // entries that it covers.
         let depth = |path: &Path| path.iter().count().min(100) as u8;
         match *self {
             Self::Origin => MetadataKey::new(b"\0", b"origin", 0),
@@ -72,7 +73,7 @@ impl About<'_> {
     }
 }
 
-/// A value that can be a note.
+/// A value that can be saved as an entry.
 pub(crate) trait Fact: Sized {
     type Packed: Serialize + DeserializeOwned;
 
@@ -175,13 +176,13 @@ impl Fact for Vec<(PathBuf, PathBuf)> {
     }
 }
 
-/// Whose notes they are.
+/// The origin that the saved metadata is of.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct OriginEntry {
     pub path: Vec<u8>,
     pub identity: Identity,
     pub root: PackedAttributes,
-    /// Notes from before this time, in nanoseconds since 1970, may have missed a change.
+    /// Entries from before this time, in nanoseconds since 1970, may have missed a change.
     pub invalid_until: i64,
 }
 

@@ -11,7 +11,7 @@ use crate::policy::ssd::{CacheKey, Name, Version};
 use crate::policy::{Title, TitleKey};
 use crate::units::Bytes;
 
-/// An edition as the RAM tier names it.
+/// The RAM tier's name for what is cached under this key.
 pub(crate) fn title_of(CacheKey { name, version, .. }: &CacheKey) -> Title {
     let words = [name.0, version.inode, version.stamp].map(u64::to_le_bytes);
     Title { key: TitleKey(XxHash3_128::oneshot(words.as_flattened())), size: version.size }

@@ -45,7 +45,7 @@ impl SsdAccess for Disk {
 
 impl Disk {
     pub fn new(config: &SsdConfig, pages: Geometry, tuning: Tuning) -> Result<Self, CacheError> {
-        let (mut settings, budget) = config.imagine(pages.page_bytes())?;
+        let (mut settings, budget) = config.simulated(pages.page_bytes())?;
         // Only whole pages are ever stored, so finer blocks would change nothing.
         settings.layout.block = pages;
         let id = twox_hash::XxHash3_64::oneshot(config.directory.as_os_str().as_encoded_bytes());

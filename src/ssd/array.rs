@@ -94,11 +94,11 @@ impl Array {
         self.iter().for_each(|tier| tier.close());
     }
 
-    /// The disk that keeps the notes: of those that have the `chief` one, that which last wrote.
-    /// The others' are out of date.
-    pub fn metadata_disk(&self, chief: MetadataKey) -> Option<Arc<Tier>> {
+    /// The disk that keeps the saved metadata: of those that have an entry under `key`, the one that
+    /// wrote last. What the others have is out of date.
+    pub fn metadata_disk(&self, key: MetadataKey) -> Option<Arc<Tier>> {
         let mut former =
-            Vec::from_iter(self.iter().filter(|tier| tier.metadata_entry(chief).is_some()));
+            Vec::from_iter(self.iter().filter(|tier| tier.metadata_entry(key).is_some()));
         former.sort_by_key(|tier| Reverse(modified(&tier.directory.metadata())));
         former.iter().skip(1).for_each(|tier| tier.clear_metadata());
         former.first().copied().or(self.first()).cloned()

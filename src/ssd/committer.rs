@@ -27,7 +27,7 @@ const MOST_ROWS: u64 = 4096;
 const PAGES_A_BATCH: u64 = 12;
 const PAGES_A_ROW: u64 = 6;
 
-pub(super) enum Nudge {
+pub(super) enum CommitRequest {
     /// Something has changed.
     Soon,
     /// Commit now, and say whether it worked.
@@ -42,34 +42,34 @@ pub(super) enum Failure {
     Disk,
 }
 
-pub(super) fn run(tier: &Arc<Tier>, nudges: &Receiver<Nudge>) {
+pub(super) fn run(tier: &Arc<Tier>, commit_requests: &Receiver<CommitRequest>) {
     let meter = Meter::of_this_thread();
     let mut due: Option<Instant> = None;
     loop {
-        let nudge = match due {
-            Some(due) => nudges.recv_deadline(due),
-            None => nudges.recv().map_err(|_| RecvTimeoutError::Disconnected),
+        let request = match due {
+            Some(due) => commit_requests.recv_deadline(due),
+            None => commit_requests.recv().map_err(|_| RecvTimeoutError::Disconnected),
         };
-        if let Ok(Nudge::Soon) = nudge {
+        if let Ok(CommitRequest::Soon) = request {
             due.get_or_insert(Instant::now() + BATCH_TIME);
             continue;
         }
-        tier.is_nudged.store(false, Ordering::SeqCst);
+        tier.is_commit_requested.store(false, Ordering::SeqCst);
         tier.is_committing.store(true, Ordering::SeqCst);
-        // The notes go first, since making room for them may evict.
-        let noted = tier.commit_metadata(&meter);
+        // The metadata goes first, since making room for it may evict.
+        let saved = tier.commit_metadata(&meter);
         let result = tier.commit(&meter);
         tier.is_committing.store(false, Ordering::SeqCst);
-        due = match result.and(noted) {
+        due = match result.and(saved) {
             Ok(()) => None,
             Err(Failure::Disk) => Some(Instant::now() + super::health::REST),
             Err(Failure::Budget) => Some(Instant::now() + BUDGET_WAIT),
         };
-        match nudge {
-            Ok(Nudge::Flush(answer)) => {
+        match request {
+            Ok(CommitRequest::Flush(answer)) => {
                 let _ = answer.send(result.is_ok());
             }
-            Ok(Nudge::Close(answer)) => {
+            Ok(CommitRequest::Close(answer)) => {
                 // The writer must be done before the directory is another mount's.
                 let (end, ended) = bounded(0);
                 let _ = tier.tasks.send(Task::End(end));
@@ -87,7 +87,7 @@ pub(super) fn run(tier: &Arc<Tier>, nudges: &Receiver<Nudge>) {
                 return;
             }
             Err(RecvTimeoutError::Disconnected) => return,
-            Ok(Nudge::Soon) | Err(RecvTimeoutError::Timeout) => {}
+            Ok(CommitRequest::Soon) | Err(RecvTimeoutError::Timeout) => {}
         }
     }
 }

@@ -1,6 +1,6 @@
-//! Small facts about the origin that outlast a mount: listings, attributes and the like. They
-//! have a database of their own, within the directory's size and its budget. A note that is
-//! damaged or was never written is only a question for the origin.
+//! The saved metadata: listings, attributes and other small facts that outlast a mount. It has a
+//! database of its own, within the directory's size and its budget. If an entry is damaged or was
+//! never written, the origin is asked again.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -14,11 +14,11 @@ use twox_hash::{XxHash3_64, XxHash3_128};
 use super::directory::{FORMAT, private_file};
 use super::index::{PAGE_BYTES, is_damage};
 
-/// Notes that wait to be written. Past this they are dropped.
+/// Entries that wait to be written. Past this they are dropped.
 const MOST_PENDING_BYTES: usize = 32 << 20;
 const PENDING_OVERHEAD: usize = 96;
 
-/// Notes of one group lie side by side, so a folder's are written together.
+/// Entries of one group lie side by side, so a folder's are written together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct MetadataKey {
     row: i64,
@@ -63,9 +63,9 @@ impl Pending {
 
 #[derive(Default)]
 pub(super) struct Queue {
-    pub metadata: BTreeMap<MetadataKey, Pending>,
+    pub entries: BTreeMap<MetadataKey, Pending>,
     bytes: usize,
-    /// A note that withdraws trust is not on the disk yet ...
+    /// An invalidation is not on the disk yet ...
     pub has_invalidations: bool,
     /// ... or never will be.
     pub lost_invalidations: bool,
@@ -77,7 +77,7 @@ impl Queue {
         if has_room {
             self.bytes += pending.len() + PENDING_OVERHEAD;
             self.bytes -=
-                self.metadata.insert(key, pending).map_or(0, |it| it.len() + PENDING_OVERHEAD);
+                self.entries.insert(key, pending).map_or(0, |it| it.len() + PENDING_OVERHEAD);
         }
         has_room
     }
@@ -87,8 +87,8 @@ impl Queue {
         let value = |pending: &Pending| {
             pending.entry.as_ref().map(|entry| (entry.at, Arc::as_ptr(&entry.value)))
         };
-        if self.metadata.get(&key).is_some_and(|it| value(it) == value(written)) {
-            self.bytes -= self.metadata.remove(&key).map_or(0, |it| it.len() + PENDING_OVERHEAD);
+        if self.entries.get(&key).is_some_and(|it| value(it) == value(written)) {
+            self.bytes -= self.entries.remove(&key).map_or(0, |it| it.len() + PENDING_OVERHEAD);
         }
     }
 }
@@ -160,7 +160,7 @@ impl MetadataFile {
         Ok(self.connection.insert(connection))
     }
 
-    /// The intact notes whose rows lie between these two.
+    /// The intact entries whose rows lie between these two.
     fn read(&mut self, rows: [i64; 2]) -> Vec<(MetadataKey, MetadataEntry)> {
         if self.len() == 0 {
             return Vec::new();
@@ -168,7 +168,7 @@ impl MetadataFile {
         let read = |connection: &mut Connection| {
             let mut query =
                 connection.prepare_cached("SELECT * FROM notes WHERE key BETWEEN ? AND ?")?;
-            let metadata = query.query_map(rows, |row| {
+            let entries = query.query_map(rows, |row| {
                 let key = MetadataKey {
                     row: row.get(0)?,
                     check: row.get::<_, i64>(1)? as u64,
@@ -179,7 +179,7 @@ impl MetadataFile {
                 Ok((row.get::<_, i64>(4)? == seal(key.check, entry.at, &entry.value))
                     .then_some((key, entry)))
             })?;
-            metadata.filter_map(Result::transpose).collect()
+            entries.filter_map(Result::transpose).collect()
         };
         self.with(read).unwrap_or_default()
     }
@@ -196,7 +196,7 @@ impl MetadataFile {
             .collect()
     }
 
-    /// The notes that give way first to one of this rank.
+    /// The entries that give way first to one of this rank.
     pub fn least(&mut self, count: usize, rank: u8) -> Vec<MetadataKey> {
         let least = |connection: &mut Connection| {
             let sql = "SELECT key FROM notes WHERE rank >= ? ORDER BY rank DESC, at LIMIT ?";
@@ -209,14 +209,14 @@ impl MetadataFile {
     /// Writes all or nothing, and lets the file grow to `most_bytes`.
     pub fn write(
         &mut self,
-        metadata: &[(MetadataKey, Pending)],
+        entries: &[(MetadataKey, Pending)],
         most_bytes: u64,
     ) -> rusqlite::Result<()> {
         self.with(|connection| {
             let pages = format!("PRAGMA max_page_count = {}", most_bytes / PAGE_BYTES);
             connection.query_row(&pages, [], |_| Ok(())).optional()?;
             let batch = connection.transaction()?;
-            for (MetadataKey { row, check, rank }, Pending { entry, .. }) in metadata {
+            for (MetadataKey { row, check, rank }, Pending { entry, .. }) in entries {
                 match entry {
                     None => {
                         batch.prepare_cached("DELETE FROM notes WHERE key = ?")?.execute([row])?
@@ -241,7 +241,7 @@ impl MetadataFile {
     }
 }
 
-/// The two halves of the notes. `file` is never locked while `queue` is.
+/// The entries that wait, and those that are written. `file` is never locked while `queue` is.
 pub(super) struct MetadataDb {
     pub queue: Mutex<Queue>,
     pub file: Mutex<MetadataFile>,

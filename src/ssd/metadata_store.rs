@@ -1,4 +1,4 @@
-//! Reads and writes the notes for the engine, and pays for them in space and budget.
+//! Reads and writes the saved metadata, and pays for it in space and budget.
 
 use std::io;
 use std::path::Path;
@@ -6,17 +6,17 @@ use std::sync::atomic::Ordering;
 
 use super::Tier;
 use super::accounts::Meter;
-use super::committer::{Failure, Nudge};
+use super::committer::{CommitRequest, Failure};
 use super::directory::private_file;
 use super::index::PAGE_BYTES;
 use super::metadata::{MetadataEntry, MetadataKey, Pending};
 use super::writer::Task;
 
-/// The notes take at most this part of the cache.
+/// The saved metadata takes at most this part of the cache.
 pub(super) const SIZE_DIVISOR: u64 = 8;
 
 impl Tier {
-    /// Whether the directory has notes, told without claiming it.
+    /// Whether the directory has saved metadata, told without claiming it.
     pub fn has_metadata(directory: &Path) -> bool {
         directory.join(super::directory::METADATA_DB).exists()
     }
@@ -27,7 +27,7 @@ impl Tier {
         if self.health.is_retired() {
             return None;
         }
-        let pending = self.metadata.queue.lock().metadata.get(&key).cloned();
+        let pending = self.metadata.queue.lock().entries.get(&key).cloned();
         pending.map_or_else(|| self.metadata.file.lock().get(key), |pending| pending.entry)
     }
 
@@ -35,7 +35,7 @@ impl Tier {
         self.metadata.file.lock().group(group)
     }
 
-    /// Writes or deletes a note in the background.
+    /// Writes or deletes an entry in the background.
     pub fn put_metadata(
         &self,
         key: MetadataKey,
@@ -44,12 +44,12 @@ impl Tier {
     ) {
         if !self.health.is_retired() {
             self.metadata.queue.lock().push(key, Pending { entry, is_time_vital });
-            self.nudge();
+            self.request_commit();
         }
     }
 
-    /// The same for a note that withdraws trust in others. From the first until an orderly
-    /// close the directory is marked, so that a crash cannot leave them trusted.
+    /// The same for an entry that invalidates others. From the first of these until an orderly
+    /// close the directory is marked, so that a crash cannot leave the others trusted.
     pub fn put_invalidation(&self, key: MetadataKey, entry: MetadataEntry) {
         let mut queue = self.metadata.queue.lock();
         queue.lost_invalidations |=
@@ -58,7 +58,7 @@ impl Tier {
             let _ = self.tasks.send(Task::MarkMetadata);
         }
         drop(queue);
-        self.nudge();
+        self.request_commit();
     }
 
     pub(super) fn mark_metadata(&self) {
@@ -66,15 +66,15 @@ impl Tier {
         let _ = marked.and_then(|_| std::fs::File::open(&self.directory.path)?.sync_all());
     }
 
-    /// Removes the mark as the tier closes, if every doubt has been written.
+    /// Removes the mark as the tier closes, if every invalidation has been written.
     pub(super) fn unmark_metadata(&self) {
         let queue = self.metadata.queue.lock();
-        if queue.has_invalidations && queue.metadata.is_empty() && !queue.lost_invalidations {
+        if queue.has_invalidations && queue.entries.is_empty() && !queue.lost_invalidations {
             let _ = std::fs::remove_file(self.directory.unsaved_mark());
         }
     }
 
-    /// Whether the last mount ended with a doubt that it had not written.
+    /// Whether the last mount ended with an invalidation that it had not written.
     pub fn has_unsaved_invalidations(&self) -> bool {
         self.directory.unsaved_mark().exists()
     }
@@ -84,18 +84,18 @@ impl Tier {
     }
 
     pub(super) fn has_pending_metadata(&self) -> bool {
-        !self.metadata.queue.lock().metadata.is_empty()
+        !self.metadata.queue.lock().entries.is_empty()
     }
 
-    /// Writes the notes that were waiting when it was called.
+    /// Writes the entries that were waiting when it was called.
     pub(super) fn commit_metadata(&self, meter: &Meter) -> Result<(), Failure> {
-        let keys = Vec::from_iter(self.metadata.queue.lock().metadata.keys().copied());
+        let keys = Vec::from_iter(self.metadata.queue.lock().entries.keys().copied());
         let batch_len = (self.size >> 20).clamp(8, 1024) as usize;
         for keys in keys.chunks(batch_len) {
             let queue = self.metadata.queue.lock();
             let all: Vec<_> = keys
                 .iter()
-                .filter_map(|key| Some((*key, queue.metadata.get(key)?.clone())))
+                .filter_map(|key| Some((*key, queue.entries.get(key)?.clone())))
                 .collect();
             drop(queue);
             let is_news = |(key, Pending { entry, is_time_vital }): &&(MetadataKey, Pending)| match (
@@ -129,11 +129,11 @@ impl Tier {
     fn write_or_make_room(
         &self,
         meter: &Meter,
-        metadata: &[(MetadataKey, Pending)],
+        entries: &[(MetadataKey, Pending)],
         len: usize,
     ) -> Result<(), Failure> {
-        while !metadata.is_empty() && !self.write_metadata(meter, metadata)? {
-            let rank = metadata.iter().map(|(key, _)| key.rank).min().unwrap_or_default();
+        while !entries.is_empty() && !self.write_metadata(meter, entries)? {
+            let rank = entries.iter().map(|(key, _)| key.rank).min().unwrap_or_default();
             let oldest = self.metadata.file.lock().least(len, rank);
             let gone =
                 oldest.into_iter().map(|key| (key, Pending { entry: None, is_time_vital: false }));
@@ -150,17 +150,17 @@ impl Tier {
     fn write_metadata(
         &self,
         meter: &Meter,
-        metadata: &[(MetadataKey, Pending)],
+        entries: &[(MetadataKey, Pending)],
     ) -> Result<bool, Failure> {
-        let bytes: u64 = metadata.iter().map(|(_, pending)| pending.len() as u64).sum();
-        let (len, pages) = (self.metadata.file.lock().len(), metadata.len() as u64 + 4);
+        let bytes: u64 = entries.iter().map(|(_, pending)| pending.len() as u64).sum();
+        let (len, pages) = (self.metadata.file.lock().len(), entries.len() as u64 + 4);
         let most =
             (len + bytes + bytes / 64 + pages * PAGE_BYTES).min(self.size / SIZE_DIVISOR).max(len);
         // Pages that are freed need no journal, and a row touches its leaf and two beside it.
         let journal = len.min(bytes + 3 * pages * PAGE_BYTES) * 65 / 64 + PAGE_BYTES;
         let bound =
             journal + (most - len) + len.min(bytes + 3 * pages * PAGE_BYTES) + 8 * PAGE_BYTES;
-        self.make_way(most + journal)?;
+        self.evict_for_metadata(most + journal)?;
 
         let (now, mut policy) = (self.clock.now(), self.policy.lock());
         // The index has the first claim on what is held back.
@@ -169,7 +169,7 @@ impl Tier {
         }
         let receipt = policy.budget.charge(now, bound);
         drop(policy);
-        let write = || self.metadata.file.lock().write(metadata, most);
+        let write = || self.metadata.file.lock().write(entries, most);
         let (result, counted) = match self.cover() {
             Ok(()) => meter.measure(|| Ok(write())),
             Err(error) => (Err(error), 0),
@@ -194,8 +194,8 @@ impl Tier {
         }
     }
 
-    /// Evicts until the notes can take so much, and waits for the space to come free.
-    fn make_way(&self, bytes: u64) -> Result<(), Failure> {
+    /// Evicts until the saved metadata can take so much, and waits for the space to come free.
+    fn evict_for_metadata(&self, bytes: u64) -> Result<(), Failure> {
         let has_evicted = self.decide(|policy, now| policy.set_aside(now, bytes));
         let (done, is_done) = crossbeam::channel::bounded(1);
         if has_evicted
@@ -207,9 +207,9 @@ impl Tier {
         Ok(())
     }
 
-    pub(super) fn nudge(&self) {
-        if !self.is_nudged.swap(true, Ordering::SeqCst) {
-            let _ = self.nudges.send(Nudge::Soon);
+    pub(super) fn request_commit(&self) {
+        if !self.is_commit_requested.swap(true, Ordering::SeqCst) {
+            let _ = self.commit_requests.send(CommitRequest::Soon);
         }
     }
 }

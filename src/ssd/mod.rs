@@ -55,7 +55,7 @@ use crate::policy::ssd::{CacheKey, FileNumber, Layout, Name, Refusal, Sponsor, S
 use crate::policy::{Frame, Moment, SsdAccess};
 use crate::threads::{Timer, Workers};
 use crate::units::Bytes;
-use committer::Nudge;
+use committer::CommitRequest;
 use sums::SegmentKey;
 use writer::Task;
 
@@ -141,7 +141,7 @@ pub(crate) struct Tier {
     free_frames: (Sender<Frame>, Receiver<Frame>),
     /// Bounded by the staging frames and the segments that there are to erase.
     tasks: Sender<Task>,
-    nudges: Sender<Nudge>,
+    commit_requests: Sender<CommitRequest>,
     readers: Workers,
     timer: Timer,
     /// Since the start, index and ledger included.
@@ -149,7 +149,7 @@ pub(crate) struct Tier {
     /// The staging frames ran out, and have not all come back.
     is_congested: AtomicBool,
     /// The committer knows that there is work.
-    is_nudged: AtomicBool,
+    is_commit_requested: AtomicBool,
     /// No block is left on the disk that the policy has given up.
     is_tidy: AtomicBool,
     is_committing: AtomicBool,
@@ -189,7 +189,7 @@ impl Tier {
             let _ = self.tasks.send(Task::Erase(erasure));
         }
         if policy.has_pressing_rows() {
-            self.nudge();
+            self.request_commit();
         }
         result
     }
@@ -277,7 +277,7 @@ impl Tier {
 
     /// Returns once all that was decided so far is durable, and says whether it is.
     pub fn flush(&self) -> bool {
-        self.tell_committer(Nudge::Flush)
+        self.tell_committer(CommitRequest::Flush)
     }
 
     /// Flushes, closes the ledger and unlocks the directory, which another mount may then take.
@@ -285,7 +285,7 @@ impl Tier {
     pub fn close(&self) {
         self.closing.call_once(|| {
             self.is_closed.store(true, Ordering::Relaxed);
-            if !self.tell_committer(Nudge::Close) {
+            if !self.tell_committer(CommitRequest::Close) {
                 tracing::warn!(
                     "the SSD cache was not closed in order; the next mount will recover it"
                 );
@@ -293,9 +293,9 @@ impl Tier {
         });
     }
 
-    fn tell_committer(&self, nudge: fn(Sender<bool>) -> Nudge) -> bool {
+    fn tell_committer(&self, request: fn(Sender<bool>) -> CommitRequest) -> bool {
         let (answer, answered) = bounded(1);
-        let _ = self.tasks.send(Task::Forward(nudge(answer)));
+        let _ = self.tasks.send(Task::Forward(request(answer)));
         answered.recv_timeout(DISK_WAIT) == Ok(true)
     }
 

@@ -102,8 +102,8 @@ impl SsdConfig {
         Ok(Shape { size, ..had })
     }
 
-    /// The policy's settings and its budget, for a new directory that is only imagined.
-    pub(crate) fn imagine(&self, page: u64) -> Result<(SsdSettings, Budget), CacheError> {
+    /// The policy's settings and its budget, for a new directory that the simulator stands in for.
+    pub(crate) fn simulated(&self, page: u64) -> Result<(SsdSettings, Budget), CacheError> {
         self.check(page)?;
         let shape = self.shape(None, page, u64::MAX)?;
         let budget = Budget::new(self.write_budget.bytes(shape.size), shape.size, <_>::default());

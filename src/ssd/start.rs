@@ -97,7 +97,7 @@ impl Tier {
         let frames = (STAGING_BYTES / page).max(2) as u32;
         let free_frames = bounded(frames as usize);
         (0..frames).for_each(|frame| free_frames.0.send(Frame(frame)).expect("room for each"));
-        let ((tasks, task_queue), (nudges, nudge_queue)) = (unbounded(), unbounded());
+        let ((tasks, task_queue), (commit_requests, commit_queue)) = (unbounded(), unbounded());
         let serial = last.as_ref().map_or(0, |last| last.serial);
         let tier = Arc::new(Self {
             layout: settings.layout,
@@ -120,12 +120,12 @@ impl Tier {
             staging: Arena::new(frames, page as usize)?,
             free_frames,
             tasks,
-            nudges: nudges.clone(),
+            commit_requests: commit_requests.clone(),
             readers: Workers::new("ssd-read", READ_THREADS),
             timer: Timer::start()?,
             written: AtomicU64::new(0),
             is_congested: AtomicBool::new(false),
-            is_nudged: AtomicBool::new(false),
+            is_commit_requested: AtomicBool::new(false),
             is_tidy: AtomicBool::new(false),
             is_committing: AtomicBool::new(false),
             is_closed: AtomicBool::new(false),
@@ -143,8 +143,8 @@ impl Tier {
         }
 
         let (for_writer, for_committer) = (Arc::clone(&tier), Arc::clone(&tier));
-        spawn("ssd-write", move || Writer::run(for_writer, &task_queue, &nudges, sweep))?;
-        spawn("ssd-commit", move || committer::run(&for_committer, &nudge_queue))?;
+        spawn("ssd-write", move || Writer::run(for_writer, &task_queue, &commit_requests, sweep))?;
+        spawn("ssd-commit", move || committer::run(&for_committer, &commit_queue))?;
         // Passes on what a smaller size has evicted.
         tier.decide(|_, _| ());
         Ok(tier)

@@ -13,7 +13,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 
 use super::accounts::Meter;
 use super::backing::is_lent;
-use super::committer::Nudge;
+use super::committer::CommitRequest;
 use super::directory::private_file;
 use super::sums::Sums;
 use super::sweep::Sweep;
@@ -29,7 +29,7 @@ pub(super) enum Task {
     /// Answered once all before it is done, with whether their space has come free.
     Barrier(Sender<bool>),
     /// Passed to the committer once all before it is written.
-    Forward(Nudge),
+    Forward(CommitRequest),
     /// Its sender is dropped as the writer ends.
     End(Sender<()>),
 }
@@ -46,36 +46,36 @@ impl Writer {
     pub fn run(
         tier: Arc<Tier>,
         tasks: &Receiver<Task>,
-        committer: &Sender<Nudge>,
+        committer: &Sender<CommitRequest>,
         sweep: Option<Sweep>,
     ) {
         let mut writer = Self { tier, meter: Meter::of_this_thread(), owed: Vec::new(), sweep };
-        let _ = writer.clear_debts();
+        let _ = writer.free_owed_space();
         for task in tasks {
             match task {
                 Task::Fill(fill, frame) => writer.fill(&fill, frame),
                 Task::Erase(erasure) => {
                     writer.owed.push(erasure);
                     if writer.owed.len() == 1 {
-                        let _ = writer.clear_debts();
+                        let _ = writer.free_owed_space();
                     }
                 }
                 Task::MarkMetadata => {
                     let ((), written) = writer.meter.measure(|| writer.tier.mark_metadata());
                     writer.tier.charge_late(written);
                 }
-                Task::Barrier(answer) => _ = answer.send(writer.clear_debts().is_ok()),
-                Task::Forward(nudge) => {
-                    let is_tidy = writer.clear_debts().is_ok();
+                Task::Barrier(answer) => _ = answer.send(writer.free_owed_space().is_ok()),
+                Task::Forward(request) => {
+                    let is_tidy = writer.free_owed_space().is_ok();
                     writer.tier.is_tidy.store(is_tidy, Ordering::Relaxed);
-                    let _ = committer.send(nudge);
+                    let _ = committer.send(request);
                 }
                 Task::End(ended) => return drop(ended),
             }
         }
     }
 
-    fn clear_debts(&mut self) -> io::Result<()> {
+    fn free_owed_space(&mut self) -> io::Result<()> {
         if self.sweep.is_none() && self.owed.is_empty() {
             return Ok(());
         }
@@ -97,7 +97,7 @@ impl Writer {
 
     fn fill(&mut self, fill: &Fill, frame: Frame) {
         let is_wanted = self.tier.policy.lock().awaits(fill);
-        let is_ready = is_wanted && self.tier.health.can_write() && self.clear_debts().is_ok();
+        let is_ready = is_wanted && self.tier.health.can_write() && self.free_owed_space().is_ok();
         let tier = &self.tier;
         let (mut outcome, mut written) = (Err(Refusal::DiskError), 0);
         if is_ready && tier.cover().inspect_err(|error| tier.health.write_failed(error)).is_ok() {

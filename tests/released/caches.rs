@@ -10,7 +10,7 @@ use rusqlite::Connection;
 use super::*;
 use crate::support::{Disk, KIB, names, open_direct};
 
-/// The notes are of an origin at this path. Each sandbox has a `/run/reelfs` of its own.
+/// The saved metadata is of an origin at this path. Each sandbox has a `/run/reelfs` of its own.
 const ORIGIN: &str = "/run/reelfs/origin";
 
 /// A film's path, the path that it was written under, and the bytes of it that are stored.

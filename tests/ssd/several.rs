@@ -62,10 +62,10 @@ fn adding_losing_or_removing_a_disk_costs_only_what_was_on_it() {
 }
 
 #[test]
-fn titles_that_were_renamed_or_renumbered_outlive_the_disk_that_had_the_notes() {
+fn titles_that_were_renamed_or_renumbered_outlive_the_disk_that_had_the_metadata() {
     let sandbox = Sandbox::new();
     let mut films = films(&sandbox, 2);
-    let mount = mount_on(&sandbox, &["notes=4MiB", "titles=32MiB"], "");
+    let mount = mount_on(&sandbox, &["metadata=4MiB", "titles=32MiB"], "");
     warm(mount.point());
     fs::rename(mount.path("film0"), mount.path("moved")).unwrap();
     films[0].name = "moved".into();

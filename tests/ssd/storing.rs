@@ -85,9 +85,10 @@ fn a_film_larger_than_the_cache_keeps_one_run_from_its_start() {
     let sandbox = Sandbox::new();
     let film = sandbox.film("film", 96 * MIB);
     let mount = sandbox.cached(&format!("{SMALL_RAM} --cache-size 32MiB --segment-size 4MiB"));
-    // In a full cache the film's note would evict, and whatever plays then would take the space.
+    // In a full cache saving the film's metadata would evict, and whatever plays then would take the
+    // space.
     fs::metadata(mount.path("film")).unwrap();
-    eventually("the notes", || !mount.ssd().unsaved);
+    eventually("the saved metadata", || !mount.ssd().unsaved);
     for _ in 0..3 {
         watch(&mount, &film);
     }

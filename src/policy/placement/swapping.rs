@@ -17,7 +17,7 @@ const TRIES_A_SITE: usize = 8;
 /// So many of a site's hottest objects are tried, since one may be too large.
 const CANDIDATES: usize = 8;
 
-/// An object on a shelf, with its share of the demand.
+/// An object that a site stores, with its share of the demand.
 #[derive(Clone, Copy)]
 struct Piece {
     object: usize,
@@ -31,7 +31,8 @@ impl Piece {
     }
 }
 
-struct EvictionQueue {
+/// A site, and the pieces that it holds.
+struct Store {
     site: Site,
     /// Coldest first.
     pieces: BTreeMap<(u64, usize), Piece>,
@@ -39,7 +40,7 @@ struct EvictionQueue {
     load: f64,
 }
 
-impl EvictionQueue {
+impl Store {
     /// What it would serve with so much more demand.
     fn served(&self, more: f64) -> f64 {
         (self.load + more).min(self.site.bandwidth)
@@ -66,14 +67,14 @@ struct Climb<'a> {
     start: &'a Placement,
     placement: Placement,
     /// The sites, and then the paper's virtual one: what is stored nowhere.
-    stored_titles: Vec<EvictionQueue>,
+    stores: Vec<Store>,
     copies: u64,
 }
 
 struct Swap {
     hot: Piece,
     from: usize,
-    /// Each with the shelf that it goes to.
+    /// Each with the site that it goes to.
     cold: Vec<(Piece, usize)>,
 }
 
@@ -83,53 +84,48 @@ impl<'a> Climb<'a> {
         let unstored = problem.holders(start).into_iter().enumerate().filter(|it| it.1.is_empty());
         shares.push(unstored.map(|(object, _)| (object, problem.objects[object].demand)).collect());
         let sites = problem.sites.iter().copied().chain([Site { space: u64::MAX, bandwidth: 0.0 }]);
-        let stored_titles =
-            sites.map(|site| EvictionQueue { site, pieces: BTreeMap::new(), used: 0, load: 0.0 });
-        let mut climb = Self {
-            start,
-            placement: problem.empty(),
-            stored_titles: stored_titles.collect(),
-            copies: 0,
-        };
-        for (queue, shares) in shares.into_iter().enumerate() {
+        let stores = sites.map(|site| Store { site, pieces: BTreeMap::new(), used: 0, load: 0.0 });
+        let mut climb =
+            Self { start, placement: problem.empty(), stores: stores.collect(), copies: 0 };
+        for (store, shares) in shares.into_iter().enumerate() {
             for (object, demand) in shares {
-                climb.put(queue, Piece { object, size: problem.objects[object].size, demand });
+                climb.put(store, Piece { object, size: problem.objects[object].size, demand });
             }
         }
         climb
     }
 
-    fn cost(&self, queue: usize, piece: Piece) -> u64 {
-        self.start.0.get(queue).filter(|had| !had.contains(&piece.object)).map_or(0, |_| piece.size)
+    fn cost(&self, store: usize, piece: Piece) -> u64 {
+        self.start.0.get(store).filter(|had| !had.contains(&piece.object)).map_or(0, |_| piece.size)
     }
 
-    fn holds(&self, queue: usize, piece: Piece) -> bool {
-        self.placement.0.get(queue).is_some_and(|objects| objects.contains(&piece.object))
+    fn holds(&self, store: usize, piece: Piece) -> bool {
+        self.placement.0.get(store).is_some_and(|objects| objects.contains(&piece.object))
     }
 
     fn put(&mut self, number: usize, piece: Piece) {
         self.copies += self.cost(number, piece);
         self.placement.0.get_mut(number).map(|objects| objects.insert(piece.object));
-        let queue = &mut self.stored_titles[number];
-        (queue.used, queue.load) = (queue.used + piece.size, queue.load + piece.demand);
-        queue.pieces.insert(piece.key(), piece);
+        let store = &mut self.stores[number];
+        (store.used, store.load) = (store.used + piece.size, store.load + piece.demand);
+        store.pieces.insert(piece.key(), piece);
     }
 
     fn take(&mut self, number: usize, piece: Piece) {
         self.copies -= self.cost(number, piece);
         self.placement.0.get_mut(number).map(|objects| objects.remove(&piece.object));
-        let queue = &mut self.stored_titles[number];
-        (queue.used, queue.load) = (queue.used - piece.size, queue.load - piece.demand);
-        queue.pieces.remove(&piece.key());
+        let store = &mut self.stores[number];
+        (store.used, store.load) = (store.used - piece.size, store.load - piece.demand);
+        store.pieces.remove(&piece.key());
     }
 
     fn served(&self) -> f64 {
-        self.stored_titles.iter().map(|queue| queue.served(0.0)).sum()
+        self.stores.iter().map(|store| store.served(0.0)).sum()
     }
 
     /// The swap that brings `hot` to the site `to`, if more is served after it.
     fn weigh(&self, hot: Piece, from: usize, to: usize) -> Option<Swap> {
-        let (source, target) = (&self.stored_titles[from], &self.stored_titles[to]);
+        let (source, target) = (&self.stores[from], &self.stores[to]);
         let displaced = target.displaced_by(hot.size).filter(|_| !self.holds(to, hot))?;
         let (mut room, mut moved, mut gone) = (
             (source.site.space - source.used.min(source.site.space)).saturating_add(hot.size),
@@ -145,7 +141,7 @@ impl<'a> Climb<'a> {
                 (room, moved) = (room - piece.size, moved + piece.demand);
                 cold.push((piece, from));
             } else {
-                cold.push((piece, self.stored_titles.len() - 1));
+                cold.push((piece, self.stores.len() - 1));
             }
         }
         let gain = target.served(hot.demand - gone) - target.served(0.0)
@@ -155,18 +151,17 @@ impl<'a> Climb<'a> {
 
     /// Makes the swap for the hottest object that gains by going to the site `to`.
     fn step(&mut self, to: usize) -> bool {
-        let overloaded =
-            self.stored_titles.iter().enumerate().filter(|(_, queue)| queue.spare() < 0.0);
-        let mut hottest = Vec::from_iter(overloaded.flat_map(|(from, queue)| {
-            queue.pieces.values().rev().take(CANDIDATES).map(move |&piece| (piece, from))
+        let overloaded = self.stores.iter().enumerate().filter(|(_, store)| store.spare() < 0.0);
+        let mut hottest = Vec::from_iter(overloaded.flat_map(|(from, store)| {
+            store.pieces.values().rev().take(CANDIDATES).map(move |&piece| (piece, from))
         }));
         hottest.sort_by_key(|(piece, _)| std::cmp::Reverse(piece.key()));
         let swap = hottest.into_iter().find_map(|(hot, from)| self.weigh(hot, from, to));
         let Some(Swap { hot, from, cold }) = swap else { return false };
         self.take(from, hot);
-        for (piece, queue) in cold {
+        for (piece, store) in cold {
             self.take(to, piece);
-            self.put(queue, piece);
+            self.put(store, piece);
         }
         self.put(to, hot);
         true
@@ -184,7 +179,7 @@ impl Problem {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(most_copies);
         let sites = Vec::from_iter(0..self.sites.len());
         while climb.served() < target {
-            let spare = |&site: &usize| climb.stored_titles[site].spare().max(0.0);
+            let spare = |&site: &usize| climb.stores[site].spare().max(0.0);
             let Ok(&to) = sites.choose_weighted(&mut random, spare) else { return fallback };
             failures = if climb.step(to) { 0 } else { failures + 1 };
             if climb.copies >= most_copies || failures > TRIES_A_SITE * sites.len() {

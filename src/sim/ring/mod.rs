@@ -148,7 +148,7 @@ impl Ring {
             Arc::new(Mutex::new(Network { costs: wires.path_costs(), ..Network::default() }));
         let disk = |site| {
             let (mut policy, budget) =
-                settings.cache.imagine(64 * KIB).map_err(|it| SimError(it.to_string()))?;
+                settings.cache.simulated(64 * KIB).map_err(|it| SimError(it.to_string()))?;
             policy.layout = Layout {
                 block: Geometry::new(settings.unit),
                 segment: Geometry::new(settings.unit),
