@@ -1,5 +1,5 @@
 //! Tests through real mounts. They need root, /dev/fuse, io_uring and the programs that
-//! `tools/setup.sh test` installs, and fail without them.
+//! `tools/setup.sh test` installs, and fail without them. `layers` needs only the sources.
 
 mod browsing;
 mod changes;
@@ -8,6 +8,7 @@ mod cluster;
 mod engines;
 mod following;
 mod interrupts;
+mod layers;
 mod lifecycle;
 mod mixing;
 mod namespace;
