@@ -1,58 +1,41 @@
 //! The `reelfs` program: parses the command line and runs one command.
+//!
+//! Each folder uses only those that are listed after it.
+//!
+//! | folder | job |
+//! |---|---|
+//! | `commands` | what each command does, and the checks before a mount |
+//! | `daemon` | the mount's process: going into the background, signals, the log |
+//! | `hooks` | answers to the kernel's FUSE requests |
+//! | `control` | the socket through which commands reach the daemon |
+//! | `flags` | the command line and its variables |
+//! | `web` | metrics, the health check and the status page |
+//! | `kernel` | the FUSE device, the mount table, and keeping the kernel's caches true |
 
-mod announcement;
-mod appends;
-mod cache_dir;
 #[path = "../cli/cache_flags.rs"]
 mod cache_flags;
-mod capabilities;
-mod checks;
-mod cli;
-mod cluster_flags;
-mod coherence;
+mod commands;
 mod control;
 mod daemon;
-mod device;
-mod doctor;
-mod drop_behind;
-mod editing;
-mod entries;
-mod environment;
-mod filesystem;
-mod fstab;
+mod flags;
 #[cfg(test)]
 #[path = "../tests/support/fuzz.rs"]
 mod fuzz;
-mod growth;
-mod interrupts;
-mod log;
+mod hooks;
+mod kernel;
 #[path = "../cli/manual.rs"]
 mod manual;
-mod mount;
-mod mount_table;
-mod notices;
-mod opening;
 #[path = "../cli/output.rs"]
 mod output;
-mod passthrough;
-mod permissions;
-mod process;
-mod reading;
-mod reply;
-mod session;
-mod status;
-mod unmount;
-mod upkeep;
 mod web;
-mod writing;
-mod xattrs;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
 
-use cli::{Cli, Command};
+use commands::{doctor, fstab, manage_cache, mount, status, unmount};
+use flags::{Cli, Command, environment};
 use output::{print, say};
 
 fn main() -> ExitCode {
@@ -70,10 +53,10 @@ fn run() -> Result<()> {
         Command::Manual(page) => page.write(Cli::command()),
         Command::Unmount { mountpoint } => unmount::run(&mountpoint),
         Command::Status { path, json, watch } => status::run(&path, json, watch),
-        Command::Warm { paths } => upkeep::warm(&paths),
-        Command::Pin { paths, heads } => upkeep::pin(&paths, heads),
-        Command::Unpin { paths } => upkeep::unpin(&paths),
-        Command::Refresh { paths } => upkeep::refresh(&paths),
-        Command::Evict { paths } => upkeep::evict(&paths),
+        Command::Warm { paths } => manage_cache::warm(&paths),
+        Command::Pin { paths, heads } => manage_cache::pin(&paths, heads),
+        Command::Unpin { paths } => manage_cache::unpin(&paths),
+        Command::Refresh { paths } => manage_cache::refresh(&paths),
+        Command::Evict { paths } => manage_cache::evict(&paths),
     }
 }

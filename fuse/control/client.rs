@@ -16,7 +16,7 @@ use rustix::process::Pid;
 use super::{
     Answer, Outcome, PATIENCE, Request, Wanted, folders, is_private, is_trusted, send, socket_in,
 };
-use crate::mount_table::{self, Mounted};
+use crate::kernel::mount_table::{self, Mounted};
 
 const MISMATCH: &str = "the daemon is of another release; mount again with this one";
 /// A daemon says at once whether it will hand over. One that is stopped must not hold up a mount.

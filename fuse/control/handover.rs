@@ -12,7 +12,7 @@ use reelfs::{Engine, printable};
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, send};
-use crate::mount_table::Mounted;
+use crate::kernel::mount_table::Mounted;
 use crate::web;
 
 /// What a new mount is about to take. The paths are resolved, and as [`printable`] writes them.

@@ -17,8 +17,8 @@ use reelfs::{Bytes, Engine, Progress, printable};
 use super::{
     Answer, Handover, PATIENCE, Request, folders, is_private, is_trusted, send, socket_in,
 };
-use crate::mount_table::Mounted;
-use crate::notices::Notices;
+use crate::kernel::invalidations::Invalidations;
+use crate::kernel::mount_table::Mounted;
 use crate::web::Listening;
 
 const LONGEST_REQUEST_BYTES: u64 = 16 << 20;
@@ -28,7 +28,7 @@ const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 #[derive(Clone)]
 pub struct Mount {
     pub engine: Engine,
-    pub notices: Notices,
+    pub invalidations: Invalidations,
     pub web: Option<Listening>,
     pub handover: Handover,
 }
@@ -94,7 +94,10 @@ fn accept(listener: &UnixListener, owner: Uid, mount: &Mount) {
     }
 }
 
-fn serve(client: &UnixStream, Mount { engine, notices, web, handover }: &Mount) -> io::Result<()> {
+fn serve(
+    client: &UnixStream,
+    Mount { engine, invalidations, web, handover }: &Mount,
+) -> io::Result<()> {
     client.set_read_timeout(Some(PATIENCE))?;
     let mut line = Vec::new();
     BufReader::new(client.take(LONGEST_REQUEST_BYTES)).read_until(b'\n', &mut line)?;
@@ -124,9 +127,10 @@ fn serve(client: &UnixStream, Mount { engine, notices, web, handover }: &Mount) 
             engine.pin(&decode(paths), head_bytes.map(Bytes), report).map(Answer::Done)
         }
         Ok(Request::Unpin { paths }) => engine.unpin(&decode(paths)).map(Answer::Done),
-        Ok(Request::Refresh { paths }) => {
-            engine.refresh(&decode(paths), report).inspect(|_| notices.flush()).map(Answer::Done)
-        }
+        Ok(Request::Refresh { paths }) => engine
+            .refresh(&decode(paths), report)
+            .inspect(|_| invalidations.flush())
+            .map(Answer::Done),
         Ok(Request::HandOver { wanted }) => {
             Ok(Answer::Handover(handover.answer(client, wanted.as_ref(), engine)?))
         }
