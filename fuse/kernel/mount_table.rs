@@ -23,9 +23,7 @@ pub struct Mounted {
 impl Mounted {
     /// The reelfs mount that holds this resolved path, if that is the mount on top.
     pub fn around(path: &Path) -> Result<Option<Self>> {
-        let holding = table()?.into_iter().filter(|(point, _)| path.starts_with(point));
-        // Of equal depths the last is taken, which is the latest mounted.
-        Ok(holding.max_by_key(|(point, _)| point.as_os_str().len()).and_then(|(_, ours)| ours))
+        Ok(line_around(&table()?, path).and_then(|line| line.ours.clone()))
     }
 
     /// The mount that holds a path that the user gave, and the path within its library.
@@ -76,7 +74,7 @@ impl Mounted {
 
 /// Those of the reelfs mounts in this namespace.
 pub fn devices() -> Result<Vec<String>> {
-    Ok(table()?.into_iter().filter_map(|(_, ours)| Some(ours?.device)).collect())
+    Ok(table()?.into_iter().filter_map(|line| Some(line.ours?.device)).collect())
 }
 
 /// The real path, found without touching a mount that it ends on.
@@ -94,64 +92,64 @@ pub fn resolve(given: &Path) -> io::Result<PathBuf> {
 /// Whether the path is on a file system that asks a server, which may be hung or asleep.
 pub fn is_served(path: &Path) -> bool {
     const KINDS: [&str; 7] = ["fuse", "nfs", "cifs", "smb", "9p", "ceph", "autofs"];
-    kind_around(&kinds(), path).is_some_and(|kind| is_one_of(kind, &KINDS))
+    line_around(&table().unwrap_or_default(), path).is_some_and(|line| line.is_one_of(&KINDS))
 }
 
 /// Whether an NFS or SMB share is mounted around or under the path, or may be on demand.
 pub fn has_share(path: &Path) -> bool {
-    let mounts = kinds();
-    let under =
-        mounts.iter().filter(|(point, _)| point.starts_with(path)).map(|(_, kind)| &kind[..]);
+    let table = table().unwrap_or_default();
+    let under = table.iter().filter(|line| line.point.starts_with(path));
     under
-        .chain(kind_around(&mounts, path))
-        .any(|kind| is_one_of(kind, &["nfs", "cifs", "smb", "autofs"]))
+        .chain(line_around(&table, path))
+        .any(|line| line.is_one_of(&["nfs", "cifs", "smb", "autofs"]))
 }
 
-fn is_one_of(kind: &[u8], prefixes: &[&str]) -> bool {
-    prefixes.iter().any(|it| kind.starts_with(it.as_bytes()))
+/// A mount of any kind.
+#[derive(Debug, PartialEq)]
+struct Line {
+    point: PathBuf,
+    /// The type of its file system.
+    kind: Vec<u8>,
+    /// The details, if it is reelfs.
+    ours: Option<Mounted>,
 }
 
-/// Every mount point, with the type of its file system.
-fn kinds() -> Vec<(PathBuf, Vec<u8>)> {
-    let text = fs::read("/proc/self/mountinfo").unwrap_or_default();
-    let mounts = text.split(|&byte| byte == b'\n').filter_map(|line| {
-        let mut fields = line.split(|&byte| byte == b' ');
-        Some((unescape(fields.nth(4)?), fields.skip_while(|&field| field != b"-").nth(1)?.to_vec()))
-    });
-    mounts.collect()
+impl Line {
+    fn is_one_of(&self, prefixes: &[&str]) -> bool {
+        prefixes.iter().any(|it| self.kind.starts_with(it.as_bytes()))
+    }
 }
 
-fn kind_around<'a>(mounts: &'a [(PathBuf, Vec<u8>)], path: &Path) -> Option<&'a [u8]> {
-    let around = mounts.iter().filter(|(point, _)| path.starts_with(point));
-    around.max_by_key(|(point, _)| point.as_os_str().len()).map(|(_, kind)| &kind[..])
+/// The mount on top of those that hold the path.
+fn line_around<'a>(table: &'a [Line], path: &Path) -> Option<&'a Line> {
+    let around = table.iter().filter(|line| path.starts_with(&line.point));
+    // Of equal depths the last is taken, which is the latest mounted.
+    around.max_by_key(|line| line.point.as_os_str().len())
 }
 
-/// Every mount point, with the details of those that are reelfs.
-fn table() -> Result<Vec<(PathBuf, Option<Mounted>)>> {
+fn table() -> Result<Vec<Line>> {
     let text =
         fs::read("/proc/self/mountinfo").context("cannot read the mount table; mount /proc")?;
     Ok(text.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
 
-/// One line of `mountinfo`, as proc(5) lays it out.
-fn parse(line: &[u8]) -> Option<(PathBuf, Option<Mounted>)> {
+/// One line of `mountinfo`, as proc(5) lays it out. Its paths need not be UTF-8.
+fn parse(line: &[u8]) -> Option<Line> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let point = unescape(fields.get(4)?);
+    let [_id, _parent, device, root, point, rest @ ..] = &fields[..] else { return None };
+    let filesystem = &rest[rest.iter().position(|&field| field == b"-")? + 1..];
     let ours = || {
-        let separator = fields.iter().position(|&field| field == b"-")?;
-        let [b"fuse.reelfs", _source, options] = fields[separator + 1..] else { return None };
+        let [b"fuse.reelfs", _source, options] = filesystem else { return None };
         let mut options = str::from_utf8(options).ok()?.split(',');
         let owner = options.find_map(|option| option.strip_prefix("user_id="))?.parse().ok()?;
-        let device = str::from_utf8(fields[2]).ok()?.to_owned();
         Some(Mounted {
-            point: point.clone(),
-            root: unescape(fields[3]),
-            device,
+            point: unescape(point),
+            root: unescape(root),
+            device: str::from_utf8(device).ok()?.to_owned(),
             owner: Uid::from_raw(owner),
         })
     };
-    let ours = ours();
-    Some((point, ours))
+    Some(Line { point: unescape(point), kind: filesystem.first()?.to_vec(), ours: ours() })
 }
 
 /// The kernel writes a space, a tab, a newline and a backslash as three octal digits.
@@ -176,18 +174,17 @@ mod tests {
         let line = b"61 25 0:52 /tv /mnt/my\\040\xff\\134 ro shared:3 - fuse.reelfs /a ro,user_id=1000,group_id=9";
         let point = PathBuf::from(OsString::from_vec(b"/mnt/my \xff\\".to_vec()));
         let (root, device, owner) = ("/tv".into(), "0:52".into(), Uid::from_raw(1000));
-        assert_eq!(
-            parse(line),
-            Some((point.clone(), Some(Mounted { point, root, device, owner })))
-        );
-        assert_eq!(parse(b"25 1 8:1 / / rw - ext4 /dev/sda1 rw"), Some(("/".into(), None)));
+        let ours = Some(Mounted { point: point.clone(), root, device, owner });
+        assert_eq!(parse(line), Some(Line { point, kind: b"fuse.reelfs".into(), ours }));
+        let other = Line { point: "/".into(), kind: b"ext4".into(), ours: None };
+        assert_eq!(parse(b"25 1 8:1 / / rw - ext4 /dev/sda1 rw"), Some(other));
     }
 
     #[test]
     fn fuzz_lines() {
         let sample = br"36 35 0:52 /a\040b /mnt/c\134 rw shared:1 - fuse.reelfs /origin rw,user_id=5,group_id=0";
         crate::fuzz::fuzz(&[sample], |input| {
-            parse(input).inspect(|(point, _)| assert!(point.as_os_str().len() < input.len()));
+            parse(input).inspect(|line| assert!(line.point.as_os_str().len() < input.len()));
         });
     }
 }
