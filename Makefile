@@ -7,6 +7,8 @@ SOAK_SECONDS := 15
 FUZZ_CASES := 1000000
 PYTHON_TOOLS := target/linters/bin
 WEB_TOOLS := target/peers/node_modules/.bin
+BUILD_FOR_DEMO := cargo build --locked --profile demo --no-default-features --features dev-tools \
+	--bin reelfs --bin reelfs-test-origin
 
 # The tests and benchmarks mount as root and as other users. Only the finished programs
 # run under sudo, so nothing in target/ comes to belong to root.
@@ -30,13 +32,13 @@ deb:
 
 demo:
 	tools/setup.sh demo
-	cargo build --locked --release --features dev-tools
-	tools/demo.sh target/release
+	$(BUILD_FOR_DEMO)
+	tools/demo.sh target/demo
 
 demo-cluster:
 	tools/setup.sh demo-cluster
-	cargo build --locked --release --features dev-tools
-	tools/demo_cluster.sh target/release
+	$(BUILD_FOR_DEMO)
+	tools/demo_cluster.sh target/demo
 
 # Tests of mounts wait much of the time, so one more runs than there are cores, and the
 # simulator's tests take what is left.
@@ -75,6 +77,7 @@ lint:
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- --deny warnings
 	cargo clippy --locked -- --deny warnings
+	cargo clippy --locked --no-default-features -- --deny warnings
 	$(PYTHON_TOOLS)/ruff check --no-cache tools
 	$(PYTHON_TOOLS)/ruff format --no-cache --check --line-length 100 tools
 	$(PYTHON_TOOLS)/mypy --strict --cache-dir target/mypy tools/*.py
