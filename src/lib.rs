@@ -29,6 +29,7 @@
 
 mod buffer;
 mod catalog;
+mod clock;
 mod cluster;
 mod config;
 mod engine;
@@ -43,6 +44,8 @@ mod policy;
 #[cfg(feature = "dev-tools")]
 #[doc(hidden)]
 pub mod policy;
+mod preload;
+mod read;
 mod recent;
 mod recorder;
 #[doc(hidden)]
@@ -53,17 +56,17 @@ mod text;
 mod threads;
 mod units;
 
-pub use catalog::Inode;
+pub use catalog::{Hint, Inode};
 pub use cluster::{ClusterConfig, ClusterStatus, PeerStatus};
 pub use config::Config;
-pub use engine::{
-    Allowed, Caching, Engine, Entry, Folder, Handle, Hint, Lookup, Opened, Progress, StartError,
-    StartErrorKind, UpkeepError, Write,
-};
+pub use engine::{Engine, StartError, StartErrorKind};
 pub use error::Error;
+pub use fs::{Allowed, Caching, Entry, Folder, Lookup, Opened, Write};
 pub use origin::{
     Attributes, Caller, Capacity, Credentials, New, Question, Settings, When, check_io_uring,
 };
+pub use preload::{Progress, UpkeepError};
+pub use read::Handle;
 pub use recorder::{Recording, TraceStatus};
 pub use ssd::{Backing, BudgetStatus, PartitionStatus, SsdConfig, SsdStatus, WriteBudget};
 pub use status::{Coverage, FileStatus, OriginStatus, RamStatus, Status, Viewer};

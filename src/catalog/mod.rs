@@ -3,6 +3,7 @@
 //! The catalog makes no call on the origin. The engine does, and reports what it saw.
 
 mod cache_keys;
+mod hint;
 mod index;
 mod invalidations;
 mod listing;
@@ -21,8 +22,10 @@ use std::time::{Duration, Instant};
 use rustc_hash::FxHashMap;
 
 pub(crate) use cache_keys::{Alias, CacheKeys, Holdings};
+pub use hint::Hint;
+pub(crate) use hint::Hints;
 pub(crate) use listing::Listing;
-pub(crate) use node::{LIVELY, Naming, Node};
+pub(crate) use node::{Naming, Node};
 pub(crate) use nodes::Nodes;
 pub use numbering::Inode;
 pub(crate) use numbering::candidates;

@@ -1,14 +1,12 @@
 //! One file that the kernel holds. A node stays with its file for life, whatever becomes of the name.
 
 use std::ffi::OsStr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::Seen;
 use super::numbering::Inode;
 use crate::origin::{Attributes, Filesystem, Sameness};
-
-/// A file that has changed within this time may still be being written.
-pub(crate) const LIVELY: Duration = Duration::from_secs(60);
+use crate::policy::change::LIVELY;
 
 /// Whether a node still has its name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,8 +1,50 @@
-//! What a file is now: the rules for files that change while they are open or cached. They make no
-//! call and read no clock.
+//! Names, attributes, handles, writes and changes: what a file is now.
+//!
+//! [`Names`] has the one lock over the catalog and the open files. It comes before the pipeline's, and
+//! no origin call is made under it. The parts are built on one another in the order of `build`.
 
-mod arrival;
-mod change;
+mod browse;
+mod build;
+mod calls;
+mod changes;
+mod compare;
+mod direct;
+mod edit;
+mod edited_file;
+mod entry;
+mod export;
+mod files;
+mod folder;
+mod handles;
+mod identify;
+mod judge;
+mod lookups;
+mod moved;
+mod names;
+mod open;
+mod query;
+mod questions;
+mod refresh;
+mod revalidate;
+mod rights;
+mod saved;
+mod settle;
+mod tables;
+mod walk;
+mod write;
 
-pub(crate) use arrival::{has_blanks, is_racy, may_be_arriving};
-pub(crate) use change::{Change, Course, Stability};
+pub(crate) use build::Fs;
+pub(crate) use calls::Calls;
+pub(crate) use compare::Comparer;
+pub(crate) use edit::Rename;
+pub use entry::{Entry, Lookup};
+pub use folder::Folder;
+pub(crate) use judge::Judge;
+pub(crate) use names::Names;
+pub use open::{Caching, Opened};
+pub(crate) use query::Trust;
+pub(crate) use refresh::Refresher;
+pub use rights::Allowed;
+pub(crate) use saved::{Restored, SavedMetadata};
+pub(crate) use walk::{WalkError, Walker};
+pub use write::Write;

@@ -1,7 +1,8 @@
 //! Carries fetches out, by io_uring or by a pool of threads that call `pread`.
 
+use super::Fetch;
 use super::uring::Ring;
-use super::{Fetch, MOST_IN_FLIGHT};
+use crate::policy::dispatch::MOST_IN_FLIGHT;
 use crate::threads::Workers;
 
 pub(crate) enum Fetcher {

@@ -15,10 +15,9 @@ use super::sequence::Sequence;
 use super::token::TokenPin;
 use super::{Attributes, FileId, Filesystem, Held, Stamp};
 use crate::error::{Error, Result, origin_error};
+use crate::policy::dispatch::MOST_IN_FLIGHT;
 use crate::threads::Workers;
 
-/// The most fetches that readers have at the origin. `warm` adds a few.
-pub(crate) const MOST_IN_FLIGHT: usize = 128;
 /// Direct reads are whole blocks, even at the end of a file.
 pub(super) const BLOCK_BYTES: usize = 4096;
 

@@ -18,8 +18,9 @@ use rustix::io::Errno;
 use slotmap::{DefaultKey, Key, KeyData, SlotMap};
 
 use super::inbox::{Inbox, Port};
-use super::{Attributes, Fetch, MOST_IN_FLIGHT, Stamp};
+use super::{Attributes, Fetch, Stamp};
 use crate::error::origin_error;
+use crate::policy::dispatch::MOST_IN_FLIGHT;
 
 /// The user data of the doorbell's entry. No key of a slot map is zero.
 const DOORBELL: u64 = 0;

@@ -2,12 +2,17 @@
 //! events come in with their time, and decisions go out.
 //!
 //! [`Ram`] wires the stream tracker, read-ahead, the page table and a replacement policy
-//! together. `ssd::Ssd` decides what the SSD stores, and `Tiers` takes a read through both.
+//! together. `ssd::Ssd` decides what the SSD stores, `Tiers` joins the two, and `sequence` takes
+//! a read through them.
 
+pub(crate) mod anticipate;
 pub(crate) mod budget;
+pub(crate) mod change;
 mod depth;
 pub(crate) mod disks;
+pub(crate) mod dispatch;
 mod frames;
+pub(crate) mod health;
 mod ids;
 mod list;
 mod looping;
@@ -17,20 +22,22 @@ mod page_table;
 pub(crate) mod placement;
 mod ram;
 mod replace;
+pub(crate) mod sequence;
 pub(crate) mod ssd;
 mod stream;
+pub(crate) mod targets;
 #[cfg(test)]
 mod tests;
 mod tiers;
 
 pub(crate) use depth::Depth;
 pub(crate) use disks::{Disks, SsdAccess, Stored};
-pub(crate) use frames::Provenance;
 pub use ids::{Frame, Geometry, Moment, PageIndex, Reader, Title, TitleKey};
 pub use looping::LOOP_THRESHOLD;
 pub(crate) use pace::{ReadPace, Turn, Urgency};
 #[cfg(feature = "dev-tools")]
 pub use ram::Ram;
+pub(crate) use ram::TitleReport;
 pub use ram::{Claim, Need, RamSettings, Visit};
 pub use replace::{REPLACEMENTS, replacement};
-pub(crate) use tiers::{Hits, Tiers};
+pub(crate) use tiers::{Hits, Route, Tiers, Traffic};

@@ -309,12 +309,12 @@ impl Ram {
         self.frames.unpin(frame);
     }
 
-    pub(crate) fn mark(&mut self, frame: Frame, from: super::Provenance) {
+    pub(crate) fn mark(&mut self, frame: Frame, from: super::frames::Provenance) {
         self.frames[frame].provenance = from;
     }
 
     /// The bytes of a loaded claim that were fetched for it from there.
-    pub(crate) fn bytes_from(&self, claim: &Claim, from: super::Provenance) -> u64 {
+    pub(crate) fn bytes_from(&self, claim: &Claim, from: super::frames::Provenance) -> u64 {
         let pages = claim.pages.iter().zip(&claim.fetched);
         pages
             .filter(|(page, _)| self.frames[page.0].provenance == from)

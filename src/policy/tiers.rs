@@ -1,10 +1,4 @@
-//! The two tiers' policies, joined. The mount and the simulator both read through this, and
-//! differ only in how a page arrives:
-//!
-//! 1. [`Tiers::observe`] tells both policies of a read.
-//! 2. [`Ram::claim`] pins its pages, and [`Tiers::stored_in`] says where each missing one is.
-//! 3. [`Tiers::count_delivered`] counts it, and [`Tiers::next_offer`] shows the SSD its pages.
-//! 4. [`Tiers::next_read_ahead`] offers more to fetch.
+//! The two tiers' policies, joined. [`sequence`](super::sequence) says in which order a read meets them.
 
 use std::ops::Range;
 
@@ -16,6 +10,14 @@ use super::ssd::CacheKey;
 
 /// The parts of a read that RAM held, that an SSD held, and that a peer held.
 pub(crate) type Hits = [u64; 3];
+
+/// Where a page that RAM lacks is fetched from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Route {
+    Ssd(Stored),
+    Peer,
+    Origin,
+}
 
 /// Bytes, by where they came from.
 #[derive(Clone, Copy, Debug, Default)]
@@ -34,6 +36,14 @@ impl Traffic {
         self.ram_hit_bytes += ram;
         self.ssd_hit_bytes += ssd;
         self.peer_hit_bytes += peer;
+    }
+
+    pub fn count_fetched(&mut self, route: Route, bytes: u64) {
+        match route {
+            Route::Ssd(_) => {}
+            Route::Peer => self.peer_bytes += bytes,
+            Route::Origin => self.origin_bytes += bytes,
+        }
     }
 }
 
@@ -78,9 +88,28 @@ impl<S: SsdAccess> Tiers<S> {
         self.geometry.clip(index, &(0..cache_key.version.size.0))
     }
 
-    /// Where on the SSD a page is.
-    pub fn stored_in(&self, cache_key: &CacheKey, index: PageIndex) -> Option<Stored> {
-        self.ssd.find(cache_key, &self.page(cache_key, index))
+    /// The SSD if it holds the bytes, or else a peer that does, or else the origin.
+    pub fn route(
+        &self,
+        cache_key: &CacheKey,
+        bytes: &Range<u64>,
+        has_peer: impl FnOnce() -> bool,
+    ) -> Route {
+        match self.ssd.find(cache_key, bytes) {
+            Some(stored) => Route::Ssd(stored),
+            None if has_peer() => Route::Peer,
+            None => Route::Origin,
+        }
+    }
+
+    /// The frame's fetch has ended. Unless its page `is_kept`, only the reads that have claimed it get it.
+    pub fn loaded(&mut self, frame: Frame, route: Route, is_kept: bool) {
+        match route {
+            Route::Ssd(_) => self.ram.mark(frame, Provenance::Ssd),
+            Route::Peer => self.ram.mark(frame, Provenance::Peer),
+            Route::Origin => {}
+        }
+        self.ram.loaded(frame, is_kept);
     }
 
     pub fn count_delivered(&mut self, visit: &Visit, claim: &Claim) -> Hits {

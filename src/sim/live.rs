@@ -1,4 +1,4 @@
-//! The mount's read path, with fetches that end at once.
+//! The mount's read sequence, with fetches that end at once.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -7,10 +7,11 @@ use twox_hash::XxHash3_64;
 
 use super::disk::Disk;
 use super::{Access, Outcome, SimError};
+use crate::policy::sequence::{self, Read, Server, Store};
 use crate::policy::ssd::{CacheKey, Name, Sponsor, Version};
 use crate::policy::{
-    Claim, Depth, Disks, Frame, Moment, Need, PageIndex, Provenance, RamSettings, Reader, Tiers,
-    Title, TitleKey, Visit,
+    Claim, Depth, Disks, Frame, Moment, Need, PageIndex, RamSettings, Reader, Stored, Tiers, Title,
+    TitleKey, Visit,
 };
 use crate::units::{Bytes, MIB};
 
@@ -80,50 +81,14 @@ impl Live {
     }
 
     fn read(&mut self, now: Moment, reader: Reader, names: (Title, &CacheKey), bytes: Range<u64>) {
-        let (title, cache_key) = names;
-        let (visit, stored_in, offer) = self.tiers.observe(now, reader, names, bytes);
-        // The mount serves such a read without a frame whenever the kernel has its bytes.
-        let claim = if stored_in.is_some() && !self.tiers.ram.has_frames_for(&visit) {
-            self.tiers.traffic.count(&visit.bytes, [0, visit.bytes.end - visit.bytes.start, 0]);
-            None
-        } else {
-            Some(self.deliver(now, cache_key, &visit))
-        };
-        if let Some(mut offer) = offer {
-            while let Some((frame, page)) = self.tiers.next_offer(title, &mut offer) {
-                if let Some(disk) = self.tiers.ssd.home(cache_key, &page) {
-                    disk.offer(cache_key, page, Sponsor::Stream(visit.stream));
-                }
-                self.tiers.ram.unpin(frame);
-            }
-        }
-        claim.iter().for_each(|claim| self.tiers.release(claim));
+        let cache_key = names.1;
+        let mut server = Immediate { tiers: &mut self.tiers, cache_key, now };
+        sequence::serve(&mut server, now, reader, names, bytes);
         // Every window is filled before the next read, so only this stream wants any.
-        while let Some(load) = self.tiers.next_read_ahead(now, |_| Some(cache_key)) {
+        while let Some(load) = server.tiers.next_read_ahead(now, |_| Some(cache_key)) {
             debug_assert_eq!(load.reader, reader);
-            self.fetch(cache_key, load.frame, load.index);
+            server.fetch(load.frame, load.index);
         }
-    }
-
-    fn deliver(&mut self, now: Moment, cache_key: &CacheKey, visit: &Visit) -> Claim {
-        let claim = self.tiers.ram.claim(now, visit).expect("no other read holds a frame");
-        for &(frame, need) in &claim.pages {
-            if need == Need::Fetch {
-                self.fetch(cache_key, frame, self.tiers.ram.page_in(frame));
-            }
-        }
-        self.tiers.count_delivered(visit, &claim);
-        claim
-    }
-
-    fn fetch(&mut self, cache_key: &CacheKey, frame: Frame, index: PageIndex) {
-        if self.tiers.stored_in(cache_key, index).is_some() {
-            self.tiers.ram.mark(frame, Provenance::Ssd);
-        } else {
-            let page = self.tiers.page(cache_key, index);
-            self.tiers.traffic.origin_bytes += page.end - page.start;
-        }
-        self.tiers.ram.loaded(frame, true);
     }
 
     pub fn start_counting(&mut self) {
@@ -142,5 +107,60 @@ impl Live {
         };
         self.tiers.ssd.iter().for_each(|disk| disk.finish(&mut outcome));
         outcome
+    }
+}
+
+/// Serves one read, with no wait and no bytes.
+struct Immediate<'a> {
+    tiers: &'a mut Tiers<Disk>,
+    cache_key: &'a CacheKey,
+    now: Moment,
+}
+
+impl Immediate<'_> {
+    fn fetch(&mut self, frame: Frame, index: PageIndex) {
+        let page = self.tiers.page(self.cache_key, index);
+        let route = self.tiers.route(self.cache_key, &page, || false);
+        self.tiers.traffic.count_fetched(route, page.end - page.start);
+        self.tiers.loaded(frame, route, true);
+    }
+}
+
+impl Store for Immediate<'_> {
+    type Disk = Disk;
+
+    fn tiers(&mut self) -> &mut Tiers<Disk> {
+        self.tiers
+    }
+
+    fn store(&mut self, _: Frame, page: Range<u64>, by: Sponsor) {
+        if let Some(disk) = self.tiers.ssd.home(self.cache_key, &page) {
+            disk.offer(self.cache_key, page, by);
+        }
+    }
+}
+
+impl Server for Immediate<'_> {
+    /// The mount can whenever the kernel has the bytes.
+    fn answer_from_ssd(&mut self, _: Stored, bytes: &Range<u64>) -> bool {
+        self.tiers.traffic.count(bytes, [0, bytes.end - bytes.start, 0]);
+        true
+    }
+
+    fn claim(&mut self, visit: &Visit) -> Option<Claim> {
+        self.tiers.ram.claim(self.now, visit)
+    }
+
+    fn answer(&mut self, visit: &Visit, claim: &Claim) {
+        self.tiers.count_delivered(visit, claim);
+    }
+
+    fn wait(&mut self, read: Read, claim: Option<Claim>) {
+        let claim = claim.expect("no other read holds a frame");
+        for &(frame, _) in claim.pages.iter().filter(|(_, need)| *need == Need::Fetch) {
+            self.fetch(frame, self.tiers.ram.page_in(frame));
+        }
+        self.answer(&read.visit, &claim);
+        sequence::finish(self, read, &claim);
     }
 }

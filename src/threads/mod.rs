@@ -1,11 +1,13 @@
 //! The two kinds of helper thread. Neither wakes while there is nothing to do.
 
 mod race;
+mod signal;
 mod spawn;
 mod timer;
 mod workers;
 
-pub(crate) use race::Prize;
+pub(crate) use race::{Prize, wait};
+pub(crate) use signal::Signal;
 pub(crate) use spawn::{AbortOnPanic, spawn};
 pub(crate) use timer::{Alarm, Timer};
 pub(crate) use workers::Workers;

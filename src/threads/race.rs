@@ -1,8 +1,15 @@
-//! A result that a worker and a timer race to give.
+//! Callbacks: one that a worker and a timer race to run, and waiting for one.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+
+/// Blocks until the callback that `start` is given has run.
+pub(crate) fn wait<T: Send + 'static>(start: impl FnOnce(Box<dyn FnOnce(T) + Send>)) -> T {
+    let (answer, answered) = crossbeam::channel::bounded(1);
+    start(Box::new(move |result| drop(answer.send(result))));
+    answered.recv().expect("every callback runs")
+}
 
 /// A callback that only the first to come gets.
 pub(crate) struct Prize<F>(Arc<Mutex<Option<F>>>);

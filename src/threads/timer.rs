@@ -53,6 +53,17 @@ impl Timer {
         alarm
     }
 
+    /// Runs `job` after `delay`, if `part` still exists by then.
+    pub fn later<T: Send + Sync + 'static>(
+        &self,
+        part: &Arc<T>,
+        delay: Duration,
+        job: impl FnOnce(&Arc<T>) + Send + 'static,
+    ) {
+        let part = Arc::downgrade(part);
+        self.after(delay, move || part.upgrade().iter().next().map_or((), job));
+    }
+
     /// The job will not run, unless it has begun to.
     pub fn cancel(&self, alarm: Alarm) {
         let job = self.0.state.lock().jobs.remove(&alarm);

@@ -42,6 +42,16 @@ impl Workers {
         state.written_off = (state.threads - state.idle).min(3 * self.0.most_threads);
     }
 
+    /// Runs `job` with a part, which lives at least until then.
+    pub fn run_with<T: Send + Sync + 'static>(
+        &self,
+        part: &Arc<T>,
+        job: impl FnOnce(&Arc<T>) + Send + 'static,
+    ) {
+        let part = Arc::clone(part);
+        self.run(move || job(&part));
+    }
+
     pub fn run(&self, job: impl FnOnce() + Send + 'static) {
         let mut state = self.0.state.lock();
         state.queue.push_back(Box::new(job));

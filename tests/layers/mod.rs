@@ -14,8 +14,8 @@ use rules::Rules;
 const RULES: Rules = Rules {
     layers: &[
         "lib", "sim", "engine", "status", "preload", "fs", "read", "config", "recorder", "cluster",
-        "catalog", "ssd", "buffer", "origin", "policy", "threads", "recent", "error", "text",
-        "units", "clock",
+        "catalog", "ssd", "buffer", "origin", "clock", "policy", "threads", "recent", "error",
+        "text", "units",
     ],
     without_circles: &["origin", "read", "fs", "preload", "status"],
 };

@@ -1,0 +1,20 @@
+//! Pins, warming and predictions: this layer decides what to store, and the pipeline fetches it.
+
+mod anticipate;
+mod balance;
+mod build;
+mod fill;
+mod held_heads;
+mod pin_list;
+mod pins;
+mod placed;
+mod progress;
+mod sharing;
+mod targets;
+mod upkeep;
+
+pub(crate) use build::Preload;
+pub(crate) use pins::Pins;
+pub(crate) use progress::Cause;
+pub use progress::{Progress, UpkeepError};
+pub(crate) use sharing::Sharing;

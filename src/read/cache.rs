@@ -1,0 +1,123 @@
+//! Both tiers, by title: what they hold, and dropping it.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::peers::Peers;
+use super::state::{Failures, State};
+use crate::buffer::Arena;
+use crate::catalog::title_of;
+use crate::clock::Clock;
+use crate::policy::disks::joined;
+use crate::policy::ssd::CacheKey;
+use crate::policy::{Geometry, RamSettings, TitleKey, TitleReport, Traffic};
+use crate::ssd::Array;
+
+pub(crate) struct Cache {
+    pub ssd: Array,
+    pub peers: Option<Arc<Peers>>,
+    pub geometry: Geometry,
+    pub clock: Clock,
+    pub(super) arena: Arc<Arena>,
+    state: Mutex<State>,
+}
+
+/// The pipeline's figures, all of one instant.
+pub(crate) struct Counters {
+    pub traffic: Traffic,
+    pub failures: Failures,
+    /// All, those in use, and those that are pinned.
+    pub frames: [u32; 3],
+    pub waiting_reads: usize,
+    pub in_flight: usize,
+    pub is_origin_stuck: bool,
+}
+
+impl Cache {
+    pub fn new(
+        (settings, arena): (RamSettings, Arc<Arena>),
+        ssd: Array,
+        peers: Option<Arc<Peers>>,
+        clock: Clock,
+    ) -> Self {
+        let state = Mutex::new(State::new(settings, ssd.clone(), peers.clone()));
+        Self { ssd, peers, geometry: settings.geometry, clock, arena, state }
+    }
+
+    pub(super) fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    /// The origin has confirmed this version, so any other goes from the SSD.
+    pub fn confirmed(&self, cache_key: &CacheKey) {
+        self.lock().tiers.open(cache_key);
+    }
+
+    pub fn in_ram(&self, key: TitleKey) -> TitleReport {
+        self.lock().tiers.ram.report(key)
+    }
+
+    /// Whether either tier has any of it.
+    pub fn holds(&self, cache_key: &CacheKey) -> bool {
+        self.ssd.holds(cache_key) || self.in_ram(title_of(cache_key).key).cached_bytes > 0
+    }
+
+    pub fn ram_runs(&self, cache_key: &CacheKey) -> Vec<Range<u64>> {
+        let pages = self.lock().tiers.ram.pages_of(title_of(cache_key).key);
+        let whole = 0..cache_key.version.size.0;
+        joined(pages.into_iter().map(|page| self.geometry.clip(page, &whole)).collect(), 0)
+    }
+
+    /// What either tier has.
+    pub fn runs(&self, cache_key: &CacheKey) -> Vec<Range<u64>> {
+        let mut runs = self.ssd.stored_runs(cache_key);
+        if runs.first() != Some(&(0..cache_key.version.size.0)) {
+            runs.extend(self.ram_runs(cache_key));
+        }
+        joined(runs, 0)
+    }
+
+    /// Drops a title from RAM.
+    pub fn retire(&self, key: TitleKey) {
+        self.lock().tiers.ram.retire(key);
+    }
+
+    /// Drops it from both tiers, and takes it from no peer again.
+    pub fn purge(&self, cache_key: &CacheKey) {
+        self.peers.iter().for_each(|it| it.invalidate(cache_key.version.stamp));
+        self.retire(title_of(cache_key).key);
+        self.ssd.tell(|policy, _| policy.evict_version(cache_key));
+    }
+
+    /// For bytes that were read from the origin and not for the cache.
+    pub fn count_origin_bytes(&self, bytes: usize) {
+        self.lock().tiers.traffic.origin_bytes += bytes as u64;
+    }
+
+    /// How long a fetch takes on a lightly loaded origin.
+    pub fn origin_latency(&self) -> Duration {
+        self.lock().dispatcher.latency()
+    }
+
+    /// Whether the engine is ending.
+    pub fn is_stopped(&self) -> bool {
+        self.lock().stopped
+    }
+
+    pub fn counters(&self) -> Counters {
+        let (mut state, now) = (self.lock(), self.clock.now());
+        state.tiers.ram.expire(now);
+        let ram = &state.tiers.ram;
+        Counters {
+            traffic: state.tiers.traffic,
+            failures: state.failures.clone(),
+            frames: [ram.frames(), ram.used_frames(), ram.pinned_frames()],
+            waiting_reads: state.waiting.parked.len(),
+            in_flight: state.dispatcher.in_flight(),
+            is_origin_stuck: state.dispatcher.is_stuck(now),
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! The pipeline for those who block: a preload, a peer, a comparison. Their requests go into frames of
+//! their own, so they neither disturb the RAM tier nor count as viewers.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use crossbeam::channel::{Receiver, RecvTimeoutError, bounded};
+
+use super::load::Context;
+use super::pipeline::Pipeline;
+use super::request::{Destination, Loaded, Request, Subject, Task};
+use super::source::Source;
+use crate::buffer::Arena;
+use crate::catalog::title_of;
+use crate::error::{Error, Result};
+use crate::policy::dispatch::{DEFERENCE, Priority, RunId};
+use crate::policy::ssd::CacheKey;
+use crate::policy::{Frame, Route};
+use crate::ssd::SECTOR;
+use crate::units::MIB;
+
+/// The most that a run has asked for and not taken: enough for 100 MB/s over a round trip of 40 ms.
+const WINDOW_BYTES: u64 = 4 * MIB;
+const MOST_FRAMES: u64 = 32;
+
+type Arrival = Receiver<Result<Loaded>>;
+
+fn submit(
+    pipeline: &Arc<Pipeline>,
+    (subject, priority): (Subject, Priority),
+    bytes: Range<u64>,
+    (arena, frame): (&Arc<Arena>, Frame),
+) -> Option<Arrival> {
+    let (done, arrival) = bounded(1);
+    let task = Task { subject, destination: Destination::Caller(Arc::clone(arena), done) };
+    let mut state = pipeline.cache.lock();
+    let route = state.route(&task, &bytes);
+    (task.source().is_some() || matches!(route, Route::Ssd(_))).then_some(())?;
+    state.dispatcher.submit(Request::new((bytes, frame), priority, route, task));
+    pipeline.settle(state);
+    Some(arrival)
+}
+
+/// Pages of one file, fetched ahead of whoever takes them and behind all who read.
+pub(crate) struct Run<'a, P> {
+    pipeline: &'a Arc<Pipeline>,
+    id: RunId,
+    source: Arc<Source>,
+    pages: P,
+    arena: Arc<Arena>,
+    free: Vec<Frame>,
+    window: VecDeque<(Range<u64>, Frame, Arrival)>,
+}
+
+impl<'a, P: Iterator<Item = Range<u64>>> Run<'a, P> {
+    /// The pages are in order.
+    pub fn new(pipeline: &'a Arc<Pipeline>, source: Source, pages: P) -> Result<Self> {
+        let page_bytes = pipeline.cache.geometry.page_bytes();
+        let frames =
+            (WINDOW_BYTES.min(source.title.size.0) / page_bytes).clamp(1, MOST_FRAMES) as u32;
+        let arena =
+            Arena::new(frames, page_bytes as usize).map_err(|_| Error::Origin(libc::ENOMEM))?;
+        let id = pipeline.cache.lock().dispatcher.begin_run().ok_or(Error::TimedOut)?;
+        let (free, window) = ((0..frames).map(Frame).collect(), VecDeque::new());
+        Ok(Self { pipeline, id, source: Arc::new(source), pages, arena, free, window })
+    }
+
+    /// Waits for the next page, and gives `take` its offset and its bytes, and whether some of those may
+    /// only stand in for bytes to come. Returns `None` after the last.
+    pub fn next<T>(&mut self, take: impl FnOnce(u64, &[u8], bool) -> T) -> Result<Option<T>> {
+        while let Some(&frame) = self.free.last()
+            && let Some(page) = self.pages.next()
+        {
+            self.free.pop();
+            let what = (Subject::Open(Arc::clone(&self.source)), Priority::Preload(self.id));
+            let arrival = submit(self.pipeline, what, page.clone(), (&self.arena, frame));
+            self.window.push_back((page, frame, arrival.expect("the origin has every page")));
+        }
+        let Some((page, frame, arrival)) = self.window.pop_front() else { return Ok(None) };
+        let (started, limit) =
+            (Instant::now(), self.pipeline.origin().timeout.saturating_add(DEFERENCE));
+        let loaded = loop {
+            match arrival.recv_timeout(DEFERENCE / 5) {
+                Ok(loaded) => break loaded?,
+                // Time alone can give it its turn.
+                Err(RecvTimeoutError::Timeout) if started.elapsed() < limit => {
+                    self.pipeline.settle(self.pipeline.cache.lock())
+                }
+                Err(_) => return Err(Error::TimedOut),
+            }
+        };
+        self.free.push(frame);
+        let data = &self.arena.read(frame)[..(page.end - page.start) as usize];
+        Ok(Some(take(page.start, data, loaded.has_blanks)))
+    }
+}
+
+impl<P> Drop for Run<'_, P> {
+    fn drop(&mut self) {
+        self.pipeline.cache.lock().dispatcher.end_run(self.id);
+    }
+}
+
+/// These bytes of a title, if RAM and the SSD have them all. It waits for the SSD, but not for long.
+pub(crate) fn read_cached(
+    pipeline: &Arc<Pipeline>,
+    cache_key: &CacheKey,
+    bytes: &Range<u64>,
+) -> Option<Vec<u8>> {
+    let (cache, mut own_frame) = (&pipeline.cache, None);
+    let (geometry, mut data) =
+        (cache.geometry, Vec::with_capacity((bytes.end - bytes.start) as usize));
+    for index in geometry.pages(bytes) {
+        let part = geometry.clip(index, bytes);
+        let pinned = cache.lock().tiers.ram.pin(title_of(cache_key).key, index);
+        if let Some(frame) = pinned {
+            data.extend(&cache.arena.read(frame)[geometry.within_page(&part)]);
+            let mut state = cache.lock();
+            state.tiers.ram.unpin(frame);
+            // A read may have been waiting for that frame.
+            pipeline.settle(state);
+            continue;
+        }
+        let arena = own_frame.get_or_insert_with(|| Arena::new(1, geometry.page_bytes() as usize));
+        let (arena, start) = (arena.as_ref().ok()?, part.start / SECTOR * SECTOR);
+        let sectors = start..part.end.next_multiple_of(SECTOR).min(cache_key.version.size.0);
+        let what = (Subject::Stored(*cache_key), Priority::Cached);
+        submit(pipeline, what, sectors, (arena, Frame(0)))?.recv().ok()?.ok()?;
+        data.extend(
+            &arena.read(Frame(0))[(part.start - start) as usize..(part.end - start) as usize],
+        );
+    }
+    Some(data)
+}

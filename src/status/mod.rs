@@ -1,0 +1,9 @@
+//! What the engine has done and is doing. This layer reads every part, and changes none.
+
+mod coverage;
+mod report;
+mod types;
+
+pub(crate) use coverage::Surveyor;
+pub(crate) use report::Reporter;
+pub use types::{Coverage, FileStatus, OriginStatus, RamStatus, Status, Viewer};
