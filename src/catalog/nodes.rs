@@ -1,7 +1,7 @@
 //! The files that the kernel holds: where each was last seen, and in which version.
 
 use std::ffi::{OsStr, OsString};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
@@ -200,6 +200,14 @@ impl Nodes {
         node.filter(|it| it.attributes.at <= at)
             .into_iter()
             .for_each(|it| it.vacated_at = Some(at));
+    }
+
+    /// The same in a folder that has been forgotten, and whose files may have exported handles.
+    pub fn vacate_forgotten(&mut self, folder: &Path, name: &OsStr) {
+        let folder = folder.iter().try_fold(Inode::ROOT, |above, name| {
+            self.named(above, name).or_else(|| self.numbering.last_at(above, name))
+        });
+        folder.into_iter().for_each(|folder| self.numbering.vacate(folder, name));
     }
 
     /// Takes in what was seen under the node's name, unless newer attributes are in already. See

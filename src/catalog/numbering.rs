@@ -102,11 +102,16 @@ impl Numbering {
         );
     }
 
+    /// The forgotten node that last had this name.
+    pub fn last_at(&mut self, folder: Inode, name: &OsStr) -> Option<Inode> {
+        self.by_place.get(&Key::of_place(folder, name)).copied()
+    }
+
     /// The name has been moved or removed.
     pub fn vacate(&mut self, folder: Inode, name: &OsStr) {
-        let inode = self.by_place.get(&Key::of_place(folder, name));
+        let inode = self.last_at(folder, name);
         inode
-            .and_then(|it| self.forgotten.get_mut(it))
+            .and_then(|it| self.forgotten.get_mut(&it))
             .into_iter()
             .for_each(|it| it.was_vacated = true);
     }
@@ -120,7 +125,7 @@ impl Numbering {
         is_taken: impl Fn(Inode) -> bool,
     ) -> (Inode, u32) {
         let fresh = generation(folder, name, file);
-        let last_there = self.by_place.get(&Key::of_place(parent, name)).copied();
+        let last_there = self.last_at(parent, name);
         let numbers = last_there
             .map(|it| (it, false))
             .into_iter()

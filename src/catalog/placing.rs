@@ -224,6 +224,20 @@ mod tests {
     }
 
     #[test]
+    fn a_name_that_is_vacated_in_a_forgotten_folder_gets_another_generation() {
+        let mut nodes = nodes();
+        let generations = [(3, false), (4, true), (5, false)].map(|(token, is_removed_later)| {
+            let show = look_up(&mut nodes, ROOT, "show", folder(Sshfs, 4, 2, 7));
+            let film = look_up(&mut nodes, show, "film", file(Sshfs, 5, token, 7));
+            let generation = nodes.get(film).unwrap().generation;
+            [film, show].into_iter().for_each(|inode| nodes.forget(inode, 1));
+            is_removed_later.then(|| nodes.vacate_forgotten("show".as_ref(), "film".as_ref()));
+            generation
+        });
+        assert!(generations[0] == generations[1] && generations[1] != generations[2]);
+    }
+
+    #[test]
     fn spellings_share_a_node_only_where_they_are_one_file() {
         let mut nodes = nodes();
         let film = look_up(&mut nodes, ROOT, "Amélie", file(Smb, 5, 0, 7));

@@ -71,6 +71,9 @@ impl Changes {
             .map_or_else(|| Vec::from_iter(nodes.with_id(folder.attributes.id)), |it| vec![it]);
         if found.is_none() {
             self.names.changed_in(tables, folder);
+            if let (How::Moved, Some(name)) = (how, name) {
+                tables.catalog.nodes.vacate_forgotten(&folder.path, name);
+            }
         }
         for inode in inodes {
             self.names.hint(Hint::Attributes(inode));
