@@ -153,7 +153,7 @@ impl<'a> Identifier<'a> {
         };
         if file.filesystem.reads_by_path() {
             // Where rclone caches, a second open after a touch deletes the data from under the first.
-            if !file.is_adrift() && self.is_only_touched(&named) {
+            if !file.is_adrift() && (self.is_only_touched(&named) || self.follows(&file, &named)) {
                 return Ok(found(file, named));
             }
             return self.reopened(&file, fresh()?, named);
@@ -183,6 +183,14 @@ impl<'a> Identifier<'a> {
             && is_at_rest
             && !source.was_written()
             && self.calls.names.lock().catalog.nodes.has_changed_since(source.inode, at)
+    }
+
+    /// Whether the file is being appended to in rclone's cache, and the descriptor reads that. Another
+    /// one's first read could cost the writer what it is writing at that instant.
+    fn follows(&self, file: &OriginFile, new: &Attributes) -> bool {
+        let is_busy =
+            self.source.was_written() || *self.source.checks.stability.lock() != Stability::AtRest;
+        is_busy && new.size > self.old.size && file.reaches(new.size)
     }
 
     /// A descriptor of rclone's keeps the size and the name that it was opened with, so `fresh` takes

@@ -13,6 +13,7 @@ use rustix::io::Errno;
 use super::inquiry::Inquiries;
 use super::sequence::Sequence;
 use super::token::TokenPin;
+use super::write_gate::WriteGate;
 use super::{Attributes, FileId, Filesystem, Held, Stamp};
 use crate::error::{Error, Result, origin_error};
 use crate::policy::dispatch::MOST_IN_FLIGHT;
@@ -50,6 +51,7 @@ pub(crate) struct OriginFile {
     /// Another file has taken that name on the server.
     is_displaced: AtomicBool,
     _pin: Option<TokenPin>,
+    pub(super) gate: Option<WriteGate>,
     sequence: Sequence,
     inquiries: Inquiries,
 }
@@ -61,8 +63,9 @@ impl OriginFile {
         let tied_to = filesystem.reads_by_path().then(|| held.kernel_path()).flatten();
         let file = filesystem.goes_by_path().then(|| held.cached_attributes().ok()).flatten();
         let _pin = file.and_then(|it| Some(TokenPin::new(it.id.device, it.token?)));
+        let gate = filesystem.reads_by_path().then(|| WriteGate::new(file.and_then(|it| it.token)));
         let (held, (is_displaced, sequence, inquiries)) = (Some(held), Default::default());
-        Self { held, direct, filesystem, tied_to, is_displaced, _pin, sequence, inquiries }
+        Self { held, direct, filesystem, tied_to, is_displaced, _pin, gate, sequence, inquiries }
     }
 
     /// Opens the regular file behind `fd`. Direct I/O fills the arena without a copy in the
@@ -106,10 +109,21 @@ impl OriginFile {
     }
 
     pub(super) fn read_at(&self, buffer: &mut [u8], offset: u64) -> rustix::io::Result<usize> {
-        match self.filesystem.reads_by_path() {
-            true => self.sequence.read_at(self, buffer, offset),
-            false => rustix::io::pread(self, buffer, offset),
+        match &self.gate {
+            Some(gate) => gate.read(|| self.sequence.read_at(self, buffer, offset)),
+            None => rustix::io::pread(self, buffer, offset),
         }
+    }
+
+    /// Reads without taking a turn in its sequence.
+    fn read_aside(&self, bytes: &Range<u64>) -> Result<Vec<u8>> {
+        let read = || self.read_by(bytes, |to, at| rustix::io::pread(self, to, at));
+        self.gate.as_ref().map_or_else(read, |gate| gate.read(read))
+    }
+
+    /// Whether it gives the last byte of a file of this size.
+    pub fn reaches(&self, size: u64) -> bool {
+        self.read_aside(&(size.saturating_sub(1)..size)).is_ok_and(|last| !last.is_empty())
     }
 
     /// The bytes of a range, or up to the end of the file.
@@ -160,7 +174,7 @@ impl OriginFile {
     }
 
     fn peek(&self) -> Result<(u64, Vec<u8>)> {
-        self.sequence.peek(|next| self.read_by(&next, |to, at| rustix::io::pread(self, to, at)))
+        self.sequence.peek(|next| self.read_aside(&next))
     }
 
     /// rclone opens the stream at the first read, which must come while the file has its name.

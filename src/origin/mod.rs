@@ -23,6 +23,7 @@ mod token;
 mod tree;
 mod uring;
 mod watch;
+mod write_gate;
 mod writer;
 
 pub(crate) use acl::ACL;

@@ -26,12 +26,17 @@ impl Writer {
         Self { file: OriginFile::new(held, false), caller: caller.lasting() }
     }
 
+    fn change<T>(&self, change: impl Fn() -> rustix::io::Result<T>) -> Result<T> {
+        let _no_first_read = self.file.gate.as_ref().map(|gate| gate.writing());
+        self.caller.act(&[], change)
+    }
+
     /// Returns where the bytes went. With no offset, it appends. An error after some bytes is left
     /// for the next write to meet.
     pub fn write(&self, offset: Option<u64>, data: &[u8]) -> Result<Range<u64>> {
         /// The descriptor's own position, which then tells where an append ended.
         const POSITION: u64 = u64::MAX;
-        self.caller.act(&[], || {
+        self.change(|| {
             let mut done = 0;
             while done < data.len() as u64 {
                 let rest = &data[done as usize..];
@@ -58,11 +63,11 @@ impl Writer {
     }
 
     pub fn truncate(&self, size: u64) -> Result<()> {
-        self.caller.act(&[], || fs::ftruncate(&self.file, size))
+        self.change(|| fs::ftruncate(&self.file, size))
     }
 
     pub fn allocate(&self, mode: u32, offset: u64, len: u64) -> Result<()> {
-        self.caller.act(&[], || {
+        self.change(|| {
             fs::fallocate(&self.file, FallocateFlags::from_bits_retain(mode), offset, len)
         })
     }

@@ -3,11 +3,13 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::thread;
 
 use anyhow::{Context, Result};
 
 use crate::film::Film;
+use crate::origin::Kind;
 use crate::scenario::{Scenario, Way};
 use crate::stage::{FILM_SIZE, Stage, long_ago};
 use crate::viewer::{OPENING, Viewer};
@@ -15,6 +17,9 @@ use crate::viewer::{OPENING, Viewer};
 pub static SCENARIOS: &[Scenario] = &[
     Scenario::new("torrent", torrent).ways(Way::ALL),
     Scenario::new("recording", recording).ways(Way::ALL),
+    Scenario::new("recording_followed_closely", followed_closely)
+        .ways(Way::LOCAL)
+        .only_on(|origin| matches!(origin, Kind::Rclone { vfs_cache_mode: "writes" | "full" })),
     Scenario::new("copy_sets_size_first", size_first).ways(Way::ALL),
     Scenario::new("copy_sets_mtime_at_close", mtime_at_close).ways(Way::ALL),
     Scenario::new("copy_scanned_midway", scanned_midway).ways(Way::ALL),
@@ -99,6 +104,32 @@ fn recording(stage: &Stage) -> Result<()> {
     drop(recorder);
     stage.settle();
     viewer.play_to_end().context("after the close")?;
+    stage.expect("film", &film, &[])
+}
+
+/// What a reader makes the origin do must not cost the writer any of its bytes.
+fn followed_closely(stage: &Stage) -> Result<()> {
+    let film = Film::new("film", FILM_SIZE);
+    let recorder = File::options().create(true).append(true).open(stage.to_change("film"));
+    let mut recorder = recorder.context("creating the film")?;
+    recorder.write_all(&film.bytes(0..QUARTER)).context("appending")?;
+    stage.settle();
+    let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(stage.in_tree("film"));
+    let file = file.context("opening the film")?;
+    file.read_at(&mut [0; 4096], 0).context("reading its start")?;
+    thread::scope(|scope| {
+        let recording = scope.spawn(|| {
+            let mut starts = (QUARTER..FILM_SIZE).step_by(512);
+            starts.try_for_each(|start| recorder.write_all(&film.bytes(start..start + 512)))
+        });
+        while !recording.is_finished() {
+            let size = file.metadata().context("asking for its size")?.len();
+            file.read_at(&mut [0; 4096], size / 4096 * 4096).context("reading at its end")?;
+        }
+        recording.join().unwrap().context("appending")
+    })?;
+    drop((recorder, file));
+    stage.settle();
     stage.expect("film", &film, &[])
 }
 
