@@ -4,8 +4,8 @@
 //! The run is a series of lives of one daemon, which has two disks and a peer. Its origin is in
 //! turn a plain folder, where names can be changed through the mount, and the test origin.
 
+mod faults;
 mod library;
-mod mischief;
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -106,9 +106,9 @@ fn live(
         &|random| library.view(peer.point(), random),
         &|random| library.rearrange(origin.is_none().then_some(&point), random),
         &|random| library.scribble(&point, random),
-        &|random| mischief::command(&point, random),
-        &|random| mischief::damage(sandbox, &library.tally, random),
-        &|random| mischief::trouble(origin.as_ref(), random),
+        &|random| faults::run_command(&point, random),
+        &|random| faults::damage_cache(sandbox, &library.tally, random),
+        &|random| faults::fail_origin(origin.as_ref(), random),
     ];
     thread::scope(|scope| {
         for actor in actors {
@@ -136,7 +136,7 @@ fn live(
     origin.iter().for_each(|origin| _ = origin.set("--latency 0s"));
     if is_fatal {
         drop(mount);
-        return mischief::damage_the_index(sandbox, random);
+        return faults::damage_index(sandbox, random);
     }
     check_limits(sandbox, &mount);
     if life % 3 == 2 {

@@ -1,4 +1,4 @@
-//! What goes wrong in a soak, and the commands that are given meanwhile.
+//! The faults that a soak injects, and the commands that are given meanwhile.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -19,7 +19,7 @@ fn pause(random: &mut Random, most_millis: u64) {
     sleep(Duration::from_millis(random.random_range(0..most_millis)));
 }
 
-pub fn trouble(origin: Option<&TestOrigin>, random: &mut Random) {
+pub fn fail_origin(origin: Option<&TestOrigin>, random: &mut Random) {
     const FAULTS: [&str; 8] = [
         "--fail reads",
         "--fail all",
@@ -39,7 +39,7 @@ pub fn trouble(origin: Option<&TestOrigin>, random: &mut Random) {
 }
 
 /// It may be refused, but it has to end, and not by a crash.
-pub fn command(point: &Path, random: &mut Random) {
+pub fn run_command(point: &Path, random: &mut Random) {
     pause(random, 600);
     let command =
         ["warm", "warm", "evict", "refresh", "status", "pin", "unpin"].choose(random).unwrap();
@@ -48,14 +48,14 @@ pub fn command(point: &Path, random: &mut Random) {
     assert!(matches!(status.code(), Some(0 | 1)), "{command}: {status}");
 }
 
-/// Garbles bytes that are there, and so allocates nothing.
-fn garble(file: &File, random: &mut Random) -> Option<()> {
+/// Corrupts bytes that are there, and so allocates nothing.
+fn corrupt(file: &File, random: &mut Random) -> Option<()> {
     let from = random.random_range(0..=file.metadata().ok()?.len());
     let at = seek(file, SeekFrom::Data(from)).ok()?;
     file.write_all_at(&[random.random()], at).ok()
 }
 
-pub fn damage(sandbox: &Sandbox, tally: &Tally, random: &mut Random) {
+pub fn damage_cache(sandbox: &Sandbox, tally: &Tally, random: &mut Random) {
     pause(random, 1000);
     let folder = sandbox.path(["a/data", "b/data"].choose(random).unwrap());
     let files = Vec::from_iter(fs::read_dir(folder).into_iter().flatten().flatten());
@@ -64,16 +64,16 @@ pub fn damage(sandbox: &Sandbox, tally: &Tally, random: &mut Random) {
         match random.random_range(0..6) {
             0 => fs::remove_file(path).ok(),
             1 => file.set_len(file.metadata().ok()?.len() / 2).ok(),
-            _ => garble(&file, random),
+            _ => corrupt(&file, random),
         }
     });
     tally.damages.fetch_add(done.is_some().into(), Relaxed);
 }
 
 /// While no daemon runs.
-pub fn damage_the_index(sandbox: &Sandbox, random: &mut Random) {
+pub fn damage_index(sandbox: &Sandbox, random: &mut Random) {
     let name = ["a/index.db", "b/index.db", "a/notes.db", "nothing"].choose(random).unwrap();
     if let Ok(file) = File::options().write(true).open(sandbox.path(name)) {
-        (0..100).for_each(|_| _ = garble(&file, random));
+        (0..100).for_each(|_| _ = corrupt(&file, random));
     }
 }
