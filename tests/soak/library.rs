@@ -1,34 +1,33 @@
 //! The files of a soak, and those who read and change them. A film's first bytes tell which it is.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use rand::RngExt;
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 
+use super::history::History;
 use super::{Random, Tally};
 use crate::support::{Film, KIB, MIB, Sandbox, open_direct_or_fail};
 
 const FILMS: u64 = 24;
 const DRAFT_BYTES: u64 = 2 * MIB;
+/// How long an open handle may take to see a change. It is the mounts' `--ttl`.
+pub const TTL: Duration = Duration::from_secs(1);
 
 pub struct Library {
     pub tally: Tally,
     origin: PathBuf,
     /// Of every film that there has been, by its seed.
     sizes: Mutex<HashMap<u64, u64>>,
-    /// The films that were written in place. Within the ttl or in an outage, the mount may show one
-    /// as it was when it last looked: empty, or cut short.
-    written_in_place: Mutex<HashSet<u64>>,
-    /// The film that was written over each, by seed. A handle passes from one to the next.
-    successors: Mutex<HashMap<u64, Film>>,
+    history: Mutex<History>,
     /// A file that is opened in the middle of an overwrite is rightly a mixture.
     overwriting: RwLock<()>,
 }
@@ -44,18 +43,12 @@ pub fn any_name(random: &mut Random) -> String {
 
 impl Library {
     pub fn new(sandbox: &Sandbox, random: &mut Random) -> Self {
-        let (tally, sizes, written_in_place, successors, overwriting) = Default::default();
-        let library = Self {
-            tally,
-            origin: sandbox.origin.clone(),
-            sizes,
-            written_in_place,
-            successors,
-            overwriting,
-        };
+        let (tally, sizes, history, overwriting) = Default::default();
+        let library = Self { tally, origin: sandbox.origin.clone(), sizes, history, overwriting };
         (0..3).for_each(|folder| _ = sandbox.folder(&format!("origin/{folder}")));
         for number in 0..FILMS {
             fs::write(sandbox.origin.join(name(number)), library.new_film(random)).unwrap();
+            library.record_name(&name(number));
         }
         fs::write(sandbox.origin.join("draft"), vec![0; DRAFT_BYTES as usize]).unwrap();
         library
@@ -77,12 +70,16 @@ impl Library {
         }
     }
 
-    fn cut_short(&self, seed: Option<u64>) -> io::Result<()> {
-        let films = self.written_in_place.lock();
-        let was_cut = |it| films.contains(&it) || self.successors.lock().contains_key(&it);
-        assert!(seed.map_or(!films.is_empty(), was_cut), "{seed:?} ended early");
-        self.tally.cut_short.fetch_add(1, Relaxed);
-        Ok(())
+    /// The seed of the film that has this name in the origin.
+    fn film_named(&self, name: &str) -> u64 {
+        let mut first = [0; 8];
+        File::open(self.origin.join(name)).unwrap().read_exact_at(&mut first, 0).unwrap();
+        Film::starting_with(first, 0).seed()
+    }
+
+    fn record_name(&self, name: &str) {
+        let film = self.film_named(name);
+        self.history.lock().set_name(name, film);
     }
 
     /// Checks a read, and moves `film` on if the read is of one that was written over it.
@@ -92,8 +89,8 @@ impl Library {
         }
         for (at, word) in (offset..).zip(read.windows(8)).filter(|(at, _)| at % 8 == 0) {
             while *word != film.bytes(at..at + 8) {
-                match self.successors.lock().get(&film.seed()) {
-                    Some(next) => *film = next.clone(),
+                match self.history.lock().successor(film.seed()) {
+                    Some(next) => *film = next,
                     None => {
                         let found = Film::starting_with(word.try_into().unwrap(), 0).seed();
                         panic!(
@@ -106,28 +103,38 @@ impl Library {
         }
     }
 
-    fn overwrite(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        let (_alone, mut first) = (self.overwriting.write(), [0; 8]);
-        let file = File::options().read(true).write(true).open(self.origin.join(name))?;
-        file.read_exact_at(&mut first, 0).unwrap();
+    /// The mount at `point` is made to look at the file while it is empty.
+    fn overwrite(&self, name: &str, bytes: &[u8], point: Option<&PathBuf>) -> io::Result<()> {
+        let (_alone, old) = (self.overwriting.write(), self.film_named(name));
+        let file = File::options().write(true).open(self.origin.join(name))?;
         let new = Film::starting_with(*bytes.first_chunk().unwrap(), bytes.len() as u64);
-        self.written_in_place.lock().insert(new.seed());
-        self.successors.lock().insert(Film::starting_with(first, 0).seed(), new);
-        file.set_len(0).and_then(|()| file.write_all_at(bytes, 0))
+        self.history.lock().begin_rewrite(old, new);
+        file.set_len(0).unwrap();
+        let looked = point.map(|point| File::open(point.join(name))?.metadata()).transpose();
+        file.write_all_at(bytes, 0).unwrap();
+        self.history.lock().end_rewrite(old);
+        looked.map(drop)
     }
 
-    /// A handle gets its file's bytes or an error, and never old ones after new ones.
-    pub fn view(&self, point: &Path, random: &mut Random) {
+    /// A handle gets its file's bytes or an error, and never old ones after new ones. It ends early
+    /// only where that very file did.
+    ///
+    /// Over a local folder an open sees every change at once. Over an origin that fails, the mount
+    /// shows a file as it last saw it, which may be at any time from `stale_since` on.
+    pub fn view(&self, point: &Path, stale_since: Option<Instant>, random: &mut Random) {
         let mut view = || {
-            let (path, mut first, opening) =
-                (point.join(any_name(random)), [0; 8], self.overwriting.read());
+            let (name, mut first, opening) = (any_name(random), [0; 8], self.overwriting.read());
+            let (path, opened) = (point.join(&name), Instant::now());
             let file = if random.random_bool(0.2) {
                 open_direct_or_fail(&path)
             } else {
                 File::open(&path)
             }?;
             if file.read_at(&mut first, 0)? == 0 {
-                return self.cut_short(None);
+                let is_true = self.history.lock().was_empty(&name, stale_since.unwrap_or(opened));
+                assert!(is_true, "{path:?} seemed empty");
+                self.tally.cut_short.fetch_add(1, Relaxed);
+                return Ok(());
             }
             drop(opening);
             let mut film = Film::starting_with(first, 0);
@@ -140,9 +147,20 @@ impl Library {
                 }
                 let range = offset..film.size.min(offset + step);
                 let mut read = vec![0; (range.end - range.start) as usize];
+                let asked = Instant::now();
                 match file.read_exact_at(&mut read, offset) {
                     Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                        return self.cut_short(Some(film.seed()));
+                        let since = stale_since.unwrap_or(opened.max(asked - TTL));
+                        let is_true =
+                            self.history.lock().was_shorter(film.seed(), range.end, since);
+                        assert!(
+                            is_true,
+                            "{:?}, film {}, ended in {range:?}",
+                            film.name,
+                            film.seed()
+                        );
+                        self.tally.cut_short.fetch_add(1, Relaxed);
+                        return Ok(());
                     }
                     whole => whole.map(|()| self.verify(&mut film, offset, &read))?,
                 }
@@ -160,12 +178,13 @@ impl Library {
         let at = point.filter(|_| random.random_bool(0.7)).unwrap_or(&self.origin);
         let (one, other, new) = (any_name(random), any_name(random), at.join("new"));
         self.note(match random.random_range(0..4) {
-            0 => self.overwrite(&one, &self.new_film(random)),
+            0 => self.overwrite(&one, &self.new_film(random), point),
             1 => fs::write(&new, self.new_film(random))
                 .and_then(|()| fs::rename(&new, at.join(&one))),
-            _ => renameat_with(CWD, at.join(&one), CWD, at.join(other), RenameFlags::EXCHANGE)
+            _ => renameat_with(CWD, at.join(&one), CWD, at.join(&other), RenameFlags::EXCHANGE)
                 .map_err(Into::into),
         });
+        [one, other].iter().for_each(|name| self.record_name(name));
         self.tally.changes.fetch_add(1, Relaxed);
     }
 

@@ -5,6 +5,7 @@
 //! turn a plain folder, where names can be changed through the mount, and the test origin.
 
 mod faults;
+mod history;
 mod library;
 
 use std::fs;
@@ -20,7 +21,7 @@ use rand::{RngExt, SeedableRng};
 use crate::support::{
     Etcd, KIB, MIB, Mount, Sandbox, allocated, eventually, free_port, reelfs, run,
 };
-use library::Library;
+use library::{Library, TTL};
 
 const DISK_BYTES: u64 = 40 * MIB;
 /// Of the second disk. The first has none, so that eviction never stops.
@@ -82,6 +83,7 @@ fn live(
     cluster: &str,
 ) {
     let origin = (life % 2 == 1).then(|| sandbox.slow_origin(""));
+    let stale_since = origin.is_some().then(Instant::now);
     let path: &Path = origin.as_ref().map_or(&sandbox.origin, |origin| origin.point());
     let [a, b] =
         ["a", "b"].map(|disk| format!("--cache-dir {}={DISK_BYTES}", sandbox.path(disk).display()));
@@ -89,21 +91,21 @@ fn live(
         [reelfs::SsdConfig::policies().collect(), Vec::from_iter(reelfs::Config::ram_policies())];
     let [ssd, ram] = policies.map(|names: Vec<_>| names[random.random_range(0..names.len())]);
     let flags = format!(
-        "{cluster} --ram {RAM_BYTES} --ram-policy {ram} --ssd-policy {ssd} --segment-size 1MiB --ttl 1s \
+        "{cluster} --ram {RAM_BYTES} --ram-policy {ram} --ssd-policy {ssd} --segment-size 1MiB --ttl {TTL:?} \
          --origin-timeout 2s --placement-epoch 2s {a}:budget=unlimited:bandwidth=20MB {b}:budget={BUDGET_BYTES}"
     );
     let mut mount = Mount::start(path, &sandbox.folder("mnt"), &flags);
     let peer = Mount::start(
         &sandbox.origin,
         &sandbox.folder("peer"),
-        &format!("{cluster} --no-ssd --ram 64MiB"),
+        &format!("{cluster} --no-ssd --ram 64MiB --ttl {TTL:?}"),
     );
     let (point, is_over, is_fatal) = (sandbox.path("mnt"), AtomicBool::new(false), life % 3 == 1);
     let actors: [&(dyn Fn(&mut Random) + Sync); 9] = [
-        &|random| library.view(&point, random),
-        &|random| library.view(&point, random),
-        &|random| library.view(&point, random),
-        &|random| library.view(peer.point(), random),
+        &|random| library.view(&point, stale_since, random),
+        &|random| library.view(&point, stale_since, random),
+        &|random| library.view(&point, stale_since, random),
+        &|random| library.view(peer.point(), None, random),
         &|random| library.rearrange(origin.is_none().then_some(&point), random),
         &|random| library.scribble(&point, random),
         &|random| faults::run_command(&point, random),
