@@ -2,17 +2,24 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::Command;
+use std::sync::mpsc::channel;
 use std::thread;
+use std::time::{Duration, Instant};
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
+use reelfs::{Bytes, Config, Engine, Handle, Inode, Recording, SsdConfig, Status, WriteBudget};
 use serde_json::Value;
 
-use crate::support::{Disk, KIB, MIB, Mount, REELFS, Sandbox, eventually, refused, run};
+use crate::support::{Disk, Film, KIB, MIB, Mount, REELFS, Sandbox, eventually, refused, run};
+
+/// What a viewer plays before the other does: a segment, and the longest row of a trace.
+const TURN: u64 = 4 * MIB;
 
 fn replay(trace: &Path, flags: &str) -> Value {
     let mut command = Command::new(env!("CARGO_BIN_EXE_reelfs-sim"));
@@ -20,57 +27,175 @@ fn replay(trace: &Path, flags: &str) -> Value {
     serde_json::from_str(&run(&mut command)).unwrap()
 }
 
-/// The origin bytes of a replay over those of the mount. Two viewers at once pick from eight
-/// films, and some quit early or go back.
-fn prediction(flags: &str, has_ssd: bool, conditions: Option<&str>) -> f64 {
-    let sandbox = Sandbox::new();
-    let films: Vec<_> = (0..8).map(|n| sandbox.film(&format!("film, {n}"), 24 * MIB + n)).collect();
-    let (trace, origin) = (sandbox.path("trace.csv"), conditions.map(|it| sandbox.slow_origin(it)));
+fn eight_films(origin: &Path) -> Vec<Film> {
+    (0..8).map(|n| Film::write(origin, &format!("film, {n}"), 24 * MIB + n)).collect()
+}
+
+/// What one viewer plays. Some films are far more popular, and it may quit early or go back.
+fn viewings(seed: u64, films: &[Film]) -> Vec<(&Film, Vec<Range<u64>>)> {
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+    let viewing = |_| {
+        let film = &films[rng.random_range(0..8).min(rng.random_range(0..8))];
+        let end = film.size.min(rng.random_range(3..10) * TURN);
+        let again = rng.random_bool(0.3).then_some(end / TURN * TURN - 2 * TURN..end);
+        (film, [Some(0..end), again].into_iter().flatten().collect())
+    };
+    (0..16).map(viewing).collect()
+}
+
+/// Two viewers play through a mount as fast as they can. Returns its figures and the replay's.
+fn record_racing(sandbox: &Sandbox, origin: &Path, flags: &str) -> (Status, Value) {
+    let (films, trace) = (eight_films(&sandbox.origin), sandbox.path("trace.csv"));
     let recording = format!("{flags} --record-trace {}", trace.display());
-    let from = if origin.is_some() { sandbox.path("slow") } else { sandbox.origin.clone() };
-    let ssd = if has_ssd { "" } else { "--no-ssd" };
-    let mount = Mount::start(&from, &sandbox.folder("mnt"), &format!("{recording} {ssd}"));
+    let mount = Mount::start(origin, &sandbox.folder("mnt"), &recording);
     thread::scope(|scope| {
         for (seed, mount, films) in [1, 2].map(|seed| (seed, &mount, &films)) {
             scope.spawn(move || {
-                let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
-                for _ in 0..16 {
-                    let film = &films[rng.random_range(0..8).min(rng.random_range(0..8))];
+                for (film, ranges) in viewings(seed, films) {
                     let file = File::open(mount.path(&film.name)).unwrap();
-                    let end = film.size.min(rng.random_range(10..40) * MIB);
-                    film.play(&file, 0..end, 128 * KIB);
-                    if rng.random_bool(0.3) {
-                        film.play(&file, end - 8 * MIB..end, 128 * KIB);
-                    }
+                    ranges.into_iter().for_each(|range| film.play(&file, range, 128 * KIB));
                 }
             });
         }
     });
     let real = mount.settled();
     mount.unmount();
-
-    let predicted = replay(&trace, &format!("{flags} {ssd}"));
-    let ratio = predicted["origin_bytes"].as_f64().unwrap() / real.origin_bytes as f64;
-    println!("predicted ÷ real origin bytes: {ratio:.3}, from {predicted} against {real:?}");
+    let predicted = replay(&trace, flags);
     assert!((0.2..0.9).contains(&(real.origin_bytes as f64 / real.requested_bytes as f64)));
     assert_eq!(predicted["requested_bytes"], real.requested_bytes);
     assert!(fs::metadata(&trace).unwrap().len() < real.requested_bytes / 20_000);
-    ratio
+    (real, predicted)
+}
+
+fn wait<T: Send + 'static>(call: impl FnOnce(Box<dyn FnOnce(T) + Send>)) -> T {
+    let (send, answer) = channel();
+    call(Box::new(move |value| send.send(value).unwrap()));
+    answer.recv_timeout(Duration::from_secs(30)).unwrap()
+}
+
+/// Plays one turn, and lets every fetch and fill end after each read, as they do in a replay.
+fn play_turn(engine: &Engine, (film, handle): (&Film, Handle), turn: Range<u64>, step: u64) {
+    for start in turn.clone().step_by(step as usize) {
+        let range = start..turn.end.min(start + step);
+        let read = wait(|done| {
+            engine.read(handle, start, (range.end - start) as u32, |it| done(it.map(<[_]>::concat)))
+        });
+        film.verify(range, &read.unwrap());
+        let (started, is_busy) = (Instant::now(), |status: Status| {
+            status.ram.busy_pages > 0 || status.ssd.is_some_and(|ssd| ssd.filling_pages > 0)
+        });
+        while is_busy(engine.status()) {
+            assert!(started.elapsed() < Duration::from_secs(30), "it never came to rest");
+            thread::sleep(Duration::from_micros(100));
+        }
+    }
+}
+
+/// The same two viewers take turns at an engine, so that the trace holds all that happened: no
+/// kernel reads ahead or reorders, nothing overlaps, and each read is one that the replay makes.
+fn record_in_turns(mut config: Config) -> (Status, Value) {
+    // An engine cannot run on a thread that has descriptors of its own, as in a `Sandbox`.
+    let [origin, scratch] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let (films, trace) = (eight_films(origin.path()), scratch.path().join("trace.csv"));
+    config.ssd.iter_mut().for_each(|ssd| ssd.directory = scratch.path().join("cache"));
+    config.recording = Some(Recording::new(trace.clone()));
+    let engine = &Engine::new(origin.path(), &config, |_| {}).unwrap();
+    // A row holds at most a sixteenth of the RAM, and is replayed in reads of 1 MiB.
+    let step = MIB.min(config.ram.0 / 16);
+    let [mut one, mut other] = [1, 2].map(|seed| {
+        viewings(seed, &films).into_iter().flat_map(|(film, ranges)| {
+            let found = wait(|done| engine.look_up(Inode::ROOT, film.name.as_os_str(), done));
+            let inode = found.unwrap().entry().unwrap().inode;
+            let handle = wait(|done| engine.open(inode, done)).unwrap().handle;
+            let turns = ranges.into_iter().flat_map(|Range { start, end }| {
+                (start..end).step_by(TURN as usize).map(move |at| at..end.min(at + TURN))
+            });
+            let turns = turns.map(move |turn| play_turn(engine, (film, handle), turn, step));
+            turns.chain(std::iter::once_with(move || engine.close(handle)))
+        })
+    });
+    while one.next().or(other.next()).is_some() {}
+    let real = engine.status();
+    engine.stop();
+
+    let Config { ram, read_ahead, ram_policy, ssd, .. } = &config;
+    let ssd = ssd.as_ref().map_or("--no-ssd".into(), |ssd| {
+        let (size, segment) = (ssd.size.unwrap(), ssd.segment_size.unwrap());
+        let WriteBudget::Size(budget) = ssd.write_budget else { panic!("no size") };
+        format!("--cache-size {} --segment-size {} --write-budget {}", size.0, segment.0, budget.0)
+    });
+    let (ram, read_ahead) = (ram.0, read_ahead.0);
+    let flags = format!("--ram {ram} --read-ahead {read_ahead} --ram-policy {ram_policy} {ssd}");
+    let predicted = replay(&trace, &flags);
+    assert_eq!(predicted["requested_bytes"], real.requested_bytes);
+    (real, predicted)
+}
+
+/// An SSD of twenty segments. The RAM holds one turn and no more, because a mount takes the first
+/// page that it reads of a stored segment through RAM, and a replay does not.
+fn both_tiers(budget: u64) -> Config {
+    let (mut config, mut ssd) = (Config::default(), SsdConfig::new("".into()));
+    (ssd.size, ssd.segment_size) = (Some(Bytes(20 * TURN)), Some(Bytes(TURN)));
+    ssd.write_budget = WriteBudget::Size(Bytes(budget));
+    (config.ram, config.ram_policy) = (Bytes(TURN), "lru".into());
+    (config.read_ahead, config.ssd) = (Bytes(0), Some(ssd));
+    config
 }
 
 #[test]
-fn a_replay_predicts_the_origin_bytes_of_ram_alone() {
-    assert!((0.9..=1.1).contains(&prediction("--ram 64MiB", false, None)));
+fn a_replay_of_ram_alone_is_exact_for_viewers_that_take_turns() {
+    let mut config = Config::default();
+    // A longer window would depend on how fast this machine reads.
+    (config.ram, config.read_ahead) = (Bytes(64 * MIB), Bytes(MIB));
+    let (real, predicted) = record_in_turns(config);
+    assert_eq!(predicted["origin_bytes"], real.origin_bytes);
+    assert_eq!(predicted["ram_hit_bytes"], real.ram_hit_bytes);
+    assert!(real.ram_hit_bytes > 64 * MIB && real.origin_bytes > 8 * 24 * MIB);
 }
 
 #[test]
-fn a_replay_predicts_the_origin_bytes_of_both_tiers_over_a_slow_link() {
+fn a_replay_of_both_tiers_is_exact_for_viewers_that_take_turns() {
+    let (real, predicted) = record_in_turns(both_tiers(1 << 40));
+    assert_eq!(predicted["origin_bytes"], real.origin_bytes);
+    let hits = ["ram_hit_bytes", "ssd_hit_bytes"].map(|it| predicted[it].as_u64().unwrap());
+    assert_eq!(hits[0] + hits[1], real.ram_hit_bytes + real.ssd_hit_bytes);
+    assert_eq!(predicted["rejected_bytes"], serde_json::json!(real.ssd.unwrap().rejected_bytes));
+    // More was written than fits, so segments were evicted.
+    assert!(real.ssd_hit_bytes > 80 * MIB && real.ssd_written_bytes > 100 * MIB);
+}
+
+/// A mount is charged what its filesystem writes, and a replay an estimate. So the two run out a
+/// few pages apart, and each later play of those pages differs.
+#[test]
+fn a_replay_runs_out_of_budget_with_the_mount_for_viewers_that_take_turns() {
+    let (size, budget) = (20 * TURN, 20 * MIB);
+    let (real, predicted) = record_in_turns(both_tiers(budget));
+    for written in [real.ssd_written_bytes, predicted["ssd_written_bytes"].as_u64().unwrap()] {
+        assert!((size + budget - TURN..=size + budget).contains(&written), "{written}");
+    }
+    let ratio = predicted["origin_bytes"].as_f64().unwrap() / real.origin_bytes as f64;
+    assert!((0.97..=1.03).contains(&ratio), "{predicted} against {real:?}");
+}
+
+#[test]
+fn a_replay_predicts_the_origin_bytes_of_ram_alone_for_viewers_that_race() {
+    let sandbox = Sandbox::new();
+    let (real, predicted) = record_racing(&sandbox, &sandbox.origin, "--ram 64MiB --no-ssd");
+    let ratio = predicted["origin_bytes"].as_f64().unwrap() / real.origin_bytes as f64;
+    assert!((0.9..=1.1).contains(&ratio), "{predicted} against {real:?}");
+}
+
+/// Which titles so small a cache admits turns on the order of reads within a row, which no trace
+/// holds. What was read, and the cap on what is written, do not.
+#[test]
+fn a_replay_has_every_read_and_the_budget_of_viewers_that_race_over_a_slow_link() {
     let flags = "--ram 32MiB --cache-size 80MiB --segment-size 4MiB --write-budget 50%";
-    // Of twenty segments, it matters which the last of the budget goes to, and that is a race.
-    let mut ratios =
-        [(); 3].map(|()| prediction(flags, true, Some("--latency 5ms --bandwidth 60MB")));
-    ratios.sort_by(f64::total_cmp);
-    assert!((0.9..=1.1).contains(&ratios[1]), "{ratios:?}");
+    let sandbox = Sandbox::new();
+    let origin = sandbox.slow_origin("--latency 5ms --bandwidth 60MB");
+    let (real, predicted) = record_racing(&sandbox, origin.point(), flags);
+    for written in [real.ssd_written_bytes, predicted["ssd_written_bytes"].as_u64().unwrap()] {
+        assert!((80 * MIB..=120 * MIB).contains(&written), "{written}");
+    }
 }
 
 #[test]
