@@ -4,7 +4,7 @@ export PATH := $(CURDIR)/target/peers/bin:$(HOME)/.cargo/bin:$(PATH):/usr/sbin:/
 
 SEED := 1
 SOAK_SECONDS := 15
-FUZZ_CASES := 1000000
+FUZZ_SECONDS := 60
 PYTHON_TOOLS := target/linters/bin
 WEB_TOOLS := target/peers/node_modules/.bin
 
@@ -61,9 +61,10 @@ soak:
 	tools/setup.sh test
 	SOAK_SECONDS=$(SOAK_SECONDS) SOAK_SEED=$(SEED) cargo $(AS_ROOT) test --locked --test mount soak -- --nocapture
 
+# `make fuzz ONLY="traces ledger"` runs some targets alone.
 fuzz:
-	tools/setup.sh build
-	FUZZ_CASES=$(FUZZ_CASES) FUZZ_SEED=$(SEED) cargo test --locked --lib --bins fuzz_
+	tools/setup.sh fuzz
+	tools/fuzz/run.sh $(FUZZ_SECONDS) $(ONLY)
 
 # Three release builds, which is too slow for every change.
 test-installs:
@@ -78,7 +79,7 @@ lint:
 	$(PYTHON_TOOLS)/ruff check --no-cache tools
 	$(PYTHON_TOOLS)/ruff format --no-cache --check --line-length 100 tools
 	$(PYTHON_TOOLS)/mypy --strict --cache-dir target/mypy tools/*.py
-	shellcheck --external-sources .ci/run tools/*.sh tools/guest/*.sh tools/package/*.sh
+	shellcheck --external-sources .ci/run tools/*.sh tools/fuzz/*.sh tools/guest/*.sh tools/package/*.sh
 	$(WEB_TOOLS)/biome ci --colors=off --indent-style=space --line-width=100 --error-on-warnings fuse/web/page.js fuse/web/page.css
 	$(WEB_TOOLS)/tsc --noEmit --strict --allowJs --checkJs --target es2022 --module es2022 --lib es2022,dom fuse/web/page.js
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs what one make target needs and the machine lacks.
-# Usage: tools/setup.sh build|deb|demo|demo-cluster|test|shares|lint|bench
+# Usage: tools/setup.sh build|deb|demo|demo-cluster|test|shares|fuzz|lint|bench
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -17,10 +17,11 @@ test)
     needs+=(dpkg-shlibdeps:dpkg-dev man:man-db systemd-analyze:systemd chromium:chromium)
     ;;
 shares) ;;
+fuzz) needs+=(c++:build-essential jq:jq) ;;
 lint) needs+=(shellcheck:shellcheck npm:npm python3:python3) ;;
 bench) needs+=(fio:fio mergerfs:mergerfs python3:python3) ;;
 *)
-    echo "usage: $0 build|deb|demo|demo-cluster|test|shares|lint|bench" >&2
+    echo "usage: $0 build|deb|demo|demo-cluster|test|shares|fuzz|lint|bench" >&2
     exit 2
     ;;
 esac

@@ -1,0 +1,1 @@
+//! Empty: only the library that `libfuzzer-sys` compiles is used.
