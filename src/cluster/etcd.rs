@@ -25,6 +25,7 @@ const WATCH_LIFE: Duration = Duration::from_secs(20);
 const MEMBER_WAIT: Duration = Duration::from_secs(3);
 const LOG_IN: &str = "auth/authenticate";
 const DOWN: &str = "check that it runs, and --cluster";
+const FOREIGN: &str = "the answer is not etcd's";
 const MOST_ANSWER_BYTES: u64 = 256 << 20;
 
 /// What went wrong, in words for `status`.
@@ -213,12 +214,11 @@ impl Etcd {
     /// A streaming call puts its errors in the body.
     fn parse(&self, answer: &[u8]) -> Result<Value> {
         let failed = |cause: &str| self.failed(self.current.load(Relaxed), cause);
-        let answer: Value =
-            serde_json::from_slice(answer).map_err(|_| failed("the answer is not etcd's"))?;
+        let answer: Value = serde_json::from_slice(answer).map_err(|_| failed(FOREIGN))?;
         match answer["error"]["message"].as_str() {
             Some(cause) => Err(failed(cause)),
             None if answer["header"].is_null() && answer["result"].is_null() => {
-                Err(failed("the answer is not etcd's"))
+                Err(failed(FOREIGN))
             }
             None => Ok(answer),
         }
@@ -236,7 +236,11 @@ impl Etcd {
     }
 
     pub fn grant(&self, life: Duration) -> Result<Lease> {
-        Ok(Lease(number(&self.call("lease/grant", &json!({ "TTL": life.as_secs() }))?["ID"])))
+        match number(&self.call("lease/grant", &json!({ "TTL": life.as_secs() }))?["ID"]) {
+            // That stands for no lease, and keys under it would outlive the node.
+            0 => Err(self.failed(self.current.load(Relaxed), FOREIGN)),
+            id => Ok(Lease(id)),
+        }
     }
 
     /// Returns false if it has run out.
@@ -280,17 +284,21 @@ impl Etcd {
 
     /// Every key under a prefix, as they all were at the revision that it returns.
     pub fn list(&self, prefix: &str, mut visit: impl FnMut(Change)) -> Result<Revision> {
-        let (mut from, mut revision) = (prefix.to_owned(), 0);
+        let (mut from, mut revision) = (prefix.as_bytes().to_vec(), 0);
         loop {
             let range = json!({ "key": text(&from), "range_end": end_of(prefix), "limit": KEYS_A_PAGE, "revision": revision });
             let page = self.call("kv/range", &range)?;
             revision = if revision == 0 { number(&page["header"]["revision"]) } else { revision };
-            items(&page["kvs"])
-                .iter()
-                .for_each(|pair| visit((key_of(pair), Some(bytes(&pair["value"])))));
-            match items(&page["kvs"]).last().filter(|_| page["more"] == true) {
-                Some(last) => from = key_of(last) + "\0",
-                None => return Ok(Revision(revision)),
+            for pair in items(&page["kvs"]) {
+                let key = bytes(&pair["key"]);
+                if key < from {
+                    return Err(self.failed(self.current.load(Relaxed), FOREIGN));
+                }
+                visit((key_of(pair), Some(bytes(&pair["value"]))));
+                from = [&key[..], b"\0"].concat();
+            }
+            if page["more"] != true || items(&page["kvs"]).is_empty() {
+                return Ok(Revision(revision));
             }
         }
     }
@@ -303,9 +311,10 @@ impl Etcd {
         mut seen: Revision,
         mut visit: impl FnMut(Change) -> bool,
     ) -> Result<Option<Revision>> {
-        let range = json!({ "key": text(prefix), "range_end": end_of(prefix), "start_revision": seen.0 + 1 });
+        let range = json!({ "key": text(prefix), "range_end": end_of(prefix), "start_revision": seen.0.saturating_add(1) });
         let body = self.post("watch", &json!({ "create_request": range }), WATCH_LIFE)?;
-        let mut lines = BufReader::new(body.into_reader()).split(b'\n');
+        let mut lines =
+            BufReader::new(body.into_with_config().limit(MOST_ANSWER_BYTES).reader()).split(b'\n');
         while let Some(Ok(line)) = lines.next() {
             let answer = &self.parse(&line)?["result"];
             // It has been compacted, or restored from a backup.
@@ -318,9 +327,55 @@ impl Etcd {
                 if !visit((key_of(&event["kv"]), value)) {
                     return Ok(None);
                 }
-                seen = Revision(number(&event["kv"]["mod_revision"]));
+                seen = seen.max(Revision(number(&event["kv"]["mod_revision"])));
             }
         }
         Ok(Some(seen))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::tests::scripted_agent;
+
+    /// The input is the bodies of successive answers, with a zero byte between them.
+    #[test]
+    fn fuzz_etcd_replies() {
+        let header = r#""header":{"revision":"7"}"#;
+        let pair = r#"{"key":"YS9i","value":"Yw==","mod_revision":"6"}"#;
+        let samples = [
+            format!(r#"{{{header},"ID":"12","succeeded":true}}"#),
+            format!(r#"{{{header},"kvs":[{pair}],"more":true}}{}{{{header}}}"#, '\0'),
+            format!(r#"{{"result":{{{header},"TTL":"5","events":[{{"kv":{pair}}}]}}}}"#),
+            format!(r#"{{"result":{{{header},"events":[{{"type":"DELETE","kv":{pair}}}]}}}}"#),
+            format!(r#"{{"result":{{{header},"canceled":true}}}}"#),
+            r#"{"error":{"message":"permission denied"}}"#.into(),
+        ];
+        let (agent, answers) = scripted_agent();
+        let (urls, (current, login, token)) =
+            (vec![Uri::from_static("http://127.0.0.1:1/")], Default::default());
+        let etcd = Etcd { agent, urls, current, login, token };
+        crate::fuzz::fuzz(&samples.each_ref().map(String::as_bytes), |input| {
+            let answering = || {
+                let answer = |body| ureq::http::Response::new(Body::builder().data(body));
+                *answers.lock() = input.rsplit(|&byte| byte == 0).map(answer).collect();
+                &etcd
+            };
+            // Keys that are put under a lease of zero never expire.
+            assert_ne!(answering().grant(PATIENCE), Ok(Lease(0)));
+            if let Err(error) = answering().renew(Lease(1)) {
+                assert!(!error.0.contains(char::is_control), "{error:?}");
+            }
+            let mut keys = Vec::new();
+            let listed = answering().list("a/", |(key, _)| keys.push(key));
+            keys.retain(|key| !key.contains(char::REPLACEMENT_CHARACTER));
+            // A listing that does not move on would never end.
+            assert!(keys.is_sorted_by(|a, b| a < b), "{keys:?}");
+            // A watch that goes back would bring old values back.
+            let seen = listed.unwrap_or(Revision(5));
+            let watched = answering().watch("a/", seen, |_| true);
+            assert!(watched.ok().flatten().is_none_or(|next| next >= seen));
+        });
     }
 }

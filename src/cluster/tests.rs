@@ -3,10 +3,15 @@
 use std::net::TcpListener;
 use std::thread;
 
+use parking_lot::Mutex;
+use ureq::Body;
+use ureq::http::Response;
+use ureq::middleware::MiddlewareNext;
+
 use super::client::get;
 use super::secret::Secret;
 use super::server::{Request, Server, parse};
-use super::transfer::{MOST_BYTES, path_of};
+use super::transfer::{CHECKSUM, MOST_BYTES, checksum, path_of};
 use super::*;
 use crate::policy::network::SiteId;
 
@@ -80,7 +85,7 @@ fn only_one_bounded_range_of_one_title_is_a_request() {
 }
 
 #[test]
-fn fuzz_requests_and_keys() {
+fn fuzz_peer_requests() {
     let request =
         format!("GET {} HTTP/1.1\r\nHost: a\r\nRange: bytes=4096-8191\r\n\r\n", path_of(TAG));
     crate::fuzz::fuzz(&[request.as_bytes()], |input| {
@@ -88,6 +93,58 @@ fn fuzz_requests_and_keys() {
             assert!((1..=MOST_BYTES).contains(&(bytes.end - bytes.start)));
         }
     });
+}
+
+/// An agent that has no network. Its requests get these answers, last first, and then errors.
+pub(super) fn scripted_agent() -> (ureq::Agent, Arc<Mutex<Vec<Response<Body>>>>) {
+    let answers = Arc::new(Mutex::new(Vec::new()));
+    let left = Arc::clone(&answers);
+    let answer = move |_: ureq::http::Request<ureq::SendBody>, _: MiddlewareNext| {
+        left.lock().pop().ok_or(ureq::Error::ConnectionFailed)
+    };
+    (ureq::Agent::config_builder().middleware(answer).build().into(), answers)
+}
+
+#[test]
+fn fuzz_peer_responses() {
+    let (bytes, (agent, answers)) = (4..20, scripted_agent());
+    let (data, sum) = (content(&bytes), checksum(TAG, &bytes, &content(&bytes)));
+    let sample = [format!("206\n16\n{sum}\n").as_bytes(), &data].concat();
+    // A status, a length, a checksum and a body.
+    let fetch = |input: &[u8]| {
+        let mut parts = input.splitn(4, |&byte| byte == b'\n');
+        let head = Response::builder().status(parts.next()?);
+        let body = Body::builder().limit(str::from_utf8(parts.next()?).ok()?.parse().ok()?);
+        let response = head.header(CHECKSUM, parts.next()?).body(body.data(parts.next()?));
+        *answers.lock() = vec![response.ok()?];
+        get(&agent, "127.0.0.1:1", TAG, &bytes).ok()?
+    };
+    assert_eq!(fetch(&sample).as_ref(), Some(&data));
+    crate::fuzz::fuzz(&[&sample], |input| {
+        if let Some(taken) = fetch(input) {
+            assert_eq!(taken.len(), data.len());
+            assert!(String::from_utf8_lossy(input).contains(&checksum(TAG, &bytes, &taken)));
+        }
+    });
+}
+
+/// What a member may have sealed, once it is opened.
+#[test]
+fn fuzz_holdings() {
+    let sample = postcard::to_stdvec(&Holding::new(2, vec![0..9, 20..SIZE]).unwrap()).unwrap();
+    crate::fuzz::fuzz(&[&sample], |input| {
+        let Ok(holding) = postcard::from_bytes::<Holding>(input) else { return };
+        let (mut view, site) = (view::View::default(), keys::site_of("a:1"));
+        view.facts.learn(view::News::Member("a:1".into(), Some(true)));
+        for (holding, bytes) in [(Some(holding.clone()), holding.bytes()), (None, 0)] {
+            view.facts.learn(view::News::Title(site, TAG.name, holding));
+            assert_eq!(view.report(SiteId(0))[0].held_bytes, bytes);
+        }
+    });
+}
+
+#[test]
+fn fuzz_etcd_keys() {
     let keys = keys::Keys::new("reelfs/".into(), &Secret::new(b"ours"));
     let samples = [keys::Key::Title(SiteId(1), Name(2)), keys::Key::Member("a:1".into())]
         .map(|it| keys.of(&it));

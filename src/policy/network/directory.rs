@@ -49,7 +49,7 @@ impl Holding {
     }
 
     pub fn bytes(&self) -> u64 {
-        self.runs.iter().map(|run| run.end.saturating_sub(run.start)).sum()
+        self.runs.iter().map(|run| run.end.saturating_sub(run.start)).fold(0, u64::saturating_add)
     }
 }
 
