@@ -212,13 +212,26 @@ mod tests {
         let attributes =
             crate::origin::Held::of(&std::fs::File::open("/").unwrap()).attributes().unwrap();
         let listed = |name: &str| Listed { name: name.into(), attributes, examined: true };
-        let sample = Arc::new(Listing::new(vec![listed("a"), listed("b")])).encode();
-        crate::fuzz::fuzz(&[&sample], |input| {
-            let Some(listing) = <Arc<Listing>>::decode(input) else { return };
-            assert_eq!(
-                <Arc<Listing>>::decode(&listing.encode()).unwrap().entries.len(),
-                listing.entries.len()
-            );
+        let samples = [
+            Arc::new(Listing::new(vec![listed("a"), listed("b")])).encode(),
+            (7, Some(attributes)).encode(),
+            (7, Answer::Ok(b"target"[..].into())).encode(),
+            vec![(PathBuf::from("a/b"), PathBuf::from("c"))].encode(),
+        ];
+        crate::fuzz::fuzz(&samples.each_ref().map(Vec::as_slice), |input| {
+            survives_saving::<Arc<Listing>>(input);
+            survives_saving::<(u64, Option<Attributes>)>(input);
+            survives_saving::<(u64, Answer)>(input);
+            survives_saving::<Capacity>(input);
+            survives_saving::<Vec<(PathBuf, PathBuf)>>(input);
+            survives_saving::<OriginEntry>(input);
+            survives_saving::<crate::catalog::Alias>(input);
         });
+    }
+
+    fn survives_saving<T: Fact>(input: &[u8]) {
+        if let Some(saved) = T::decode(input).map(|it| it.encode()) {
+            assert_eq!(T::decode(&saved).map(|it| it.encode()), Some(saved));
+        }
     }
 }

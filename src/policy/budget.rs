@@ -26,6 +26,15 @@ pub struct Spending {
     slots: VecDeque<(u64, u64)>,
 }
 
+impl Spending {
+    /// Whether a budget could have left it, so that no sum overflows.
+    pub(crate) fn is_sane(&self) -> bool {
+        self.slots.len() as u64 <= SLOTS_A_DAY + 1
+            && self.slots.iter().is_sorted_by(|a, b| a.0 < b.0)
+            && self.slots.iter().all(|&(slot, bytes)| slot < 1 << 32 && bytes < 1 << 56)
+    }
+}
+
 /// What a charge was paid from, so that the unused part can be given back.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Receipt {
@@ -46,8 +55,8 @@ pub(crate) struct Budget {
 impl Budget {
     /// A directory that has grown gets the difference as a further allowance.
     pub fn new(limit: Option<u64>, size: u64, mut spending: Spending) -> Self {
-        spending.allowance += size.saturating_sub(spending.granted);
-        spending.allowance = spending.allowance.min(size);
+        let growth = size.saturating_sub(spending.granted);
+        spending.allowance = spending.allowance.saturating_add(growth).min(size);
         spending.granted = spending.granted.max(size);
         let daily_sum = spending.slots.iter().map(|&(_, bytes)| bytes).sum();
         Self { limit, spending, daily_sum, charged: 0 }

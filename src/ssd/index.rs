@@ -126,12 +126,14 @@ impl Index {
     }
 
     pub fn load(&mut self, layout: Layout, now: f64) -> rusqlite::Result<Contents> {
-        let mut contents = Contents::default();
         if self.file_bytes() == 0 {
-            return Ok(contents);
+            return Ok(Contents::default());
         }
-        let connection = self.connection.insert(self.connect()?);
-        let mut owners = Vec::new();
+        Self::read(self.connection.insert(self.connect()?), layout, now)
+    }
+
+    fn read(connection: &Connection, layout: Layout, now: f64) -> rusqlite::Result<Contents> {
+        let (mut contents, mut owners) = (Contents::default(), Vec::new());
         let has_history = has_history(connection)?;
         if has_history {
             let row = connection.query_row("SELECT json FROM lessons", [], |row| row.get(0));
@@ -321,4 +323,96 @@ fn segment_from(
         read_at: sane(row.get(7)?, now),
         worth: 0.0,
     }))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use rusqlite::types::Value;
+
+    use super::*;
+    use crate::policy::Moment;
+    use crate::policy::ssd::Ssd;
+
+    #[derive(serde::Serialize, serde::Deserialize)]
+    enum Cell {
+        Null,
+        Integer(i64),
+        Real(f64),
+        Blob(Vec<u8>),
+    }
+
+    /// Of the tables of titles and of segments.
+    type Tables = (Vec<[Cell; 10]>, Vec<[Cell; 8]>);
+
+    fn insert(connection: &Connection, table: &str, row: &[Cell]) {
+        let values = row.iter().map(|cell| match cell {
+            Cell::Null => Value::Null,
+            Cell::Integer(number) => Value::Integer(*number),
+            Cell::Real(number) => Value::Real(*number),
+            Cell::Blob(bytes) => Value::Blob(bytes.clone()),
+        });
+        let sql = format!("REPLACE INTO {table} VALUES (?{})", ", ?".repeat(row.len() - 1));
+        // SQLite refuses a key of the wrong type, and then no index has that row.
+        let _ =
+            connection.prepare_cached(&sql).unwrap().execute(rusqlite::params_from_iter(values));
+    }
+
+    fn sample() -> Vec<u8> {
+        use Cell::{Blob, Integer as Int, Null, Real};
+        let title = |name, [head, tail]: [Cell; 2]| {
+            let reach = Blob(1f32.to_le_bytes().repeat(BANDS));
+            [Int(name), Int(7), Int(8), Int(9 << 20), Int(name), reach, Real(5.0), Null, head, tail]
+        };
+        let segment = |file, id, blocks, part| {
+            [Int(file), Int(id), blocks, Int(part), Int(2), Real(1.5), Real(3.0), Real(4.0)]
+        };
+        let tables: Tables = (
+            vec![title(1, [Null, Null]), title(2, [Int(1 << 20), Int(8 << 20)])],
+            vec![
+                segment(1, 0, Null, 1),
+                segment(2, 0, Null, 0),
+                segment(2, 2, Blob(vec![15; 8]), 2),
+            ],
+        );
+        postcard::to_stdvec(&tables).unwrap()
+    }
+
+    /// SQLite keeps no checksums, so damage can put any value in any cell. The policy starts from
+    /// whatever is read, and its accounts have to add up.
+    #[test]
+    fn fuzz_index() {
+        let mut config = crate::SsdConfig::new("cache".into());
+        (config.size, config.segment_size) = (Some(Bytes(8 << 20)), Some(Bytes(4 << 20)));
+        let (connection, now) =
+            (Connection::open_in_memory().unwrap(), Moment(Duration::from_secs(1000)));
+        connection.execute_batch(&[SCHEMA, ADD_HISTORY].concat()).unwrap();
+        let start = |input: &[u8]| {
+            let (titles, segments) = postcard::from_bytes::<Tables>(input).ok()?;
+            let batch = connection.unchecked_transaction().unwrap();
+            titles.iter().for_each(|row| insert(&batch, "titles", row));
+            segments.iter().for_each(|row| insert(&batch, "segments", row));
+            let (settings, budget) = config.imagine(1 << 18).unwrap();
+            let Contents { titles, lessons, strays } =
+                Index::read(&batch, settings.layout, now.seconds()).ok()?;
+            let names = Vec::from_iter(titles.keys().copied());
+            let mut policy = Ssd::new(now, settings, budget, (titles, lessons));
+            policy.put_back(&strays);
+            let used = policy.used_in_all();
+            assert!(used <= settings.capacity);
+            for name in names {
+                if let Some(key) = policy.stored_key(name) {
+                    let runs = policy.stored_runs(&key);
+                    let bytes: u64 = runs.iter().map(|run| run.end - run.start).sum();
+                    assert_eq!(bytes, policy.stored_bytes(&key));
+                }
+                policy.evict(name);
+            }
+            assert_eq!((policy.used_in_all(), policy.segment_count()), (0, 0));
+            Some(used)
+        };
+        assert!(start(&sample()).unwrap() > 0);
+        crate::fuzz::fuzz(&[&sample()], |input| _ = start(input));
+    }
 }

@@ -86,11 +86,46 @@ pub(super) struct Record {
     pub closed_with: Option<u64>,
 }
 
+impl Record {
+    /// Whether a mount could have written it. A checksum does not show that.
+    fn is_sane(&self) -> bool {
+        let is_size = |bytes: u64| bytes.is_power_of_two() && (1 << 12..=1 << 28).contains(&bytes);
+        is_size(self.shape.segment_bytes)
+            && is_size(self.shape.block_bytes)
+            && self.clock.time.as_secs() < 1 << 40
+            && self.lease < 1 << 56
+            && self.spending.is_sane()
+    }
+}
+
 pub(super) fn is_ledger(path: &Path) -> bool {
     let mut magic = [0; MAGIC.len()];
     path.is_file()
         && fs::File::open(path).and_then(|file| file.read_exact_at(&mut magic, 0)).is_ok()
         && magic == *MAGIC
+}
+
+/// One copy of a record, from its JSON.
+fn encode(text: &[u8]) -> Vec<u8> {
+    let mut copy =
+        [&MAGIC[..], &[0; 8], &FORMAT.to_le_bytes(), &(text.len() as u32).to_le_bytes(), text]
+            .concat();
+    assert!(copy.len() <= COPY_BYTES, "a day's slots fit in one block");
+    copy.resize(COPY_BYTES, 0);
+    let checksum = XxHash3_64::oneshot(&copy[16..]);
+    copy[8..16].copy_from_slice(&checksum.to_le_bytes());
+    copy
+}
+
+/// `None` if the copy is damaged.
+fn decode(copy: &[u8]) -> Result<Option<Record>, CacheError> {
+    if !copy.starts_with(MAGIC) || copy[8..16] != XxHash3_64::oneshot(&copy[16..]).to_le_bytes() {
+        return Ok(None);
+    }
+    let word = |at: usize| u32::from_le_bytes(std::array::from_fn(|i| copy[at + i]));
+    check_format(word(16))?;
+    let text = copy[HEADER_BYTES..].get(..word(20) as usize);
+    Ok(text.and_then(|text| serde_json::from_slice(text).ok()).filter(Record::is_sane))
 }
 
 pub(super) struct Ledger(pub PathBuf);
@@ -102,29 +137,15 @@ impl Ledger {
         let Ok(file) = fs::File::open(&self.0) else { return Ok(None) };
         for offset in [0, COPY_BYTES as u64] {
             let mut copy = [0; COPY_BYTES];
-            let word =
-                |copy: &[u8], at: usize| u32::from_le_bytes(std::array::from_fn(|i| copy[at + i]));
-            if file.read_exact_at(&mut copy, offset).is_ok()
-                && copy.starts_with(MAGIC)
-                && copy[8..16] == XxHash3_64::oneshot(&copy[16..]).to_le_bytes()
-            {
-                check_format(word(&copy, 16))?;
-                let text = copy[HEADER_BYTES..].get(..word(&copy, 20) as usize);
-                records.extend(text.and_then(|text| serde_json::from_slice::<Record>(text).ok()));
+            if file.read_exact_at(&mut copy, offset).is_ok() {
+                records.extend(decode(&copy)?);
             }
         }
         Ok(records.into_iter().max_by_key(|record| record.serial))
     }
 
     pub fn write(&self, record: &Record) -> io::Result<()> {
-        let text = serde_json::to_vec(record)?;
-        let mut copy =
-            [&MAGIC[..], &[0; 8], &FORMAT.to_le_bytes(), &(text.len() as u32).to_le_bytes(), &text]
-                .concat();
-        assert!(copy.len() <= COPY_BYTES, "a day's slots fit in one block");
-        copy.resize(COPY_BYTES, 0);
-        let checksum = XxHash3_64::oneshot(&copy[16..]);
-        copy[8..16].copy_from_slice(&checksum.to_le_bytes());
+        let copy = encode(&serde_json::to_vec(record)?);
         let file = private_file().create(true).open(&self.0)?;
         for offset in [0, COPY_BYTES as u64] {
             file.write_all_at(&copy, offset)?;
@@ -173,5 +194,28 @@ mod tests {
             let read = ledger.read().unwrap().map(|read| read.spending);
             assert_eq!(read.as_ref(), survives.then_some(budget.spending()));
         }
+    }
+
+    /// The input is a record under a good checksum, and is used as a start uses it.
+    #[test]
+    fn fuzz_ledger() {
+        let sample = br#"{"serial":3,"clock":{"boot":"a","uptime":{"secs":9,"nanos":0},
+            "time":{"secs":2000,"nanos":0}},"lease":1048576,"closed_with":8192,
+            "shape":{"size":83886080,"segment_bytes":4194304,"block_bytes":16384},
+            "spending":{"granted":83886080,"allowance":5,"slots":[[0,4096],[2,8192]]}}"#;
+        assert!(decode(&encode(sample)).unwrap().is_some());
+        let (config, page) = (crate::SsdConfig::new("cache".into()), 1 << 18);
+        crate::fuzz::fuzz(&[sample], |input| {
+            let text = &input[..input.len().min(COPY_BYTES - HEADER_BYTES)];
+            let Some(last) = decode(&encode(text)).unwrap() else { return };
+            let Ok(shape) = config.shape(Some(last.shape), page, u64::MAX) else { return };
+            assert!(config.divide(shape).0.capacity < shape.size);
+            let clock = Clock::resume_at(Some(&last.clock), "b".into(), Duration::ZERO);
+            let mut budget = Budget::new(Some(page), shape.size, last.spending);
+            budget.charge(clock.now(), last.lease);
+            assert!(budget.remaining(clock.now()) <= shape.size.saturating_add(page));
+            let next = Record { clock, spending: budget.spending().clone(), ..last };
+            assert!(serde_json::to_vec(&next).unwrap().len() <= COPY_BYTES - HEADER_BYTES);
+        });
     }
 }
