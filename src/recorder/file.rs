@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 
 /// The header of a trace. It names format 1; see docs/formats.md.
 pub const COLUMNS: [&str; 6] = ["time", "stream", "file", "offset", "length", "file_size"];
+/// A replay takes no later time, so a row that has one is damaged.
+const LATEST_TIME: Duration = Duration::from_secs(10_000_000_000);
 /// Enough for two rows with the longest path, all of it escaped.
 const TAIL_BYTES: u64 = 64 << 10;
 /// A mount that was just unmounted may still be writing its last rows.
@@ -71,7 +73,7 @@ impl TraceFile {
         let torn = lines.next().unwrap_or_default();
         let time = |line: &[u8]| {
             let field = str::from_utf8(line.split(|&byte| byte == b',').next()?).ok()?;
-            Duration::try_from_secs_f64(field.parse().ok()?).ok()
+            Duration::try_from_secs_f64(field.parse().ok()?).ok().filter(|&it| it <= LATEST_TIME)
         };
         let last_time = lines.find_map(time).unwrap_or_default();
         // A crash may have left half a row.
@@ -87,5 +89,26 @@ impl TraceFile {
             .inspect_err(|_| drop(self.file.set_len(self.len)))?;
         self.len += rows.len() as u64;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The input is what follows the header in a trace that a mount is to add to.
+    #[test]
+    fn fuzz_trace_tails() {
+        let (file, header) = (tempfile::NamedTempFile::new().unwrap(), COLUMNS.join(",") + "\n");
+        crate::fuzz::fuzz(&[b"1766000000.5,1,a,0,5,9\n1766000001,1,a,0,0,9\n17"], |input| {
+            let text = [header.as_bytes(), input].concat();
+            file.as_file().write_all_at(&text, 0).unwrap();
+            file.as_file().set_len(text.len() as u64).unwrap();
+            let Ok(trace) = TraceFile::open(file.path()) else { return };
+            let (kept, torn) = text.split_at(trace.len as usize);
+            assert!(kept.ends_with(b"\n") && !torn.contains(&b'\n'));
+            // New rows go on from this time.
+            assert!(trace.last_time <= LATEST_TIME);
+        });
     }
 }
