@@ -91,17 +91,26 @@ fn split(options: &OsStr) -> Vec<OsString> {
     split.into_iter().filter(|option| !option.is_empty()).map(OsString::from_vec).collect()
 }
 
-pub fn run(words: &[OsString]) -> Result<()> {
-    let (call, command) = (Call::parse_from(words), environment::mount_command());
+/// What a mount's options ask for.
+struct Options {
+    /// Of `reelfs mount`.
+    flags: Vec<OsString>,
+    /// Switches that are off, whatever the environment says.
+    turned_off: Vec<OsString>,
+    kernel_options: Vec<MountOption>,
+    is_remount: bool,
+}
+
+fn parse(command: &clap::Command, options: &[OsString], is_sloppy: bool) -> Result<Options> {
     let (mut flags, mut kernel_options) = (Vec::new(), Vec::new());
     let mut turned_off = Vec::<OsString>::new();
     let (mut is_read_only, mut is_remount) = (false, false);
-    for option in call.options.iter().flat_map(|options| split(options)) {
+    for option in options.iter().flat_map(|options| split(options)) {
         let mut parts = option.as_bytes().splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
         let (name, value) = (printable(parts.next().unwrap_or_default()), parts.next());
         match (
             &*name,
-            environment::flags(&command).find(|(flag, _)| *flag == name.replace('_', "-")),
+            environment::flags(command).find(|(flag, _)| *flag == name.replace('_', "-")),
         ) {
             (_, Some(("http-token", _))) => bail!(
                 "every user can read the option {name}; put the token in a file, and name that \
@@ -124,13 +133,20 @@ pub fn run(words: &[OsString]) -> Result<()> {
             ("dirsync", _) => kernel_options.push(MountOption::DirSync),
             // A remount repeats what the kernel shows.
             ("user_id" | "group_id", _) => {}
-            _ if call.sloppy
+            _ if is_sloppy
                 || IGNORED.contains(&&*name)
                 || name.to_lowercase().starts_with("x-") => {}
             _ => bail!("there is no option {name}; `reelfs mount --help` lists them, as flags"),
         }
     }
     flags.extend(is_read_only.then(|| "--read-only".into()));
+    Ok(Options { flags, turned_off, kernel_options, is_remount })
+}
+
+pub fn run(words: &[OsString]) -> Result<()> {
+    let call = Call::parse_from(words);
+    let Options { flags, turned_off, kernel_options, is_remount } =
+        parse(&environment::mount_command(), &call.options, call.sloppy)?;
     let words = [
         vec!["reelfs".into(), "mount".into()],
         flags,
@@ -166,11 +182,24 @@ mod tests {
     use super::*;
 
     #[test]
-    fn fuzz_options() {
-        crate::fuzz::fuzz(&[br#"ro,cache-dir="/a,b=1G",,x-a=b"#], |input| {
+    fn fuzz_fstab() {
+        let command = environment::mount_command();
+        let samples: [&[u8]; 2] = [
+            br#"ro,cache-dir="/a,b=1G",,x-a=b"#,
+            b"allow_other=off,no-ssd,noexec,remount,user_id=0",
+        ];
+        crate::fuzz::fuzz(&samples, |input| {
             let options = split(OsStr::from_bytes(input));
             let kept = |bytes: &[u8]| bytes.iter().filter(|it| !b",\"".contains(it)).count();
             assert_eq!(options.iter().map(|it| kept(it.as_bytes())).sum::<usize>(), kept(input));
+            match parse(&command, &[OsStr::from_bytes(input).into()], false) {
+                // No option can become the origin or the mount point, or show the token.
+                Ok(Options { flags, .. }) => assert!(flags.iter().all(|flag| {
+                    let flag = flag.as_bytes();
+                    flag.starts_with(b"--") && flag != b"--" && !flag.starts_with(b"--http-token=")
+                })),
+                Err(error) => assert!(!error.to_string().contains(char::is_control), "{error:?}"),
+            }
         });
     }
 }

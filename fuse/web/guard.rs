@@ -103,4 +103,29 @@ mod tests {
             assert!(given.to_ascii_lowercase().contains(&host_of(&given)));
         });
     }
+
+    #[test]
+    fn fuzz_http() {
+        let guard = Guard { token: Some("open-sesame".into()), names: vec!["nas".into()] };
+        let respond = |input: &[u8]| {
+            crate::web::http::respond(input, |request| {
+                guard.refusal(request).unwrap_or(Response::ok("text/plain", "titles".into()))
+            })
+        };
+        let samples: [&[u8]; 2] = [
+            b"GET /?a HTTP/1.1\r\nHost: nas:80\r\nAuthorization: Bearer open-sesame\r\n\r\n",
+            b"HEAD / HTTP/1.0\r\nhost: [::1]\r\nauthorization: basic Om9wZW4tc2VzYW1l\r\n\r\n",
+        ];
+        assert!(samples.iter().all(|it| respond(it).unwrap().starts_with(b"HTTP/1.1 200")));
+        crate::fuzz::fuzz(&samples, |input| {
+            let Some(bytes) = respond(input) else { return };
+            let mut headers = [httparse::EMPTY_HEADER; 8];
+            let mut response = httparse::Response::new(&mut headers);
+            assert!(response.parse(&bytes).unwrap().is_complete());
+            // The token, or the part of its base64 that no user's name before it can change.
+            let forms = ["open-sesame", "9wZW4tc2VzYW1l", "vcGVuLXNlc2FtZ", "b3Blbi1zZXNhbW"];
+            let text = String::from_utf8_lossy(input);
+            assert!(response.code != Some(200) || forms.iter().any(|it| text.contains(it)));
+        });
+    }
 }

@@ -98,6 +98,28 @@ fn left(deadline: Instant) -> io::Result<Option<Duration>> {
     deadline.checked_duration_since(Instant::now()).map(Some).ok_or(io::ErrorKind::TimedOut.into())
 }
 
+/// The response to what has come of a request, or `None` if more has to come.
+pub(super) fn respond(head: &[u8], answer: impl Fn(&Request) -> Response) -> Option<Vec<u8>> {
+    let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
+    let mut parsed = httparse::Request::new(&mut headers);
+    let response = match parsed.parse(head) {
+        Ok(status) if status.is_partial() && head.len() < MOST_HEAD_BYTES => return None,
+        Ok(status) if status.is_partial() => {
+            Response::refusal("431 Request Header Fields Too Large", "send at most 16 KiB")
+        }
+        Err(error) => Response::refusal("400 Bad Request", &format!("this is not HTTP/1: {error}")),
+        Ok(_) if !matches!(parsed.method, Some("GET" | "HEAD")) => Response {
+            header: Some("Allow: GET, HEAD".into()),
+            ..Response::refusal("405 Method Not Allowed", "this is read-only; use GET")
+        },
+        Ok(_) => {
+            let path = parsed.path.and_then(|path| path.split('?').next()).unwrap_or_default();
+            answer(&Request { path, headers: parsed.headers })
+        }
+    };
+    Some(response.bytes(parsed.method != Some("HEAD")))
+}
+
 fn converse(mut client: &TcpStream, answer: &Answer) -> io::Result<()> {
     let (mut head, mut len, deadline) = (vec![0; MOST_HEAD_BYTES], 0, Instant::now() + PATIENCE);
     let response = loop {
@@ -106,26 +128,9 @@ fn converse(mut client: &TcpStream, answer: &Answer) -> io::Result<()> {
             0 => return Ok(()),
             read => len += read,
         }
-        let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
-        let mut parsed = httparse::Request::new(&mut headers);
-        let response = match parsed.parse(&head[..len]) {
-            Ok(status) if status.is_partial() && len < head.len() => continue,
-            Ok(status) if status.is_partial() => {
-                Response::refusal("431 Request Header Fields Too Large", "send at most 16 KiB")
-            }
-            Err(error) => {
-                Response::refusal("400 Bad Request", &format!("this is not HTTP/1: {error}"))
-            }
-            Ok(_) if !matches!(parsed.method, Some("GET" | "HEAD")) => Response {
-                header: Some("Allow: GET, HEAD".into()),
-                ..Response::refusal("405 Method Not Allowed", "this is read-only; use GET")
-            },
-            Ok(_) => {
-                let path = parsed.path.and_then(|path| path.split('?').next()).unwrap_or_default();
-                answer(&Request { path, headers: parsed.headers })
-            }
-        };
-        break response.bytes(parsed.method != Some("HEAD"));
+        if let Some(response) = respond(&head[..len], answer) {
+            break response;
+        }
     };
     let (mut rest, deadline) = (&response[..], Instant::now() + PATIENCE);
     while !rest.is_empty() {
