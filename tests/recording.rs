@@ -145,8 +145,10 @@ fn both_tiers(budget: u64) -> Config {
 #[test]
 fn a_replay_of_ram_alone_is_exact_for_viewers_that_take_turns() {
     let mut config = Config::default();
-    // A longer window would depend on how fast this machine reads.
-    (config.ram, config.read_ahead) = (Bytes(64 * MIB), Bytes(MIB));
+    // A longer window would depend on how fast this machine reads, and the other policies on the
+    // instant at which a closed stream ends. A trace has times only to the millisecond.
+    (config.ram, config.read_ahead, config.ram_policy) =
+        (Bytes(64 * MIB), Bytes(MIB), "lru".into());
     let (real, predicted) = record_in_turns(config);
     assert_eq!(predicted["origin_bytes"], real.origin_bytes);
     assert_eq!(predicted["ram_hit_bytes"], real.ram_hit_bytes);

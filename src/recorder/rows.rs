@@ -76,7 +76,10 @@ impl Rows {
                 let old = span(&self.rows, at);
                 let both = old.start.min(new.start)..old.end.max(new.end);
                 let touches = old.end == new.start || new.end == old.start;
-                (touches && both.end - both.start <= self.longest).then_some((slot, both))
+                // Rows part at fixed offsets, so that the end of a batch shifts none after it.
+                let is_parting = old.start.max(new.start).is_multiple_of(self.longest);
+                (touches && !is_parting && both.end - both.start <= self.longest)
+                    .then_some((slot, both))
             });
             let Some((slot, both)) = joined else { break };
             let other = open.remove(slot);
@@ -119,5 +122,11 @@ mod tests {
     fn repeats_long_runs_and_closes_stay_apart() {
         let reads = [(1, 0, 4), (1, 0, 4), (1, 4, 8), (1, 8, 9), (1, 0, 0), (2, 0, 0)];
         assert_eq!(rows(&reads), [(1, 0, 4), (1, 0, 8), (1, 8, 9), (1, 0, 0)]);
+    }
+
+    #[test]
+    fn rows_part_at_the_same_offsets_wherever_the_first_begins() {
+        let reads = [(1, 4, 6), (1, 6, 8), (2, 0, 2), (1, 8, 10), (1, 10, 12)];
+        assert_eq!(rows(&reads), [(1, 4, 8), (2, 0, 2), (1, 8, 12)]);
     }
 }
