@@ -34,6 +34,7 @@ on_both_engines!(
     demand_reads_pass_read_ahead,
     short_reads_are_completed,
     an_origin_that_refuses_direct_io_is_read_without_it,
+    giving_up_direct_io_does_not_open_the_file_that_has_taken_the_name,
     an_early_end_is_an_error,
     an_origin_error_reaches_the_reader_and_is_not_cached,
     a_hang_ends_in_an_error_and_the_late_bytes_do_no_harm,
@@ -171,6 +172,18 @@ fn an_origin_that_refuses_direct_io_is_read_without_it(engine: &str) {
         film.check_in(mount.point());
         assert_eq!(mount.status().origin.failed_reads, 0);
     }
+}
+
+fn giving_up_direct_io_does_not_open_the_file_that_has_taken_the_name(engine: &str) {
+    let sandbox = Sandbox::new();
+    let (film, successor) = (sandbox.film("film", 4 * MIB), sandbox.film("new", 3 * MIB));
+    let origin = sandbox.slow_origin("");
+    let mount = mount_on(&origin, engine, "--read-ahead 0");
+    let file = open_direct(&mount.path("film"));
+    film.play(&file, 0..PAGE, PAGE);
+    fs::rename(sandbox.origin.join(successor.name), sandbox.origin.join("film")).unwrap();
+    origin.set("--refuse-direct reads");
+    film.play(&file, PAGE..film.size, PAGE);
 }
 
 fn an_early_end_is_an_error(engine: &str) {

@@ -73,6 +73,21 @@ impl OriginFile {
         Ok(file)
     }
 
+    /// The same file, for an origin that has refused a direct read. Where a second open would find
+    /// whatever has the name by now, this descriptor is switched over, if that satisfies the origin.
+    pub fn without_direct_io(&self) -> Result<Self> {
+        if self.filesystem.goes_by_path() && !self.filesystem.reads_by_path() {
+            let fd = rustix::io::fcntl_dupfd_cloexec(self, 0).map_err(origin_error)?;
+            let flags = fs::fcntl_getfl(&fd).map_err(origin_error)?;
+            fs::fcntl_setfl(&fd, flags - OFlags::DIRECT).map_err(origin_error)?;
+            let _ = fs::fadvise(&fd, 0, None, Advice::Random);
+            if rustix::io::pread(&fd, &mut [0], 0) != Err(Errno::INVAL) {
+                return Ok(Self::new(self.held().with_fd(fd), false));
+            }
+        }
+        Self::open_buffered(self.held())
+    }
+
     fn open_with(fd: &Held, flags: OFlags) -> Result<Self> {
         Ok(Self::new(fd.with_fd(fd.open(OFlags::RDONLY | flags)?), flags.contains(OFlags::DIRECT)))
     }
@@ -126,9 +141,7 @@ impl OriginFile {
                 Ok(0) => break,
                 Ok(count) => filled += count,
                 Err(Errno::INTR) => {}
-                Err(Errno::INVAL) if self.direct => {
-                    return Self::open_buffered(self.held())?.read(bytes);
-                }
+                Err(Errno::INVAL) if self.direct => return self.without_direct_io()?.read(bytes),
                 Err(errno) => return Err(origin_error(errno)),
             }
         }

@@ -313,7 +313,11 @@ impl Source {
             (Identifier::new(shared, self), self.standing.load() == Standing::Detached);
         let finding = match (obstacle, self.live_file(shared)?) {
             (Obstacle::DirectIoRefused, Some(file)) if file.is_direct() && !is_detached => {
-                let file = match OriginFile::open_buffered(file.held()) {
+                let buffered = match self.phase() {
+                    Phase::Written => OriginFile::open_buffered(file.held()),
+                    _ => file.without_direct_io(),
+                };
+                let file = match buffered {
                     // SMB does not open a file again that is to be deleted at its close.
                     Err(Error::Origin(libc::ENOENT | libc::ESTALE)) => return Ok(file),
                     opened => Arc::new(opened?),
