@@ -32,7 +32,11 @@ impl Judge {
             (Identifier::new(&self.calls, source), source.is_detached());
         let finding = match (obstacle, source.live_file(origin)?) {
             (Obstacle::DirectIoRefused, Some(file)) if file.is_direct() && !is_detached => {
-                let file = match OriginFile::open_buffered(file.held()) {
+                let buffered = match source.phase() {
+                    Phase::Written => OriginFile::open_buffered(file.held()),
+                    _ => file.without_direct_io(),
+                };
+                let file = match buffered {
                     // SMB does not open a file again that is to be deleted at its close.
                     Err(Error::Origin(libc::ENOENT | libc::ESTALE)) => return Ok(file),
                     opened => Arc::new(opened?),

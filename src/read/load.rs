@@ -39,7 +39,7 @@ impl Owner for NoOwner {
     fn repair(&self, source: &Arc<Source>, obstacle: Obstacle) -> Result<Arc<OriginFile>> {
         match (obstacle, source.file()?) {
             (Obstacle::DirectIoRefused, Some(file)) if file.is_direct() => {
-                let file = Arc::new(OriginFile::open_buffered(file.held())?);
+                let file = Arc::new(file.without_direct_io()?);
                 source.replace_file(Arc::clone(&file));
                 Ok(file)
             }
