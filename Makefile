@@ -15,7 +15,7 @@ BUILD_FOR_DEMO := cargo build --locked --profile demo --no-default-features --fe
 ifneq ($(shell id -u),0)
 RUST_HOMES := "CARGO_HOME=$(or $(CARGO_HOME),$(HOME)/.cargo)", "RUSTUP_HOME=$(or $(RUSTUP_HOME),$(HOME)/.rustup)"
 COMMA := ,
-SUITE_SETTINGS = $(foreach name,$(filter CONFORMANCE_% GUEST_% MODEL_%,$(.VARIABLES)),$(COMMA) "$(name)=$($(name))")
+SUITE_SETTINGS = $(foreach name,$(filter BENCH_% CONFORMANCE_% GUEST_% MODEL_%,$(.VARIABLES)),$(COMMA) "$(name)=$($(name))")
 AS_ROOT = --config 'target."cfg(unix)".runner = ["sudo", "env", "PATH=$(PATH)", $(RUST_HOMES), "SOAK_SEED=$(SEED)", "SOAK_SECONDS=$(SOAK_SECONDS)"$(SUITE_SETTINGS)]'
 endif
 

@@ -1,5 +1,6 @@
 //! fio on a file that every filesystem holds in memory, with no kernel pages at the start.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -45,8 +46,17 @@ fn set_kernel_read_ahead(point: &Path, kib: &str) {
 type Subject<'a> = (&'a str, &'a Path, Option<&'a Daemon>);
 
 /// Prints each subject's speed, and the ratios of some pairs of them with their targets.
-fn compare(title: &str, film: &Film, subjects: &[Subject<'_>], pairs: &[(usize, usize, f64)]) {
-    for (_, point, _) in subjects {
+fn compare(
+    (title, film): (&str, &Film),
+    (subjects, baseline): (&[Subject<'_>], Option<Mount>),
+    pairs: &[(usize, usize, f64)],
+) {
+    let (mut subjects, mut pairs) = (subjects.to_vec(), pairs.to_vec());
+    if let Some(mount) = &baseline {
+        pairs.push((0, subjects.len(), 0.0));
+        subjects.push(("baseline", mount.point(), Some(&mount.daemon)));
+    }
+    for (_, point, _) in &subjects {
         film.check_in(point);
     }
     rustix::fs::sync();
@@ -69,7 +79,7 @@ fn compare(title: &str, film: &Film, subjects: &[Subject<'_>], pairs: &[(usize, 
 
     table(&format!("{title}, MiB/s, medians of {ROUNDS}"), &JOBS);
     subjects.iter().enumerate().for_each(|(subject, (name, ..))| row(name, medians(subject, 0)));
-    for &(ours, theirs, target) in pairs {
+    for (ours, theirs, target) in pairs {
         let goal = if target > 0.0 { format!(" (target {target})") } else { String::new() };
         row(
             &format!("{} ÷ {}{goal}", subjects[ours].0, subjects[theirs].0),
@@ -78,10 +88,16 @@ fn compare(title: &str, film: &Film, subjects: &[Subject<'_>], pairs: &[(usize, 
     }
     table(&format!("{title}, the daemon's CPU in ms a GiB"), &JOBS);
     let rclone = subjects.iter().position(|it| it.0 == "rclone").expect("rclone among them");
-    [0, 1, rclone].into_iter().for_each(|subject| row(subjects[subject].0, medians(subject, 1)));
+    let shown = [0, 1, rclone].into_iter().chain(baseline.as_ref().map(|_| subjects.len() - 1));
+    shown.for_each(|subject| row(subjects[subject].0, medians(subject, 1)));
     let shares =
         ratios(0, rclone, 1).map(|ratio| judged(format!("{ratio:.2}"), ratio <= 1.0 / 3.0));
     row("reelfs ÷ rclone (goal 0.33)", shares);
+}
+
+/// Another build of reelfs, if `BENCH_BASELINE` names one.
+fn baseline() -> Option<OsString> {
+    std::env::var_os("BENCH_BASELINE")
 }
 
 pub fn ram() {
@@ -104,10 +120,12 @@ pub fn ram() {
         ("rclone", &rclone.point, Some(&rclone)),
         ("mergerfs", &mergerfs.point, Some(&mergerfs)),
     ];
+    let baseline = baseline().map(|program| {
+        Mount::start_with(Command::new(program), &sandbox.origin, &sandbox.folder("baseline"), "")
+    });
     compare(
-        "RAM hits",
-        &film,
-        &subjects,
+        ("RAM hits", &film),
+        (&subjects, baseline),
         &[(0, 5, 2.0), (0, 1, 0.85), (2, 1, 0.85), (0, 4, 0.0), (3, 4, 0.0)],
     );
     let status = reelfs.status();
@@ -121,16 +139,21 @@ pub fn ram() {
 pub fn ssd() {
     let sandbox = Sandbox::new();
     let film = sandbox.film("film", 512 * MIB);
-    let [reelfs, passthrough] =
-        [("mnt", ""), ("passthrough", "--passthrough")].map(|(name, flag)| {
-            let flags = format!(
-                "--ram 16MiB --cache-dir {}=1GiB {flag}",
-                sandbox.path(&format!("{name}-cache")).display()
-            );
-            let mount = Mount::start(&sandbox.origin, &sandbox.folder(name), &flags);
-            support::run(Command::new(REELFS).arg("warm").arg(mount.point()));
-            mount
-        });
+    let warmed = |program: OsString, name: &str, flag: &str| {
+        let cache = sandbox.path(&format!("{name}-cache"));
+        let flags = format!("--ram 16MiB --cache-dir {}=1GiB {flag}", cache.display());
+        let mount = Mount::start_with(
+            Command::new(&program),
+            &sandbox.origin,
+            &sandbox.folder(name),
+            &flags,
+        );
+        support::run(Command::new(program).arg("warm").arg(mount.point()));
+        mount
+    };
+    let [reelfs, passthrough] = [("mnt", ""), ("passthrough", "--passthrough")]
+        .map(|(name, flag)| warmed(REELFS.into(), name, flag));
+    let baseline = baseline().map(|program| warmed(program, "baseline", ""));
     let rclone = peers::rclone(&sandbox, "rclone", &sandbox.origin, peers::RCLONE_WARM);
     let floor = peers::floor(&sandbox, &sandbox.origin.join(&film.name), false);
     let subjects = [
@@ -140,7 +163,11 @@ pub fn ssd() {
         ("passthrough", passthrough.point(), Some(&passthrough.daemon)),
         ("native file", &sandbox.origin, None),
     ];
-    compare("SSD hits, --ram 16MiB", &film, &subjects, &[(0, 2, 2.0), (0, 1, 0.85), (3, 4, 0.85)]);
+    compare(
+        ("SSD hits, --ram 16MiB", &film),
+        (&subjects, baseline),
+        &[(0, 2, 2.0), (0, 1, 0.85), (3, 4, 0.85)],
+    );
     let status = reelfs.status();
     assert!(
         status.origin_bytes == film.size && status.ram_hit_bytes < status.ssd_hit_bytes / 20,
