@@ -177,7 +177,7 @@ impl Catalog {
         let Known { seen, is_fresh } = listed.or(looked_up)?;
         let is_invalid = seen
             .value
-            .is_some_and(|found| self.nodes.invalidates((folder, name), &seen.with(found)));
+            .is_some_and(|found| self.nodes.is_outdated((folder, name), &seen.with(found)));
         Some(Known { seen, is_fresh: is_fresh && !is_invalid })
     }
 

@@ -119,7 +119,7 @@ impl Nodes {
         self.numbering.sought.get(&inode).is_some_and(|at| at.elapsed() < SEARCH_INTERVAL)
     }
 
-    pub fn note_sought(&mut self, inode: Inode) {
+    pub fn mark_sought(&mut self, inode: Inode) {
         if !self.was_sought(inode) {
             self.numbering.sought.insert(inode, Instant::now(), 0);
         }
@@ -185,7 +185,7 @@ impl Nodes {
     }
 
     /// Another file has the node's name, and the cache above does not know that.
-    pub fn oust(&mut self, inode: Inode) {
+    pub fn displace(&mut self, inode: Inode) {
         if let Some(node) = self.table.get(&inode).filter(|it| it.naming == Naming::Named) {
             self.outdated_names.push((node.parent, node.name.to_os_string()));
             self.unname(inode, Naming::Lost);
@@ -322,7 +322,7 @@ impl Nodes {
     }
 
     /// Whether a sighting of a file under this name has been invalidated or contradicted since.
-    pub fn invalidates(&self, (folder, name): (Inode, &OsStr), seen: &Seen<Attributes>) -> bool {
+    pub fn is_outdated(&self, (folder, name): (Inode, &OsStr), seen: &Seen<Attributes>) -> bool {
         let is_invalid = |inode| {
             let node = &self.table[&inode];
             let (known, new) = (&node.attributes, &seen.value);

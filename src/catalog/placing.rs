@@ -73,7 +73,7 @@ impl Nodes {
             if seen.at < self.get(occupant)?.attributes.at {
                 return Ok(occupant);
             }
-            self.oust(occupant);
+            self.displace(occupant);
         }
         let others = self.spelt_as(parent, name).filter(|(_, node)| *node.name != *name);
         let others = Vec::from_iter(others.map(|(inode, _)| inode));

@@ -16,7 +16,7 @@ use super::transfer::{CHECKSUM, GREETING, MOST_BYTES, checksum, path_of};
 use super::{Node, view::Peer};
 use crate::policy::network::{SiteId, Tag};
 use crate::text::printable;
-use crate::threads::Prize;
+use crate::threads::TakeOnce;
 
 /// A request is hedged once it has taken so many times what was expected, within these limits.
 /// The upper one rises to as many times the origin's latency.
@@ -117,7 +117,7 @@ impl Node {
         runners.running += 1;
         drop((view, runners));
 
-        let (in_time, too_late) = Prize::pair(());
+        let (in_time, too_late) = TakeOnce::pair(());
         let (node, hedged) = (Arc::clone(self), Arc::clone(race));
         let alarm = self.timer.after(Duration::from_secs_f64(hedge), move || {
             let mut view = node.view.lock();

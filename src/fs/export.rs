@@ -79,7 +79,7 @@ impl Exports {
         let announced = match found {
             Some(_) => tables.announce(inode, Duration::MAX),
             None => {
-                tables.catalog.nodes.note_sought(inode);
+                tables.catalog.nodes.mark_sought(inode);
                 Err(Error::Stale)
             }
         };

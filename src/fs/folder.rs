@@ -56,7 +56,7 @@ impl Folder<'_> {
                 let Ok(inode) = catalog.nodes.enter(folder, &listed.name, seen) else { continue };
                 let Ok(node) = catalog.nodes.get(inode) else { continue };
                 let trusted =
-                    listed.examined && !catalog.nodes.invalidates((folder, &listed.name), &seen);
+                    listed.examined && !catalog.nodes.is_outdated((folder, &listed.name), &seen);
                 let ttl = if trusted { catalog.time_left(&seen) } else { Duration::ZERO };
                 let entry = entry(catalog, inode, node);
                 if !take(&listed.name, &Entry { ttl: ttl.min(entry.ttl), ..entry }, next) {

@@ -16,7 +16,7 @@ use crate::catalog::{Alias, Seen, folded, stamp_of};
 use crate::origin::{ACL, Attributes, Capacity, Identity, Question};
 use crate::policy::ssd::Name;
 use crate::ssd::{Array, MetadataEntry, Tier};
-use crate::threads::{Prize, Timer, Workers};
+use crate::threads::{TakeOnce, Timer, Workers};
 
 /// How long a caller waits for an entry that may spare the origin, and for one that cannot.
 const PATIENCE: [Duration; 2] = [Duration::from_secs(2), Duration::from_millis(50)];
@@ -236,7 +236,7 @@ impl SavedMetadata {
             return done();
         }
         let is_vital = self.is_lasting || is_away;
-        let ((done, late), saved) = (Prize::pair(done), Arc::clone(self));
+        let ((done, late), saved) = (TakeOnce::pair(done), Arc::clone(self));
         let alarm = self.timer.after(PATIENCE[usize::from(!is_vital)], move || {
             if let Some(done) = late.take() {
                 saved.overdue.fetch_add(is_vital.into(), Relaxed);

@@ -13,7 +13,7 @@ use super::{Attributes, Fetcher, Identity, Tree, Watcher};
 use crate::clock::Clock;
 use crate::error::{Error, Result};
 use crate::policy::health::{Patience, Scope};
-use crate::threads::{Alarm, Prize, Signal, Timer, Workers};
+use crate::threads::{Alarm, Signal, TakeOnce, Timer, Workers};
 
 /// Metadata calls in flight. On a hung origin each takes a thread with it.
 const CALL_THREADS: usize = 128;
@@ -138,7 +138,7 @@ impl Origin {
         let Some(limit) = limit else { return done(Err(Error::TimedOut)) };
         let (pulse, is_abandoned) = Default::default();
         let call = Arc::new(Call { started: Instant::now(), pulse, is_abandoned });
-        let (done, late) = Prize::pair(done);
+        let (done, late) = TakeOnce::pair(done);
         let (ended, abandoned) = (late.clone(), Arc::clone(&call));
         let fail = Box::new(move |origin: &Self| {
             let mut health = origin.health.lock();

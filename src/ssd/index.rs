@@ -393,7 +393,7 @@ mod tests {
             let batch = connection.unchecked_transaction().unwrap();
             titles.iter().for_each(|row| insert(&batch, "titles", row));
             segments.iter().for_each(|row| insert(&batch, "segments", row));
-            let (settings, budget) = config.imagine(1 << 18).unwrap();
+            let (settings, budget) = config.simulated(1 << 18).unwrap();
             let Contents { titles, lessons, strays } =
                 Index::read(&batch, settings.layout, now.seconds()).ok()?;
             let names = Vec::from_iter(titles.keys().copied());

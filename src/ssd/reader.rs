@@ -12,7 +12,7 @@ use super::region::Region;
 use super::sums::{SECTOR, SegmentKey, Sums};
 use super::{Fault, Tier};
 use crate::policy::ssd::{CacheKey, FileNumber};
-use crate::threads::Prize;
+use crate::threads::TakeOnce;
 
 /// A read that takes longer is given to the origin.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -108,7 +108,7 @@ impl Tier {
         work: impl FnOnce(&Self) -> T + Send + 'static,
         done: impl FnOnce(&Arc<Self>, Option<T>) + Send + 'static,
     ) {
-        let ((done, late), tier) = (Prize::pair(done), Arc::clone(self));
+        let ((done, late), tier) = (TakeOnce::pair(done), Arc::clone(self));
         let alarm = self.timer.after(PATIENCE, move || {
             if let Some(done) = late.take() {
                 tier.health.read_stalled();

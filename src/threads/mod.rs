@@ -6,7 +6,7 @@ mod spawn;
 mod timer;
 mod workers;
 
-pub(crate) use race::{Prize, wait};
+pub(crate) use race::{TakeOnce, wait};
 pub(crate) use signal::Signal;
 pub(crate) use spawn::{AbortOnPanic, spawn};
 pub(crate) use timer::{Alarm, Timer};

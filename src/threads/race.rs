@@ -12,15 +12,15 @@ pub(crate) fn wait<T: Send + 'static>(start: impl FnOnce(Box<dyn FnOnce(T) + Sen
 }
 
 /// A callback that only the first to come gets.
-pub(crate) struct Prize<F>(Arc<Mutex<Option<F>>>);
+pub(crate) struct TakeOnce<F>(Arc<Mutex<Option<F>>>);
 
-impl<F> Clone for Prize<F> {
+impl<F> Clone for TakeOnce<F> {
     fn clone(&self) -> Self {
         Self(Arc::clone(&self.0))
     }
 }
 
-impl<F> Prize<F> {
+impl<F> TakeOnce<F> {
     /// One for each side.
     pub fn pair(callback: F) -> (Self, Self) {
         let shared = Arc::new(Mutex::new(Some(callback)));
