@@ -281,6 +281,9 @@ impl Engine {
         (caller, flags): (Caller, u32),
         done: impl FnOnce(Result<()>) + Send + 'static,
     ) {
+        // The pins have to be there to follow it, though the engine is dropped meanwhile.
+        let parts = Arc::clone(&self.0);
+        let done = move |renamed| drop((done(renamed), parts));
         self.0.fs.editor.rename((folder, name), (new_folder, new_name), (caller, flags), done);
     }
 

@@ -1,7 +1,7 @@
 //! Which cached bytes are a file's, once its name, its ctime or its inode number has changed
 //! and its bytes have not. They stay under the key that they were first cached with.
 //!
-//! Where another file may look the same, the key is *unproven*: the engine compares some of the
+//! Where another file may look the same, the key is *unproven*: `fs` compares some of the
 //! cached bytes with the origin's before it serves any.
 
 use std::path::{Path, PathBuf};
@@ -79,7 +79,7 @@ pub(crate) struct CacheKeys {
     limit: usize,
     /// Folders that were renamed, from and to, oldest first.
     pub moves: Vec<(PathBuf, PathBuf)>,
-    /// Aliases for the engine to store, or with `None` to delete.
+    /// Aliases for `fs` to store, or with `None` to delete.
     pub unsaved: Vec<(Name, Option<Alias>)>,
 }
 

@@ -1,6 +1,6 @@
 //! What is known of the origin's names and files, and for how long it may be trusted.
 //!
-//! The catalog makes no call on the origin. The engine does, and reports what it saw.
+//! The catalog makes no call on the origin. `fs` does, and reports what it saw.
 
 mod cache_keys;
 mod hint;

@@ -27,9 +27,9 @@ pub(crate) struct Nodes {
     /// How many have been added since [`Nodes::surplus`] last gave any.
     added: usize,
     pub changes: Invalidations,
-    /// Versions that have ceased to exist, for the engine to drop from the cache.
+    /// Versions that have ceased to exist, for `fs` to drop from the cache.
     pub obsolete: Vec<(Option<Inode>, Attributes)>,
-    /// Names that the cache above must ask for again, for the engine to pass on.
+    /// Names that the cache above must ask for again, for `fs` to pass on.
     pub outdated_names: Vec<(Inode, OsString)>,
 }
 
@@ -255,7 +255,7 @@ impl Nodes {
         }
     }
 
-    /// The engine itself holds the node until a matching `forget`.
+    /// A walk holds the node until a matching `forget`.
     pub fn hold(&mut self, inode: Inode) {
         self.get_mut(inode).into_iter().for_each(|node| node.lookups += 1);
     }

@@ -131,15 +131,7 @@ impl Parts {
 
     /// Gives up what another engine would need.
     pub fn close(&self) {
-        let Pipeline { cache, readers, .. } = &*self.pipeline;
-        cache.peers.iter().for_each(|it| it.node.stop());
-        readers.recorder.iter().for_each(Recorder::close);
-        cache.ssd.close();
-    }
-}
-
-impl Drop for Parts {
-    fn drop(&mut self) {
-        self.close();
+        self.pipeline.readers.recorder.iter().for_each(Recorder::close);
+        self.pipeline.cache.close();
     }
 }

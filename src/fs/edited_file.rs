@@ -1,5 +1,5 @@
 //! A file whose name or attributes are changed through the mount. Such a change moves its ctime,
-//! as an overwrite does. By looking at it just before and just after, the engine knows that its
+//! as an overwrite does. By looking at it just before and just after, reelfs knows that its
 //! bytes are the same, so its handles read on and what is cached of it stays.
 
 use std::ffi::{OsStr, OsString};

@@ -225,7 +225,7 @@ impl<'a> Identifier<'a> {
     /// It has been renamed, so a file with another number under its old name is a successor.
     fn give_up_name(&self, path: &Path) -> Result<()> {
         if self.calls.origin.tree.occupant(path)?.is_some_and(|(_, it)| it.id != self.old.id) {
-            self.calls.names.with(|names| names.catalog.nodes.displace(self.source.inode));
+            self.calls.names.with(|tables| tables.catalog.nodes.displace(self.source.inode));
         }
         Ok(())
     }

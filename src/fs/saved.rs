@@ -32,7 +32,7 @@ pub(crate) struct SavedMetadata {
     /// One instant on both clocks. A step of the wall clock must not reorder entries.
     epoch: (Instant, i64),
     invalid_until: AtomicI64,
-    capacity_noted: Mutex<Option<Instant>>,
+    capacity_saved: Mutex<Option<Instant>>,
     readers: Workers,
     timer: Arc<Timer>,
     /// Reads of entries that their callers have given up on.
@@ -78,7 +78,7 @@ impl SavedMetadata {
             is_lasting,
             epoch: (Instant::now(), wall),
             invalid_until: AtomicI64::new(wall),
-            capacity_noted: Mutex::default(),
+            capacity_saved: Mutex::default(),
             readers: Workers::new("ssd-metadata", 2),
             timer: Arc::clone(timer),
             overdue: AtomicUsize::new(0),
@@ -194,9 +194,9 @@ impl SavedMetadata {
     }
 
     pub(super) fn keep_capacity(&self, seen: &Seen<Capacity>) {
-        let mut noted = self.capacity_noted.lock();
-        if noted.is_none_or(|at| at.elapsed() >= CAPACITY_INTERVAL) {
-            *noted = Some(seen.at);
+        let mut saved_at = self.capacity_saved.lock();
+        if saved_at.is_none_or(|at| at.elapsed() >= CAPACITY_INTERVAL) {
+            *saved_at = Some(seen.at);
             self.write(About::Capacity, &seen.value, self.wall(seen.at));
         }
     }
@@ -220,7 +220,7 @@ impl SavedMetadata {
         if self.is_lasting {
             let entry = MetadataEntry { at: self.wall(Instant::now()), value: Arc::default() };
             self.tier.put_invalidation(About::Invalidation(&any_spelling(folder)).key(), entry);
-            *self.capacity_noted.lock() = None;
+            *self.capacity_saved.lock() = None;
         }
     }
 

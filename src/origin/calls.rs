@@ -217,7 +217,12 @@ impl Origin {
 }
 
 fn watch(origin: Weak<Origin>) -> Option<Watcher> {
-    Watcher::start(move || origin.upgrade().iter().for_each(|it| it.has_events.emit(&())))
+    let ready = move || {
+        // A call that hangs may keep the origin after all who listen have gone.
+        let unheard = origin.upgrade().filter(|it| !it.has_events.is_heard(&()));
+        unheard.iter().flat_map(|it| &it.tree.watcher).for_each(|watcher| watcher.drain(drop));
+    };
+    Watcher::start(ready)
         .inspect_err(|error| tracing::warn!("no inotify ({error}), so changes show after --ttl"))
         .ok()
 }

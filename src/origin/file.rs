@@ -63,7 +63,7 @@ impl OriginFile {
         let tied_to = filesystem.reads_by_path().then(|| held.kernel_path()).flatten();
         let file = filesystem.goes_by_path().then(|| held.cached_attributes().ok()).flatten();
         let _pin = file.and_then(|it| Some(TokenPin::new(it.id.device, it.token?)));
-        let gate = filesystem.reads_by_path().then(|| WriteGate::new(file.and_then(|it| it.token)));
+        let gate = file.as_ref().filter(|_| filesystem.reads_by_path()).map(WriteGate::new);
         let (held, (is_displaced, sequence, inquiries)) = (Some(held), Default::default());
         Self { held, direct, filesystem, tied_to, is_displaced, _pin, gate, sequence, inquiries }
     }
@@ -124,16 +124,22 @@ impl OriginFile {
     }
 
     pub(super) fn read_at(&self, buffer: &mut [u8], offset: u64) -> rustix::io::Result<usize> {
+        match self.filesystem.reads_by_path() {
+            true => self.sequence.read_at(buffer, offset, |to, at| self.pread(to, at)),
+            false => self.pread(buffer, offset),
+        }
+    }
+
+    fn pread(&self, buffer: &mut [u8], offset: u64) -> rustix::io::Result<usize> {
         match &self.gate {
-            Some(gate) => gate.read(|| self.sequence.read_at(self, buffer, offset)),
+            Some(gate) => gate.read(|| rustix::io::pread(self, buffer, offset)),
             None => rustix::io::pread(self, buffer, offset),
         }
     }
 
     /// Reads without taking a turn in its sequence.
     fn read_aside(&self, bytes: &Range<u64>) -> Result<Vec<u8>> {
-        let read = || self.read_by(bytes, |to, at| rustix::io::pread(self, to, at));
-        self.gate.as_ref().map_or_else(read, |gate| gate.read(read))
+        self.read_by(bytes, |to, at| self.pread(to, at))
     }
 
     /// Whether it gives the last byte of a file of this size.

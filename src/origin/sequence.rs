@@ -5,7 +5,6 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
@@ -61,12 +60,12 @@ fn choose(offsets: impl Iterator<Item = u64>, position: u64, run: u32) -> (usize
 }
 
 impl Sequence {
-    /// `pread` of the descriptor that this belongs to.
+    /// `pread` is that of the descriptor that this belongs to.
     pub fn read_at(
         &self,
-        file: impl AsFd,
         buffer: &mut [u8],
         offset: u64,
+        pread: impl FnOnce(&mut [u8], u64) -> rustix::io::Result<usize>,
     ) -> rustix::io::Result<usize> {
         let mut stream = self.stream.lock();
         let peeked = std::mem::take(&mut stream.peeked);
@@ -75,7 +74,7 @@ impl Sequence {
                 room.copy_from_slice(&peeked);
                 peeked.len()
             }
-            _ => rustix::io::pread(file, buffer, offset)?,
+            _ => pread(buffer, offset)?,
         };
         stream.position = offset + count as u64;
         Ok(count)

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crossbeam::queue::ArrayQueue;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::peers::Peers;
@@ -16,12 +17,16 @@ use crate::policy::ssd::CacheKey;
 use crate::policy::{Geometry, RamSettings, TitleKey, TitleReport, Traffic};
 use crate::ssd::Array;
 
+const SPARE_FRAMES: usize = 2;
+
 pub(crate) struct Cache {
     pub ssd: Array,
     pub peers: Option<Arc<Peers>>,
     pub geometry: Geometry,
     pub clock: Clock,
     pub(super) arena: Arc<Arena>,
+    /// Frames outside the RAM tier, for reads of the SSD that are not to disturb it.
+    pub(super) spare_frames: ArrayQueue<Arc<Arena>>,
     state: Mutex<State>,
 }
 
@@ -44,7 +49,15 @@ impl Cache {
         clock: Clock,
     ) -> Self {
         let state = Mutex::new(State::new(settings, ssd.clone(), peers.clone()));
-        Self { ssd, peers, geometry: settings.geometry, clock, arena, state }
+        Self {
+            ssd,
+            peers,
+            geometry: settings.geometry,
+            clock,
+            arena,
+            spare_frames: ArrayQueue::new(SPARE_FRAMES),
+            state,
+        }
     }
 
     pub(super) fn lock(&self) -> MutexGuard<'_, State> {
@@ -102,6 +115,12 @@ impl Cache {
         self.lock().dispatcher.latency()
     }
 
+    /// Leaves the cluster, and closes the cache directories. RAM goes on serving.
+    pub fn close(&self) {
+        self.peers.iter().for_each(|it| it.node.stop());
+        self.ssd.close();
+    }
+
     /// Whether the engine is ending.
     pub fn is_stopped(&self) -> bool {
         self.lock().stopped
@@ -119,5 +138,12 @@ impl Cache {
             in_flight: state.dispatcher.in_flight(),
             is_origin_stuck: state.dispatcher.is_stuck(now),
         }
+    }
+}
+
+/// Calls that are under way keep it, and so still have the SSD when they end.
+impl Drop for Cache {
+    fn drop(&mut self) {
+        self.close();
     }
 }

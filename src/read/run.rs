@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, RecvTimeoutError, bounded};
 
@@ -24,6 +24,8 @@ use crate::units::MIB;
 /// The most that a run has asked for and not taken: enough for 100 MB/s over a round trip of 40 ms.
 const WINDOW_BYTES: u64 = 4 * MIB;
 const MOST_FRAMES: u64 = 32;
+/// What peers that do not answer may cost a page, before the origin's time begins.
+const PEERS_WAIT: Duration = Duration::from_secs(5);
 
 type Arrival = Receiver<Result<Loaded>>;
 
@@ -79,8 +81,9 @@ impl<'a, P: Iterator<Item = Range<u64>>> Run<'a, P> {
             self.window.push_back((page, frame, arrival.expect("the origin has every page")));
         }
         let Some((page, frame, arrival)) = self.window.pop_front() else { return Ok(None) };
+        let detour = if self.pipeline.peers().is_some() { PEERS_WAIT } else { DEFERENCE };
         let (started, limit) =
-            (Instant::now(), self.pipeline.origin().timeout.saturating_add(DEFERENCE));
+            (Instant::now(), self.pipeline.origin().timeout.saturating_add(detour));
         let loaded = loop {
             match arrival.recv_timeout(DEFERENCE / 5) {
                 Ok(loaded) => break loaded?,
@@ -109,7 +112,7 @@ pub(crate) fn read_cached(
     cache_key: &CacheKey,
     bytes: &Range<u64>,
 ) -> Option<Vec<u8>> {
-    let (cache, mut own_frame) = (&pipeline.cache, None);
+    let cache = &pipeline.cache;
     let (geometry, mut data) =
         (cache.geometry, Vec::with_capacity((bytes.end - bytes.start) as usize));
     for index in geometry.pages(bytes) {
@@ -123,14 +126,18 @@ pub(crate) fn read_cached(
             pipeline.settle(state);
             continue;
         }
-        let arena = own_frame.get_or_insert_with(|| Arena::new(1, geometry.page_bytes() as usize));
-        let (arena, start) = (arena.as_ref().ok()?, part.start / SECTOR * SECTOR);
+        let arena = cache
+            .spare_frames
+            .pop()
+            .or_else(|| Arena::new(1, geometry.page_bytes() as usize).ok())?;
+        let start = part.start / SECTOR * SECTOR;
         let sectors = start..part.end.next_multiple_of(SECTOR).min(cache_key.version.size.0);
         let what = (Subject::Stored(*cache_key), Priority::Cached);
-        submit(pipeline, what, sectors, (arena, Frame(0)))?.recv().ok()?.ok()?;
+        submit(pipeline, what, sectors, (&arena, Frame(0)))?.recv().ok()?.ok()?;
         data.extend(
             &arena.read(Frame(0))[(part.start - start) as usize..(part.end - start) as usize],
         );
+        let _ = cache.spare_frames.push(arena);
     }
     Some(data)
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-type Listener<E> = Box<dyn Fn(&E) + Send + Sync>;
+type Listener<E> = Box<dyn Fn(&E) -> bool + Send + Sync>;
 
 /// Listeners run on the thread that emits, under whatever locks it holds. Each signal says which.
 pub(crate) struct Signal<E = ()>(RwLock<Vec<Listener<E>>>);
@@ -19,12 +19,17 @@ impl<E: 'static> Signal<E> {
     /// It does not keep `part` alive.
     pub fn listen<T: Send + Sync + 'static>(&self, part: &Arc<T>, hear: fn(&Arc<T>, &E)) {
         let part = Arc::downgrade(part);
-        let listener = move |event: &E| part.upgrade().iter().for_each(|part| hear(part, event));
+        let listener = move |event: &E| part.upgrade().map(|part| hear(&part, event)).is_some();
         self.0.write().push(Box::new(listener));
     }
 
     pub fn emit(&self, event: &E) {
-        self.0.read_recursive().iter().for_each(|listener| listener(event));
+        self.is_heard(event);
+    }
+
+    /// Emits, and says whether any listener is left.
+    pub fn is_heard(&self, event: &E) -> bool {
+        self.0.read_recursive().iter().filter(|listener| listener(event)).count() > 0
     }
 }
 
@@ -40,6 +45,6 @@ mod tests {
         signal.listen(&heard, |heard, &event: &u8| heard.lock().push(event));
         [1, 2].iter().for_each(|event| signal.emit(event));
         assert_eq!(Arc::into_inner(heard).unwrap().into_inner(), [1, 2]);
-        signal.emit(&3);
+        assert!(!signal.is_heard(&3));
     }
 }

@@ -13,7 +13,7 @@ const IDLE_LIFE: Duration = Duration::from_secs(5);
 #[derive(Default)]
 struct State {
     /// Bounded by the callers: each job stands for a request that the kernel has
-    /// outstanding, or for a fetch that the scheduler let through.
+    /// outstanding, or for a fetch that the dispatcher let through.
     queue: VecDeque<Job>,
     threads: usize,
     idle: usize,

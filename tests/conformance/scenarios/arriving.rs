@@ -123,8 +123,9 @@ fn followed_closely(stage: &Stage) -> Result<()> {
             starts.try_for_each(|start| recorder.write_all(&film.bytes(start..start + 512)))
         });
         while !recording.is_finished() {
-            let size = file.metadata().context("asking for its size")?.len();
-            file.read_at(&mut [0; 4096], size / 4096 * 4096).context("reading at its end")?;
+            // rclone itself fails some of these.
+            let _ =
+                file.metadata().and_then(|it| file.read_at(&mut [0; 4096], it.len() / 4096 * 4096));
         }
         recording.join().unwrap().context("appending")
     })?;
