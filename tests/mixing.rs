@@ -200,3 +200,30 @@ fn a_file_that_is_cut_under_a_reader_ends_there_and_shows_no_zeros() {
         assert_eq!(at, size);
     }
 }
+
+#[test]
+fn a_file_that_takes_the_name_during_an_open_is_not_read_beside_cached_pages() {
+    let sandbox = Sandbox::new();
+    let (film, successor) = (sandbox.film("film", SIZE), sandbox.film("new", SIZE));
+    let origin = sandbox.slow_origin("");
+    let mount = origin.mount("--read-ahead 0 --ttl 1h");
+    film.play(&open_direct(&mount.path("film")), 0..PAGE, PAGE);
+    eventually("the closing of its descriptor", || {
+        origin.count("closed_files") == origin.count("open")
+    });
+    origin.set("--hang opens");
+    let file = thread::scope(|scope| {
+        let opening = scope.spawn(|| open_direct(&mount.path("film")));
+        eventually("the open", || origin.count("held") > 0);
+        fs::rename(sandbox.origin.join("new"), sandbox.origin.join("film")).unwrap();
+        origin.set("--latency 0s");
+        opening.join().unwrap()
+    });
+    let pages = [0, PAGE].map(|offset| {
+        let mut page = vec![0; PAGE as usize];
+        let read = file.read_exact_at(&mut page, offset).ok();
+        read.map(|()| [&film, &successor].map(|it| page == it.bytes(offset..offset + PAGE)))
+    });
+    let is_of = |film: usize| pages.iter().flatten().all(|page| page[film]);
+    assert!(is_of(0) || is_of(1), "{pages:?}");
+}

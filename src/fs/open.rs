@@ -158,25 +158,39 @@ impl Opener {
             };
             self.names.lock().files.sources(call.inode).any(is_open)
         };
+        let (cache, is_wanted) =
+            (&self.names.cache, known.filesystem.is_remote() && !has_descriptor(known.stamp()));
+        // Such an origin opens whatever has the name. Only a stamp that is taken afterwards says what
+        // that was, and its bytes must not be read beside cached ones of another file.
+        let may_mix = || {
+            known.filesystem.goes_by_path()
+                && (cache.peers.is_some() || cache.holds(&self.names.cache_key_at(&path, &known)))
+        };
+        let first = (is_wanted && may_mix()).then(|| OriginFile::open(&held));
         thread::scope(|scope| {
             // This saves a round trip. It is of the known version if that has lasted until now.
             let open = || thread::Builder::new().spawn_scoped(scope, || OriginFile::open(&held));
-            let early = (known.filesystem.is_remote() && !has_descriptor(known.stamp())).then(open);
+            let beside = (is_wanted && first.is_none()).then(open);
             let found = held.attributes_from_server()?;
             call.pulse();
             self.confirm(call, found)?;
             let location = Location::new(&path, found);
             let is_unproven = self.comparer.is_needed(&location);
-            let file = match early.and_then(|thread| thread.ok()?.join().ok()) {
-                Some(Ok(file)) if found.stamp() == known.stamp() => file,
+            let (file, stamp) = match first.or_else(|| beside?.ok()?.join().ok()) {
+                Some(Ok(file)) if found.stamp() == known.stamp() => (file, Some(found.stamp())),
                 _ if has_descriptor(found.stamp()) && !is_unproven => return Ok(None),
-                _ => OriginFile::open(&held)?,
+                _ if found.filesystem.goes_by_path() => {
+                    let file = OriginFile::open(&held)?;
+                    let stamp = file.stamp_from_server()?;
+                    (file, stamp)
+                }
+                _ => (OriginFile::open(&held)?, Some(found.stamp())),
             };
             if is_unproven {
                 self.comparer.sample(&location, &file)?;
             }
             learn_acls(&self.queries, call.inode, || {});
-            Ok(Some((Arc::new(file), found.stamp())))
+            Ok(stamp.map(|stamp| (Arc::new(file), stamp)))
         })
     }
 

@@ -38,6 +38,8 @@ pub enum Calls {
     Reads,
     Writes,
     Metadata,
+    /// They are among the metadata too
+    Opens,
     All,
 }
 
@@ -48,6 +50,7 @@ impl Calls {
             "write" => Self::Writes,
             _ => Self::Metadata,
         };
-        chosen.is_some_and(|chosen| chosen == Self::All || chosen == kind)
+        chosen
+            .is_some_and(|it| it == Self::All || it == kind || (it, call) == (Self::Opens, "open"))
     }
 }
