@@ -5,7 +5,7 @@
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::calls::Calls;
 use super::judge::Judge;
@@ -16,6 +16,9 @@ use crate::origin::{Attributes, Held, OriginFile, Sameness};
 use crate::policy::change::Phase;
 use crate::policy::ssd::CacheKey;
 use crate::read::{Obstacle, Source};
+
+const PAUSE: Duration = Duration::from_millis(5);
+const MOST_PAUSES: u32 = 60;
 
 /// What is done to the file.
 #[derive(Clone, Copy)]
@@ -175,10 +178,7 @@ impl<'a> EditedFile<'a> {
             return;
         };
         if let Edit::Removed(..) = edit {
-            let idle = calls.names.lock().files.stop_lingering(inode);
-            let files = idle.iter().filter_map(|source| Arc::into_inner(source.take_file()?));
-            files.for_each(OriginFile::close);
-            self.sources.retain(|source| !idle.iter().any(|other| Arc::ptr_eq(source, other)));
+            self.close_idle(inode);
             if calls.names.lock().has_readers(inode) || self.cache_key.is_some() {
                 let files =
                     self.sources.iter().flat_map(|it| self.judge.repair(it, Obstacle::NotOpen));
@@ -188,6 +188,29 @@ impl<'a> EditedFile<'a> {
                 self.sources.is_empty() && (self.before.links <= 1 || self.before.is_folder())
             });
         }
+    }
+
+    /// Closes the descriptors that no handle uses, on this thread.
+    fn close_idle(&mut self, inode: Inode) {
+        // rclone lets a descriptor that is still being read write into its cache of the next file with
+        // that name. We hear of a close a little late, and then have read-ahead to finish.
+        let wait_for = |is_over: &dyn Fn() -> bool| {
+            let pauses = (0..MOST_PAUSES).filter(|_| self.before.filesystem.reads_by_path());
+            pauses.take_while(|_| !is_over()).for_each(|_| std::thread::sleep(PAUSE));
+        };
+        wait_for(&|| !self.calls.names.lock().has_readers(inode));
+        let mut tables = self.calls.names.lock();
+        let mut idle = tables.files.stop_lingering(inode);
+        let is_in_use =
+            |it: &Arc<Source>| tables.files.in_use(inode).any(|(own, _)| Arc::ptr_eq(own, it));
+        idle.extend(self.sources.extract_if(.., |source| !is_in_use(source)));
+        drop(tables);
+        // One is the source's own, and one is this look at it.
+        let is_unread = |it: &Arc<Source>| {
+            it.file().ok().flatten().is_none_or(|it| Arc::strong_count(&it) <= 2)
+        };
+        wait_for(&|| idle.iter().all(is_unread));
+        idle.iter().filter_map(|it| Arc::into_inner(it.take_file()?)).for_each(OriginFile::close);
     }
 
     /// Its attributes after the change, if the origin will say.
