@@ -21,7 +21,6 @@ mod trial;
 mod viewer;
 
 use std::process::ExitCode;
-use std::thread;
 
 use trial::Trial;
 
@@ -41,12 +40,9 @@ fn run_suite() -> ExitCode {
     assert!(nix::unistd::Uid::effective().is_root(), "this needs root: run it through make");
     let trials = selection::trials();
     let (in_guest, on_host): (Vec<_>, Vec<_>) = trials.iter().partition(|it| it.needs_guest());
-    let reports = thread::scope(|scope| {
-        let guest = scope.spawn(|| guest::run(&in_guest));
-        let mut reports = runner::run(&on_host, selection::jobs(), table::print_progress);
-        reports.extend(guest.join().unwrap());
-        reports
-    });
+    // Beside the others, an emulated machine would get too little time to keep its ttls.
+    let mut reports = runner::run(&on_host, selection::jobs(), table::print_progress);
+    reports.extend(guest::run(&in_guest));
     let faults = table::print(&trials, &reports);
     if faults == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

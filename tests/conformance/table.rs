@@ -66,8 +66,10 @@ fn print_reasons(cells: &[&Cell]) {
 /// Tells of a finished trial, so that a long run shows its faults early.
 pub fn print_progress(reports: &[Report]) {
     let trial = Trial::named(&reports[0].trial);
-    let marks = trial.ways().into_iter().map(|way| Cell::new(&trial, way, reports).verdict.mark());
-    eprintln!("{} ... {}", trial.name(), Vec::from_iter(marks).join(" "));
+    let cells = Vec::from_iter(trial.ways().into_iter().map(|way| Cell::new(&trial, way, reports)));
+    let marks = Vec::from_iter(cells.iter().map(|cell| cell.verdict.mark()));
+    println!("{} ... {}", trial.name(), marks.join(" "));
+    print_reasons(&Vec::from_iter(cells.iter().filter(|cell| cell.verdict.fails_the_test())));
 }
 
 /// Returns how many cells fail the test.

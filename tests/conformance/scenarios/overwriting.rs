@@ -22,7 +22,10 @@ pub static SCENARIOS: &[Scenario] = &[
         .ways(Way::THREE)
         // There an overwrite looks like a replacement, so the handle stays with the old bytes.
         .with_limit(|origin, way| origin.is_rclone() && way == Way::Server),
-    Scenario::new("truncated", truncated).ways(Way::THREE),
+    // rclone's full cache reads such a file in a loop for ever.
+    Scenario::new("truncated", truncated)
+        .ways(Way::THREE)
+        .only_on(|origin| origin != Kind::Rclone { vfs_cache_mode: "full" }),
     Scenario::new("rewritten", rewritten).ways(Way::THREE),
     // The other origins give no sign of this change, and need a refresh.
     Scenario::new("mtime_put_back", mtime_put_back).ways(Way::THREE).only_on(Kind::has_ctime),
