@@ -11,7 +11,7 @@ use super::identify::{Finding, Identifier, change_between};
 use super::names::Names;
 use crate::catalog::{Hint, Inode, Naming, Seen, is_lasting};
 use crate::error::{Error, Result};
-use crate::origin::{Attributes, OriginFile};
+use crate::origin::{Attributes, Filesystem, OriginFile};
 use crate::policy::change::{Evidence, Phase, Stability, Verdict};
 use crate::read::{Obstacle, Readers, Samples, Source, Standing};
 
@@ -149,14 +149,20 @@ impl Judge {
     ) -> Result<Arc<OriginFile>> {
         let Finding::Found(file, new, place) = finding else { return self.detach(source) };
         let (heard, seen) = (source.checks.writes_heard.load(), Seen { value: new, at });
+        // A move accounts for one change of the ctime, and not for those after it.
+        let change = change_between(&source.attributes(), &new, source.place() != place);
+        let (samples, now) = (source.samples.lock().clone(), self.names.cache.clock.now());
+        // Samba holds the times of an open file still, whatever is written to it on the server.
+        let is_mute = new.filesystem == Filesystem::Smb
+            && change.is_harmless()
+            && source.phase() == Phase::Steady;
+        let head = Some(samples.head()).filter(|head| is_mute && head.is_begun());
         let evidence = Evidence {
-            // A move accounts for one change of the ctime, and not for those after it.
-            change: change_between(&source.attributes(), &new, source.place() != place),
+            change,
             phase: source.phase(),
-            has_heard_write: heard > 0,
+            has_sign_of_write: heard > 0 || head.is_some_and(|it| it.are_in(&file) == Ok(false)),
             is_lent: source.above.is_lent.load(),
         };
-        let (samples, now) = (source.samples.lock().clone(), self.names.cache.clock.now());
         let has_samples = evidence.needs_samples() && samples.are_in(&file)?;
         let verdict = source.checks.stability.lock().judge(now, evidence, has_samples);
         match verdict {

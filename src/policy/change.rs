@@ -100,8 +100,8 @@ impl Phase {
 pub(crate) struct Evidence {
     pub change: Change,
     pub phase: Phase,
-    /// inotify has told of a write, which the stamp may not show.
-    pub has_heard_write: bool,
+    /// inotify or the file's bytes tell of a write, which the stamp may not show.
+    pub has_sign_of_write: bool,
     /// The kernel reads the SSD's copy by itself.
     pub is_lent: bool,
 }
@@ -109,7 +109,7 @@ pub(crate) struct Evidence {
 impl Evidence {
     /// A recording's writes are heard of after its growth has been seen.
     pub fn was_written(self) -> bool {
-        self.has_heard_write && self.phase != Phase::Grown
+        self.has_sign_of_write && self.phase != Phase::Grown
     }
 
     /// Whether the verdict depends on the file's still having the bytes that were read of it.
@@ -178,7 +178,7 @@ mod tests {
     }
 
     fn steady(change: Change) -> Evidence {
-        Evidence { change, phase: Phase::Steady, has_heard_write: false, is_lent: false }
+        Evidence { change, phase: Phase::Steady, has_sign_of_write: false, is_lent: false }
     }
 
     #[test]
@@ -208,7 +208,7 @@ mod tests {
     #[test]
     fn the_verdict_on_a_file_that_was_at_rest() {
         let [same, longer, other] = [Change::Metadata, Change::Longer, Change::Content].map(steady);
-        let heard = Evidence { has_heard_write: true, ..same };
+        let heard = Evidence { has_sign_of_write: true, ..same };
         for (evidence, has_samples, verdict) in [
             (same, false, Verdict::Same),
             (heard, true, Verdict::NewVersion),
