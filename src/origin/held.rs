@@ -65,7 +65,11 @@ impl AsFd for Held {
 
 impl Held {
     pub fn attributes(&self) -> Result<Attributes> {
-        self.attributes_with(AtFlags::empty())
+        let found = self.attributes_with(AtFlags::empty())?;
+        // The kernel caches each of a file's links by itself there.
+        let is_link =
+            found.filesystem == Filesystem::Mergerfs && !found.is_folder() && found.links > 1;
+        Ok(if is_link { self.attributes_from_server().unwrap_or(found) } else { found })
     }
 
     /// Past the attributes that NFS, SMB and FUSE cache.

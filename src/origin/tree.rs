@@ -15,7 +15,7 @@ use twox_hash::XxHash3_64;
 
 use super::attributes::stat;
 use super::root::{Root, away_if_stale};
-use super::{Attributes, FileId, Filesystem, Held, Identity, Location, Sameness, Watcher};
+use super::{Attributes, FileId, Held, Identity, Location, Sameness, Watcher};
 use crate::error::{Error, Result, origin_error};
 
 /// A folder whose entries take longer than this to examine has the rest done in parallel.
@@ -65,10 +65,6 @@ impl Look<'_> {
                 Some(child) => child.attributes()?,
                 None => return Ok(None),
             },
-            // The kernel caches each of a file's links by itself there.
-            Ok(it) if it.filesystem == Filesystem::Mergerfs && !it.is_folder() && it.links > 1 => {
-                child.attributes_from_server().unwrap_or(it)
-            }
             found => found?,
         };
         // A watch keeps the folder's token, which is all that follows it through a rename there.
