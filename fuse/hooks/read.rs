@@ -65,9 +65,15 @@ impl Reader {
                     Err(error) => return reply.error(errno(error)),
                 };
                 let count = parts.iter().map(|part| part.len() as u64).sum::<u64>();
+                // Read-ahead may have been sent before the kernel learnt of the end. A short reply to it
+                // would set another size, and make the kernel ignore the right one.
+                let is_left_over = || {
+                    let is_beyond = u64::from(len) - count >= rustix::param::page_size() as u64;
+                    is_beyond && !read.is_one_page() && self.sizes.was_cut(handle)
+                };
                 let ends_early = read.is_buffered
                     && count < len.into()
-                    && self.sizes.may_reach_past(handle, offset + count);
+                    && (self.sizes.may_reach_past(handle, offset + count) || is_left_over());
                 if ends_early {
                     invalidations::hold_back(inode, MOST_PAUSES * TRANSIT);
                     if !read.is_one_page() || invalidations::has_dropped(inode, arrived - TRANSIT) {
@@ -81,9 +87,9 @@ impl Reader {
     }
 }
 
-/// The kernel learns from a short reply that a file has been cut, unless it has had an invalidation of the file
-/// since it sent the request. Then it pads the reply with zeros. If read-ahead fails instead, the
-/// kernel asks again, for one page.
+/// The kernel learns from a short reply that a file has been cut, unless it has had an invalidation of
+/// the file since it sent the request. Then it pads the reply with zeros. If read-ahead fails instead,
+/// the kernel asks again, for one page.
 fn refuse_when_quiet(inode: Inode, reply: Pending<ReplyData>) {
     // If there is no thread to be had, the dropped reply is an error too.
     let _ = thread::Builder::new().name("cut-short".into()).spawn(move || {

@@ -27,6 +27,8 @@ struct File {
     size: u64,
     /// The most that it may take the size to be, since it ignores a reply that an invalidation has overtaken.
     largest: u64,
+    /// A short reply has told the kernel of its end.
+    was_cut: bool,
     handles: u32,
     /// Those whose reads end at the kernel's size.
     readers: Vec<Handle>,
@@ -104,8 +106,12 @@ impl FileSizes {
     /// The kernel is about to learn from a short reply that the file ends here.
     pub fn ended(&self, handle: Handle, end: u64) {
         self.with_file(handle, |it| {
-            (it.size, it.largest) = (it.size.min(end), it.largest.min(end))
+            (it.size, it.largest, it.was_cut) = (it.size.min(end), it.largest.min(end), true)
         });
+    }
+
+    pub fn was_cut(&self, handle: Handle) -> bool {
+        self.with_file(handle, |file| file.was_cut).unwrap_or(false)
     }
 
     /// Drops the pages that a direct write has changed, and the padded one if it lies before them.
