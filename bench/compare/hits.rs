@@ -6,6 +6,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::Command;
 
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
 use rustix::fs::{major, minor};
 
 use crate::peers;
@@ -60,12 +63,14 @@ fn compare(
         film.check_in(point);
     }
     rustix::fs::sync();
+    let random = &mut StdRng::seed_from_u64(1);
     let results = JOBS.map(|job| {
         let mut rounds = vec![Vec::new(); subjects.len()];
-        // Each round starts with another subject, so none always has the same turn.
-        for turn in (0..ROUNDS).flat_map(|round| round..round + subjects.len()) {
-            let subject = turn % subjects.len();
-            rounds[subject].push(fio(job, subjects[subject], film));
+        // How fast a run gets memory depends on the run before it, so each round has another order.
+        let mut order = Vec::from_iter(0..subjects.len());
+        for _ in 0..ROUNDS {
+            order.shuffle(random);
+            order.iter().for_each(|&it| rounds[it].push(fio(job, subjects[it], film)));
         }
         rounds
     });
