@@ -10,6 +10,7 @@ use crate::fs::{Judge, Trust};
 use crate::origin::{Location, Origin};
 use crate::policy::PageIndex;
 use crate::policy::anticipate::{Head, is_episode, successor};
+use crate::policy::disks::length;
 use crate::policy::ssd::Holder;
 use crate::read::{Anticipation, Obstacle, Source};
 use crate::threads::Workers;
@@ -43,11 +44,16 @@ impl Anticipator {
         }
     }
 
-    /// The file's attributes may be cached, so only a read is sure to reach the disk.
+    /// Unless RAM has the rest. The file's attributes may be cached, so only a read is sure to reach
+    /// the disk.
     fn wake_origin(&self, source: &Arc<Source>, offset: u64) {
+        let cache = &self.filler.pipeline.cache;
+        if length(&cache.runs(&source.cache_key)) == source.title.size.0 {
+            return;
+        }
         let file = self.judge.repair(source, Obstacle::NotOpen);
         let read = file.and_then(|file| file.read(&(offset..offset + 1)));
-        self.filler.pipeline.cache.count_origin_bytes(read.map_or(0, |it| it.len()));
+        cache.count_origin_bytes(read.map_or(0, |it| it.len()));
     }
 
     fn store_next_head(&self, playing: &Path) -> Option<()> {
