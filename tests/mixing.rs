@@ -227,3 +227,26 @@ fn a_file_that_takes_the_name_during_an_open_is_not_read_beside_cached_pages() {
     let is_of = |film: usize| pages.iter().flatten().all(|page| page[film]);
     assert!(is_of(0) || is_of(1), "{pages:?}");
 }
+
+#[test]
+fn a_handle_that_was_opened_from_the_cache_follows_a_write_that_comes_before_its_descriptor() {
+    let sandbox = Sandbox::new();
+    let (old, new) = (sandbox.film("film", SIZE), Film::new("film", SIZE));
+    let origin = sandbox.slow_origin("--ttl 0s");
+    // Under this ttl it gets none until something has changed.
+    let mount = origin.mount("--ttl 1h");
+    old.play(&open_direct(&mount.path("film")), 0..SIZE, PAGE);
+    eventually("the closing of its descriptor", || {
+        origin.count("closed_files") == origin.count("open")
+    });
+    let handle = open_direct(&mount.path("film"));
+    old.play(&handle, 0..PAGE, PAGE);
+    let writer = File::options().write(true).open(origin.point().join("film")).unwrap();
+    writer.write_all_at(&new.bytes(0..SIZE), 0).unwrap();
+    eventually("the new bytes", || {
+        let mut page = vec![0; PAGE as usize];
+        handle.read_exact_at(&mut page, 0).unwrap();
+        page == new.bytes(0..PAGE)
+    });
+    new.play(&handle, 0..SIZE, PAGE);
+}

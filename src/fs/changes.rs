@@ -10,6 +10,7 @@ use super::names::Names;
 use super::tables::Tables;
 use crate::catalog::{Hint, Inode};
 use crate::origin::{Attributes, Event, How, Location, Origin};
+use crate::read::Source;
 use crate::threads::Signal;
 
 pub(super) struct Changes {
@@ -104,7 +105,8 @@ impl Changes {
         }
     }
 
-    /// A write may leave a weak stamp as it was, so the news of it is all that there is to go by.
+    /// A write may leave a weak stamp as it was, so the news of it is all that there is to go by. It
+    /// also tells a source with no descriptor that its file has been changed, and not replaced.
     fn written_behind(
         &self,
         tables: &mut Tables,
@@ -114,12 +116,20 @@ impl Changes {
         let nodes = &tables.catalog.nodes;
         let inode = nodes.named(folder, name);
         let is_ours = inode.is_some_and(|it| nodes.get(it).is_ok_and(|node| node.editors > 0));
-        if is_ours || !file.is_file() || !file.has_weak_stamp() {
+        if is_ours || !file.is_file() {
             return;
         }
         let open = Vec::from_iter(inode.iter().flat_map(|&it| tables.files.in_use(it)));
-        open.iter().for_each(|(source, _)| _ = source.checks.writes_heard.fetch_add(1));
-        if let (true, Ok(folder)) = (open.is_empty(), nodes.location(folder)) {
+        let needs_it = |source: &Source| {
+            file.has_weak_stamp()
+                || file.filesystem.goes_by_path() && matches!(source.file(), Ok(None))
+        };
+        for (source, _) in open.iter().filter(|(source, _)| needs_it(source)) {
+            source.checks.writes_heard.fetch_add(1);
+        }
+        if let (true, Ok(folder)) =
+            (open.is_empty() && file.has_weak_stamp(), nodes.location(folder))
+        {
             self.names.cache.purge(&self.names.cache_key(tables, &folder.path.join(name), file));
         }
     }

@@ -16,6 +16,8 @@ const SECOND_LOOKS: [Duration; 3] =
     [Duration::from_millis(2), Duration::from_millis(10), Duration::from_millis(50)];
 /// A file that keeps changing is compared with the one that has its name this often.
 const COMPARISON_INTERVAL: Duration = Duration::from_secs(2);
+const WRITE_PAUSE: Duration = Duration::from_millis(20);
+const MOST_WRITE_PAUSES: u32 = 25;
 const BLOCK_BYTES: usize = 4096;
 
 pub(super) enum Finding {
@@ -97,9 +99,21 @@ impl<'a> Identifier<'a> {
             || has_token && (new.filesystem.reads_by_path() || new.has_content_of(&self.old))
             || has_token && new.id == self.old.id && is_held()
             || new.born.is_some() && (new.id, new.born) == (self.old.id, self.old.born)
-            || self.has_samples(&file)?;
+            || self.has_samples(&file)?
+            || has_token && self.hears_of_write();
         let place = self.calls.names.lock().catalog.nodes.place(self.source.inode)?;
         Ok(if is_it { Finding::Found(file, new, Some(place)) } else { Finding::Detached })
+    }
+
+    /// Whether inotify tells of a write to the file, which it does only once that has returned.
+    fn hears_of_write(&self) -> bool {
+        let is_heard = || {
+            self.calls.hear();
+            self.source.was_written()
+        };
+        let pauses = (0..MOST_WRITE_PAUSES).take_while(|_| !is_heard());
+        pauses.for_each(|_| std::thread::sleep(WRITE_PAUSE));
+        self.source.was_written()
     }
 
     /// A mover leaves a copy under the name, with the same size, mtime and bytes.
