@@ -157,6 +157,10 @@ fn number_reused(stage: &Stage) -> Result<()> {
     stage.warm(&stage.film("gone", MIB))?;
     // The number is free only once every layer has closed the file.
     stage.settle();
+    // The SMB client puts a close off for five seconds.
+    if stage.origin.kind.is_smb() {
+        stage.settle();
+    }
     stage.remove("gone")?;
     let new = stage.write_film("come", MIB)?;
     stage.set_mtime("come", long_ago())?;
