@@ -4,6 +4,8 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
+use twox_hash::XxHash3_128;
+
 use crate::guest;
 use crate::support::run;
 
@@ -22,8 +24,14 @@ fn address(path: &Path) -> String {
     format!("127.0.0.1:{}", path.display())
 }
 
+/// It is named by its path. The server would otherwise go by the UUID of its loop device, and for two
+/// seconds take that to be the last disk's.
 pub fn export(path: &Path, options: &str) {
-    let options = format!("rw,no_subtree_check,{options}");
+    let uuid = XxHash3_128::oneshot(path.as_os_str().as_encoded_bytes());
+    // The disks that are mounted in it would get the same name.
+    let name =
+        if options.contains("crossmnt") { String::new() } else { format!("fsid={uuid:032x},") };
+    let options = format!("rw,no_subtree_check,{name}{options}");
     run(exportfs().args(["-i", "-o", &options, &address(path)]));
 }
 

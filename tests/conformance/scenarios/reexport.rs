@@ -34,8 +34,7 @@ impl Reexport {
         let exported = stage.origin.served(&format!("reexport{side}"));
         let client = stage.origin.scratch(&format!("reexport-client{side}"));
         bind(stage.root(), &exported);
-        // FUSE has no UUID for the server to know it by.
-        nfs::export(&exported, &format!("no_root_squash,fsid={}", std::process::id() * 2 + side));
+        nfs::export(&exported, "no_root_squash");
         nfs::mount(version, &exported, &client);
         Self { exported, client }
     }
