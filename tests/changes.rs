@@ -85,6 +85,26 @@ fn a_handle_on_an_overwritten_file_goes_on_and_never_gets_old_bytes_after_new() 
     }
 }
 
+/// The kernel asks for all parts of a direct read at once, so hits may be answered before a miss.
+#[test]
+fn the_direct_read_that_finds_an_overwrite_is_the_last_with_old_bytes() {
+    let sandbox = Sandbox::new();
+    let (old, origin) = (sandbox.film("film", SIZE), sandbox.slow_origin("--latency 20ms"));
+    let mount = origin.mount("--ttl never");
+    let handle = open_direct(&mount.path("film"));
+    old.play(&handle, 8 * MIB..9 * MIB, MIB);
+    mount.settled();
+    let new = sandbox.film("film", SIZE);
+
+    let mut read = vec![0; 2 * MIB as usize];
+    handle.read_exact_at(&mut read, 7 * MIB).unwrap();
+    let (missed, cached) = read.split_at(MIB as usize);
+    new.verify(7 * MIB..8 * MIB, missed);
+    let [before, after] = [&old, &new].map(|film| film.bytes(8 * MIB..9 * MIB));
+    assert!(cached.iter().enumerate().all(|(at, &byte)| byte == before[at] || byte == after[at]));
+    new.play(&handle, 7 * MIB..9 * MIB, 2 * MIB);
+}
+
 #[test]
 fn a_handle_reads_on_when_its_file_is_replaced_renamed_linked_or_deleted() {
     let sandbox = Sandbox::new();

@@ -103,6 +103,25 @@ impl Library {
         }
     }
 
+    /// The kernel cuts a direct read at pages of the buffer, and asks for all parts at once. So no
+    /// part comes after another, and each may be the one that meets an overwrite.
+    fn verify_direct(&self, film: &mut Film, offset: u64, read: &[u8]) {
+        const PAGE: usize = 4 * KIB as usize;
+        if *read == film.bytes(offset..offset + read.len() as u64) {
+            return;
+        }
+        let (head, rest) = read.split_at(read.as_ptr().align_offset(PAGE).min(read.len()));
+        let (before, mut at) = (film.clone(), offset);
+        for part in std::iter::once(head).chain(rest.chunks(PAGE)) {
+            let mut found = before.clone();
+            self.verify(&mut found, at, part);
+            at += part.len() as u64;
+            if found.seed() > film.seed() {
+                *film = found;
+            }
+        }
+    }
+
     /// The mount at `point` is made to look at the file while it is empty.
     fn overwrite(&self, name: &str, bytes: &[u8], point: Option<&PathBuf>) -> io::Result<()> {
         let (_alone, old) = (self.overwriting.write(), self.film_named(name));
@@ -125,11 +144,9 @@ impl Library {
         let mut view = || {
             let (name, mut first, opening) = (any_name(random), [0; 8], self.overwriting.read());
             let (path, opened) = (point.join(&name), Instant::now());
-            let file = if random.random_bool(0.2) {
-                open_direct_or_fail(&path)
-            } else {
-                File::open(&path)
-            }?;
+            let is_direct = random.random_bool(0.2);
+            let file = if is_direct { open_direct_or_fail(&path) } else { File::open(&path) }?;
+            let verify = if is_direct { Self::verify_direct } else { Self::verify };
             if file.read_at(&mut first, 0)? == 0 {
                 let is_true = self.history.lock().was_empty(&name, stale_since.unwrap_or(opened));
                 assert!(is_true, "{path:?} seemed empty");
@@ -162,7 +179,7 @@ impl Library {
                         self.tally.cut_short.fetch_add(1, Relaxed);
                         return Ok(());
                     }
-                    whole => whole.map(|()| self.verify(&mut film, offset, &read))?,
+                    whole => whole.map(|()| verify(self, &mut film, offset, &read))?,
                 }
                 self.tally.checked_bytes.fetch_add(range.end - range.start, Relaxed);
                 offset = range.end;
