@@ -27,6 +27,9 @@ const DISK_BYTES: u64 = 40 * MIB;
 /// Of the second disk. The first has none, so that eviction never stops.
 const BUDGET_BYTES: u64 = 160 * MIB;
 const RAM_BYTES: u64 = 16 * MIB;
+/// For so long the kernel keeps the test origin's names, and a name may lead to another file or to none
+/// on the bare origin. No `refresh` reaches past that.
+const ORIGIN_TTL: Duration = Duration::from_secs(1);
 
 /// What has been done, so that a run in which nothing worked cannot pass.
 #[derive(Debug, Default)]
@@ -82,7 +85,7 @@ fn live(
     random: &mut Random,
     cluster: &str,
 ) {
-    let origin = (life % 2 == 1).then(|| sandbox.slow_origin(""));
+    let origin = (life % 2 == 1).then(|| sandbox.slow_origin(&format!("--ttl {ORIGIN_TTL:?}")));
     let stale_since = origin.is_some().then(Instant::now);
     let path: &Path = origin.as_ref().map_or(&sandbox.origin, |origin| origin.point());
     let [a, b] =
@@ -142,6 +145,7 @@ fn live(
     }
     check_limits(sandbox, &mount);
     if life % 3 == 2 {
+        origin.iter().for_each(|_| thread::sleep(ORIGIN_TTL));
         check_rest(sandbox, library, &mount);
     }
     mount.unmount();
