@@ -326,8 +326,12 @@ impl Nodes {
         let is_invalid = |inode| {
             let node = &self.table[&inode];
             let (known, new) = (&node.attributes, &seen.value);
+            // A move may leave the stamp as it was, and another file may have this name by now.
+            let has_moved =
+                || (new.is_folder() || known.value.links <= 1) && !self.is_at(inode, folder, name);
             self.is_invalidated(node, seen.at)
-                || known.at > seen.at && (known.value.stamp() != new.stamp() || !node.is_still(new))
+                || known.at > seen.at
+                    && (known.value.stamp() != new.stamp() || !node.is_still(new) || has_moved())
         };
         self.changes.covers(seen.value.id, seen.at)
             || self.named(folder, name).into_iter().chain(self.find(&seen.value)).any(is_invalid)

@@ -171,6 +171,19 @@ mod tests {
     }
 
     #[test]
+    fn a_sighting_is_outdated_once_its_file_is_seen_under_another_name_unless_it_has_links() {
+        let film = file(Local, 11, 3, 0);
+        let linked = Attributes { links: 2, ..film };
+        for (value, has_moved) in [(film, true), (folder(Local, 10, 2, 0), true), (linked, false)] {
+            let (mut nodes, first) = (nodes(), Seen { value, at: Instant::now() });
+            look_up(&mut nodes, ROOT, "a", value);
+            assert!(!nodes.is_outdated((ROOT, "a".as_ref()), &first));
+            look_up(&mut nodes, ROOT, "b", value);
+            assert_eq!(nodes.is_outdated((ROOT, "a".as_ref()), &first), has_moved);
+        }
+    }
+
+    #[test]
     fn a_folder_that_is_mounted_inside_itself_is_another_node() {
         let mut nodes = nodes();
         let outer = look_up(&mut nodes, ROOT, "a", folder(Local, 10, 2, 0));
