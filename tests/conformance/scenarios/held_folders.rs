@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::origin::Kind;
 use crate::outcome::Harm;
 use crate::scenario::{Scenario, Way};
 use crate::stage::{Stage, expect_names, list, output_of, until};
@@ -13,7 +14,10 @@ use crate::stage::{Stage, expect_names, list, output_of, until};
 pub static SCENARIOS: &[Scenario] = &[
     Scenario::new("cwd_renamed_rm", |stage| remove_all(stage, false)).ways(Way::THREE),
     Scenario::new("cwd_renamed_rm_later", |stage| remove_all(stage, true)).ways(Way::THREE),
-    Scenario::new("cwd_renamed_create", create).ways(Way::THREE),
+    Scenario::new("cwd_renamed_create", create)
+        .ways(Way::THREE)
+        // The bare share mostly changes the wrong folder, and now and then the right one.
+        .with_limit(|origin, way| matches!(origin, Kind::Smb { .. }) && way == Way::Server),
     Scenario::new("cwd_parent_renamed", parent_renamed).ways(Way::THREE),
     Scenario::new("cwd_swapped", swapped).ways(Way::THREE),
     Scenario::new("cwd_deleted", deleted).ways(Way::THREE),
