@@ -1,6 +1,5 @@
 //! The `mount` command: the daemon's life from its checks to its unmount.
 
-use std::os::fd::AsFd;
 use std::path::Path;
 use std::thread;
 
@@ -79,7 +78,7 @@ fn serve(
     invalidations.start(session.notifier())?;
     let web = web.map(|web| web.start(engine.clone(), mountpoint)).transpose()?;
     let http = web.as_ref().and_then(web::Listening::address);
-    let handover = control::Handover::new(&mounted, session.as_fd(), web.clone());
+    let handover = control::Handover::new(&mounted, web.clone());
     let _server = control::Server::start(
         &mounted,
         control::Mount { engine: engine.clone(), invalidations, web: web.clone(), handover },

@@ -1,10 +1,7 @@
 //! A daemon outlives its mount point while a container has a bind mount of it, or a file is open
 //! after a lazy unmount. When asked, it then gives up all that the next mount needs, and serves on.
 
-#![allow(unsafe_code)]
-
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
@@ -12,6 +9,7 @@ use reelfs::{Engine, printable};
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, send};
+use crate::kernel::device;
 use crate::kernel::mount_table::Mounted;
 use crate::web;
 
@@ -45,21 +43,12 @@ pub enum Outcome {
 #[derive(Clone)]
 pub struct Handover {
     mounted: Mounted,
-    /// A copy of the descriptor would keep readers waiting after the daemon has hung up.
-    session: RawFd,
     web: Option<web::Listening>,
 }
 
 impl Handover {
-    pub fn new(mounted: &Mounted, session: BorrowedFd<'_>, web: Option<web::Listening>) -> Self {
-        Self { mounted: mounted.clone(), session: session.as_raw_fd(), web }
-    }
-
-    /// The kernel ends the connection before the unmount of the last holder returns.
-    fn is_held(&self) -> bool {
-        let mut device = libc::pollfd { fd: self.session, events: 0, revents: 0 };
-        // SAFETY: `poll` touches only the one entry, whatever the number now stands for.
-        unsafe { libc::poll(&mut device, 1, 0) == 0 }
+    pub fn new(mounted: &Mounted, web: Option<web::Listening>) -> Self {
+        Self { mounted: mounted.clone(), web }
     }
 
     fn has(&self, wanted: &Wanted, engine: &Engine) -> bool {
@@ -74,14 +63,14 @@ impl Handover {
         engine: &Engine,
     ) -> io::Result<Outcome> {
         // Once the connection has ended, its device number may be another mount's.
-        let is_mounted = self.mounted.is_listed().unwrap_or(true) && self.is_held();
+        let is_mounted = self.mounted.is_listed().unwrap_or(true) && device::is_connected();
         if is_mounted || wanted.is_some_and(|wanted| !self.has(wanted, engine)) {
             return Ok(Outcome::Kept);
         }
         send(client, &Answer::HandingOver)?;
         self.web.iter().for_each(web::Listening::stop);
         engine.hand_over();
-        if !self.is_held() {
+        if !device::is_connected() {
             return Ok(Outcome::Ending);
         }
         let point = printable(&self.mounted.point);
