@@ -63,14 +63,15 @@ fn a_recording_on_a_share_is_followed_past_both_ttls() {
     is_followed_and_its_start_stays(&sandbox, || origin.cached("--ttl 1h"));
 }
 
-#[test]
-fn a_busy_recording_over_a_longer_one_is_followed() {
+fn follow_a_recording_over_a_longer_one(is_open_before: bool) {
     let sandbox = Sandbox::new();
     sandbox.film("live.ts", 8 * MIB);
     let mount = sandbox.mount("--ttl 1h");
     assert_eq!(fs::metadata(mount.path("live.ts")).unwrap().len(), 8 * MIB);
+    let open = || File::open(mount.path("live.ts")).unwrap();
+    let file = is_open_before.then(open);
     let (film, mut recorder) = begin(&sandbox, 2 * MIB, 1000);
-    let file = File::open(mount.path("live.ts")).unwrap();
+    let file = file.unwrap_or_else(open);
     thread::scope(|scope| {
         scope.spawn(|| {
             for start in (1000..film.size).step_by(3001) {
@@ -80,6 +81,16 @@ fn a_busy_recording_over_a_longer_one_is_followed() {
         });
         follow(&film, &file, &mut 0, film.size);
     });
+}
+
+#[test]
+fn a_busy_recording_over_a_longer_one_is_followed() {
+    follow_a_recording_over_a_longer_one(false);
+}
+
+#[test]
+fn a_busy_recording_over_a_longer_one_that_is_open_is_followed() {
+    follow_a_recording_over_a_longer_one(true);
 }
 
 #[test]

@@ -9,8 +9,9 @@ use reelfs::{Engine, Handle, Inode};
 
 use super::interrupts::Pending;
 use super::reply::{self, errno};
+use crate::kernel::device;
 use crate::kernel::file_sizes::FileSizes;
-use crate::kernel::invalidations;
+use crate::kernel::invalidations::{self, QUIET};
 
 /// A read that a change overtakes is made again so often. A busy file must not starve it.
 const MOST_REPEATS: u8 = 2;
@@ -65,36 +66,52 @@ impl Reader {
                     Err(error) => return reply.error(errno(error)),
                 };
                 let count = parts.iter().map(|part| part.len() as u64).sum::<u64>();
+                if !read.is_buffered || count == u64::from(len) {
+                    return reply.send(|reply| reply::data(reply, parts));
+                }
                 // Read-ahead may have been sent before the kernel learnt of the end. A short reply to it
                 // would set another size, and make the kernel ignore the right one.
-                let is_left_over = || {
-                    let is_beyond = u64::from(len) - count >= rustix::param::page_size() as u64;
-                    is_beyond && !read.is_one_page() && self.sizes.was_cut(handle)
-                };
-                let ends_early = read.is_buffered
-                    && count < len.into()
-                    && (self.sizes.may_reach_past(handle, offset + count) || is_left_over());
-                if ends_early {
-                    invalidations::hold_back(inode, MOST_PAUSES * TRANSIT);
+                let is_beyond = u64::from(len) - count >= rustix::param::page_size() as u64;
+                if self.sizes.may_reach_past(handle, offset + count) {
+                    invalidations::hold_back(inode, QUIET);
                     if !read.is_one_page() || invalidations::has_dropped(inode, arrived - TRANSIT) {
-                        return refuse_when_quiet(inode, reply);
+                        return self.put_off(read, reply, (arrived, repeats));
                     }
                     self.sizes.ended(handle, offset + count);
+                    // It is the reader who takes the size in, once it has woken.
+                    invalidations::hold_back(inode, MOST_PAUSES * TRANSIT);
+                    reply.send(|reply| reply::data(reply, parts));
+                } else if is_beyond && !read.is_one_page() && self.sizes.was_cut(handle) {
+                    reply.error(Errno::EIO);
+                } else {
+                    reply.send(|reply| reply::data(reply, parts));
                 }
-                reply.send(|reply| reply::data(reply, parts));
             });
         });
     }
-}
 
-/// The kernel learns from a short reply that a file has been cut, unless it has had an invalidation of
-/// the file since it sent the request. Then it pads the reply with zeros. If read-ahead fails instead,
-/// the kernel asks again, for one page.
-fn refuse_when_quiet(inode: Inode, reply: Pending<ReplyData>) {
-    // If there is no thread to be had, the dropped reply is an error too.
-    let _ = thread::Builder::new().name("cut-short".into()).spawn(move || {
-        let is_quiet = || !invalidations::has_dropped(inode, Instant::now() - 2 * TRANSIT);
-        (0..MOST_PAUSES).take_while(|_| !is_quiet()).for_each(|_| thread::sleep(TRANSIT));
-        reply.error(Errno::EIO);
-    });
+    /// The kernel learns from a short reply that a file has been cut, unless it has had an invalidation
+    /// of the file since it sent the request. Then it pads the reply with zeros. If read-ahead fails
+    /// instead, the kernel asks again, for one page. That second read must not fail, so it waits for the
+    /// writer, who has caused the invalidation, to fill the page.
+    fn put_off(self, read: Read, reply: Pending<ReplyData>, tried: (Instant, u8)) {
+        let Read { inode, handle, offset, .. } = read;
+        // If there is no thread to be had, the dropped reply is an error too.
+        let _ = thread::Builder::new().name("cut-short".into()).spawn(move || {
+            if read.is_one_page()
+                && self.sizes.has_refused(handle, offset)
+                && tried.0.elapsed() < QUIET
+            {
+                thread::sleep(TRANSIT);
+                return self.attempt(read, reply, tried);
+            }
+            let is_quiet = || !invalidations::has_dropped(inode, Instant::now() - 2 * TRANSIT);
+            (0..MOST_PAUSES).take_while(|_| !is_quiet()).for_each(|_| thread::sleep(TRANSIT));
+            self.sizes.refused(handle, read.locked());
+            reply.error(Errno::EIO);
+            invalidations::await_release(inode);
+            let _in_the_kernel = device::enter_kernel();
+            self.sizes.drop_refused(inode);
+        });
+    }
 }

@@ -36,6 +36,7 @@ impl DropBehind {
                 let _in_the_kernel = super::device::enter_kernel();
                 if let Hint::DropBehind(inode, bytes) = &hint
                     && engine.is_timely(&hint)
+                    && !super::invalidations::is_held_back(*inode)
                 {
                     super::invalidations::drop_pages(*inode, bytes.clone());
                 }

@@ -29,6 +29,8 @@ struct File {
     largest: u64,
     /// A short reply has told the kernel of its end.
     was_cut: bool,
+    /// Spans the pages whose reads were refused. It asks for those singly, and only once more.
+    refused: Option<Range<u64>>,
     handles: u32,
     /// Those whose reads end at the kernel's size.
     readers: Vec<Handle>,
@@ -110,6 +112,24 @@ impl FileSizes {
         });
     }
 
+    pub fn refused(&self, handle: Handle, pages: Range<u64>) {
+        self.with_file(handle, |file| {
+            let old = file.refused.take().unwrap_or(pages.clone());
+            file.refused = Some(old.start.min(pages.start)..old.end.max(pages.end));
+        });
+    }
+
+    pub fn has_refused(&self, handle: Handle, offset: u64) -> bool {
+        let has = |file: &mut File| file.refused.as_ref().is_some_and(|it| it.contains(&offset));
+        self.with_file(handle, has).unwrap_or(false)
+    }
+
+    /// Takes the refused pages from the kernel, so that it asks for them as if for the first time.
+    pub fn drop_refused(&self, inode: Inode) {
+        let pages = self.table.lock().files.get_mut(&inode).and_then(|it| it.refused.take());
+        pages.into_iter().for_each(|pages| invalidations::drop_pages(inode, pages));
+    }
+
     pub fn was_cut(&self, handle: Handle) -> bool {
         self.with_file(handle, |file| file.was_cut).unwrap_or(false)
     }
@@ -129,7 +149,11 @@ impl FileSizes {
     fn obstacle(&self, entry: &Entry) -> Option<u64> {
         let mut table = self.table.lock();
         let file = table.files.get_mut(&entry.inode)?;
-        if entry.attributes.size > file.size {
+        let has_grown = entry.attributes.size > file.size;
+        if has_grown && file.largest > entry.attributes.size {
+            // A kernel that has yet to learn of a cut has no padded page, and must be left in peace.
+            invalidations::hold_back(entry.inode, invalidations::QUIET);
+        } else if has_grown {
             return Some(file.size);
         }
         file.resize(entry.attributes.size);

@@ -2,6 +2,7 @@
 //!
 //! It has a thread of its own, because the kernel first waits for the lookups in the folder.
 
+use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
@@ -17,6 +18,10 @@ const MOST_WAITING: usize = 200_000;
 /// An offset that means a file's attributes alone. The kernel does not wait for that.
 const NO_PAGES: i64 = -1;
 const PLACES: usize = 1021;
+/// How long a file that was cut is kept free of invalidations, so that the kernel can learn its size.
+pub const QUIET: Duration = Duration::from_secs(1);
+/// How often a file whose hints are held back is looked at.
+const TICK: Duration = Duration::from_millis(10);
 
 static KERNEL: OnceLock<Notifier> = OnceLock::new();
 /// When something of a file was last dropped. Many files share each place.
@@ -54,12 +59,24 @@ impl Invalidations {
     pub fn start(&self, kernel: Notifier) -> io::Result<()> {
         let (kernel, messages) = (KERNEL.get_or_init(|| kernel), self.1.clone());
         let run = move || {
-            for message in messages {
+            let mut held_back = HashSet::new();
+            loop {
+                let message = match held_back.is_empty() {
+                    true => messages.recv().ok(),
+                    false => messages.recv_timeout(TICK).ok(),
+                };
                 let _in_the_kernel = super::device::enter_kernel();
                 match message {
-                    Message::Hint(hint) => _ = pass_on(kernel, hint),
-                    Message::Flush(answer) => _ = answer.send(()),
+                    Some(Message::Hint(Hint::Attributes(inode))) => _ = held_back.insert(inode),
+                    Some(Message::Hint(hint)) => _ = pass_on(kernel, hint),
+                    Some(Message::Flush(answer)) => {
+                        held_back.drain().for_each(drop_attributes);
+                        let _ = answer.send(());
+                    }
+                    None if held_back.is_empty() => return,
+                    None => {}
                 }
+                held_back.extract_if(|&inode| !is_held_back(inode)).for_each(drop_attributes);
             }
         };
         thread::Builder::new().name("invalidations".into()).spawn(run).map(drop)
@@ -76,11 +93,6 @@ fn pass_on(kernel: &Notifier, hint: Hint) -> io::Result<()> {
             expired => expired,
         },
         Hint::Surplus(Inode(folder), name) => kernel.inval_entry(INodeNo(folder), &name),
-        Hint::Attributes(inode) => {
-            let until = HELD[place(inode)].load();
-            until.inspect(|it| thread::sleep(it.saturating_duration_since(Instant::now())));
-            invalidate(inode, NO_PAGES, 0)
-        }
         _ => Ok(()),
     }
 }
@@ -93,6 +105,16 @@ fn place(Inode(inode): Inode) -> usize {
 /// few milliseconds.
 pub fn hold_back(inode: Inode, time: Duration) {
     HELD[place(inode)].store(Some(Instant::now() + time));
+}
+
+pub fn is_held_back(inode: Inode) -> bool {
+    HELD[place(inode)].load().is_some_and(|until| Instant::now() < until)
+}
+
+pub fn await_release(inode: Inode) {
+    while is_held_back(inode) {
+        thread::sleep(TICK);
+    }
 }
 
 fn invalidate(inode: Inode, offset: i64, len: i64) -> io::Result<()> {
