@@ -8,10 +8,10 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use clap::builder::PossibleValuesParser;
-use reelfs::{Bytes, Config, SsdConfig, WriteBudget, printable};
+use reelfs::{Bytes, Config, OriginKind, SsdConfig, WriteBudget, printable};
 
 #[derive(Args)]
-pub struct CacheFlags {
+pub struct RamFlags {
     /// Size of the RAM cache [default: an eighth of memory, at most 2GiB]
     #[arg(long, value_name = "SIZE", allow_hyphen_values = true)]
     pub ram: Option<Bytes>,
@@ -25,6 +25,27 @@ pub struct CacheFlags {
     #[arg(long, value_name = "NAME", default_value_t = Config::default().ram_policy,
         value_parser = PossibleValuesParser::new(Config::ram_policies()))]
     ram_policy: String,
+    /// How to read the origin: disk, cloud or share [default: found out for each of its devices]
+    #[arg(long, value_name = "KIND")]
+    origin_kind: Option<OriginKind>,
+}
+
+impl RamFlags {
+    pub fn config(&self) -> Config {
+        let mut config = Config::default();
+        config.ram = self.ram.unwrap_or(config.ram);
+        config.page_size = self.page_size;
+        config.read_ahead = self.read_ahead;
+        config.ram_policy.clone_from(&self.ram_policy);
+        config.origin_kind = self.origin_kind;
+        config
+    }
+}
+
+#[derive(Args)]
+pub struct CacheFlags {
+    #[command(flatten)]
+    pub ram: RamFlags,
     /// Folder for the SSD cache, once for each disk. After its size may come :bandwidth=SIZE, for
     /// a second, and :budget=SIZE|PERCENT [default: one in the user's cache directory]
     #[arg(long, value_name = "DIR[=SIZE]")]
@@ -54,7 +75,7 @@ impl CacheFlags {
     }
 
     pub fn config(&self, cache_dirs: &[CacheDir]) -> Config {
-        let mut config = Config::default();
+        let mut config = self.ram.config();
         let mut ssds = cache_dirs.iter().map(|directory| {
             let mut ssd = SsdConfig::new(directory.path.clone());
             ssd.size = directory.size.or(self.cache_size);
@@ -65,10 +86,6 @@ impl CacheFlags {
             ssd
         });
         (config.ssd, config.more_ssds) = (ssds.next(), ssds.collect());
-        config.ram = self.ram.unwrap_or(config.ram);
-        config.page_size = self.page_size;
-        config.read_ahead = self.read_ahead;
-        config.ram_policy.clone_from(&self.ram_policy);
         config
     }
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::cluster::ClusterConfig;
-use crate::policy::{self, Geometry, RamSettings};
+use crate::policy::{self, Geometry, OriginKind, RamSettings};
 use crate::recorder::Recording;
 use crate::ssd::SsdConfig;
 use crate::units::{Bytes, GIB, KIB, MIB};
@@ -30,9 +30,11 @@ pub struct Config {
     /// The unit of fetching and eviction: a power of two from 4 KiB to 16 MiB.
     /// The default, 256 KiB, adds under 3 ms to a first byte on a gigabit link.
     pub page_size: Bytes,
-    /// The most that one stream reads ahead. Zero turns read-ahead off. The default,
-    /// 32 MiB, fills a gigabit link with a round trip of 100 ms or more.
+    /// The most that one stream reads ahead. Zero turns read-ahead off. Within it, a viewer
+    /// gets up to two minutes from whatever RAM is spare. The default is 1 GiB.
     pub read_ahead: Bytes,
+    /// How to read the origin. The default, `None`, finds that out for each of its devices.
+    pub origin_kind: Option<OriginKind>,
     /// The replacement policy, one of [`Config::ram_policies`].
     pub ram_policy: String,
     /// How long attributes, listings and absent names are trusted. `None` is forever.
@@ -62,7 +64,8 @@ impl Default for Config {
         Self {
             ram: Bytes((memory_limit() / 8).clamp(32 * MIB, 2 * GIB) / MIB * MIB),
             page_size: Bytes(256 * KIB),
-            read_ahead: Bytes(32 * MIB),
+            read_ahead: Bytes(GIB),
+            origin_kind: None,
             ram_policy: "abm".into(),
             ttl: Some(Duration::from_secs(10)),
             origin_timeout: Duration::from_secs(30),

@@ -65,10 +65,11 @@ pub use fs::{Allowed, Caching, Entry, Folder, Lookup, Opened, Write};
 pub use origin::{
     Attributes, Caller, Capacity, Credentials, New, Question, Settings, When, check_io_uring,
 };
+pub use policy::OriginKind;
 pub use preload::{Progress, UpkeepError};
 pub use read::Handle;
 pub use recorder::{Recording, TraceStatus};
 pub use ssd::{Backing, BudgetStatus, PartitionStatus, SsdConfig, SsdStatus, WriteBudget};
-pub use status::{Coverage, FileStatus, OriginStatus, RamStatus, Status, Viewer};
+pub use status::{Coverage, DeviceStatus, FileStatus, OriginStatus, RamStatus, Status, Viewer};
 pub use text::printable;
 pub use units::{Bytes, SizeError};

@@ -16,6 +16,7 @@ use crate::config::Config;
 use crate::error::Error;
 use crate::fs::{Fs, Names, Restored, SavedMetadata};
 use crate::origin::{Attributes, FileId, Identity, Origin};
+use crate::policy::dispatch::Priors;
 use crate::preload::Preload;
 use crate::read::{Cache, Peers, Pipeline, Readers};
 use crate::recorder::Recorder;
@@ -94,8 +95,9 @@ impl Parts {
         let limits = (config.origin_timeout, config.serves_other_users);
         let origin = Origin::new((path, identity.clone()), limits, (clock, &timer));
 
+        let priors = Priors { kind: config.origin_kind, profiles: Vec::new() };
         let peers = node.map(|node| Arc::new(Peers::new(node, &ssd)));
-        let cache = Arc::new(Cache::new((settings, arena), ssd, peers, clock));
+        let cache = Arc::new(Cache::new((settings, arena), priors, ssd, peers, clock));
         let readers = Arc::new(Readers::new(cache.clone(), recorder, hints.clone()));
         let pipeline = Pipeline::new(cache.clone(), readers, &origin, &timer);
 

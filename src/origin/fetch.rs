@@ -1,10 +1,11 @@
-//! The fetch of one page.
+//! One read of the origin, into the frames of pages that follow each other.
 //!
-//! A fetch reads until the page is whole, and then takes the file's stamp. A write moves
-//! the stamp before it moves any byte, so an unchanged stamp vouches for the page. On a share only
-//! the server's stamp does, which takes another round trip.
+//! A fetch reads until its pages are whole, and then takes the file's stamp. A write moves
+//! the stamp before it moves any byte, so an unchanged stamp vouches for them. On a share only
+//! the server's stamp does, which takes another round trip, and so the fetches of a run share one.
 
-use std::ops::DerefMut;
+use std::io::IoSliceMut;
+use std::ops::{DerefMut, Range};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -28,45 +29,56 @@ pub(crate) struct Fetched {
     pub read_at: Instant,
 }
 
+/// Boxed, so that its bytes stay in place when the fetch moves, whatever kind of buffer it is.
+pub(crate) type PageBuffer = Box<dyn DerefMut<Target = [u8]> + Send>;
+
 pub(crate) struct Fetch {
+    /// Its stamp vouches for the bytes.
     pub(super) file: Arc<OriginFile>,
-    /// Boxed, so that its bytes stay in place when the fetch moves, whatever kind of buffer it is.
-    page: Box<dyn DerefMut<Target = [u8]> + Send>,
+    /// They are read through this, which is the same or another handle of it.
+    pub(super) handle: Arc<OriginFile>,
+    pages: Vec<PageBuffer>,
     offset: u64,
     len: usize,
     filled: usize,
     retries: u8,
     is_in_order: bool,
-    unconfirmed: Option<Box<dyn FnOnce() + Send>>,
+    landed: Option<Box<dyn FnOnce(bool) + Send>>,
     done: Box<dyn FnOnce(Result<Fetched>) + Send>,
 }
 
 impl Fetch {
-    /// `page` must have room for `len` rounded up to whole blocks, and be aligned to them if the file
-    /// is read directly. `done` runs on a thread of the fetcher's, once the page has been let go.
+    /// `pages` must have room for the bytes rounded up to whole blocks, and be aligned to them if the
+    /// file is read directly. `done` runs on a thread of the fetcher's, once they have been let go.
     pub fn new(
         file: Arc<OriginFile>,
-        offset: u64,
-        len: usize,
-        page: impl DerefMut<Target = [u8]> + Send + 'static,
+        bytes: Range<u64>,
+        pages: Vec<PageBuffer>,
         done: impl FnOnce(Result<Fetched>) + Send + 'static,
     ) -> Self {
         Self {
+            handle: Arc::clone(&file),
             file,
-            page: Box::new(page),
-            offset,
-            len,
+            pages,
+            offset: bytes.start,
+            len: (bytes.end - bytes.start) as usize,
             filled: 0,
             retries: 0,
             is_in_order: false,
-            unconfirmed: None,
+            landed: None,
             done: Box::new(done),
         }
     }
 
-    /// `look` runs if the page has come whole and the server has yet to be asked for the stamp.
-    pub fn on_unconfirmed(self, look: impl FnOnce() + Send + 'static) -> Self {
-        Self { unconfirmed: Some(Box::new(look)), ..self }
+    pub fn through(self, handle: Arc<OriginFile>) -> Self {
+        Self { handle, ..self }
+    }
+
+    /// `landed` runs when the reads are over and the pages have been let go, and is told whether those
+    /// are whole. The server is not asked for the stamp for a while, unless [`OriginFile::hurry`] is called
+    /// then or later. Another's call of that may end the fetch first.
+    pub fn on_landing(self, landed: impl FnOnce(bool) + Send + 'static) -> Self {
+        Self { landed: Some(Box::new(landed)), ..self }
     }
 
     /// For a file that the origin describes by its successor. FUSE ends an asynchronous read at the
@@ -84,9 +96,16 @@ impl Fetch {
     }
 
     /// Where the next read goes, and from which offset.
-    pub(super) fn unfilled(&mut self) -> (&mut [u8], u64) {
-        let end = self.len.next_multiple_of(BLOCK_BYTES);
-        (&mut self.page[self.filled..end], self.offset + self.filled as u64)
+    pub(super) fn unfilled(&mut self) -> (Vec<IoSliceMut<'_>>, u64) {
+        let (room, mut start) = (self.filled..self.len.next_multiple_of(BLOCK_BYTES), 0);
+        let parts = self.pages.iter_mut().filter_map(|page| {
+            let own = start..start + page.len();
+            start = own.end;
+            let part = room.start.max(own.start) - own.start
+                ..room.end.min(own.end).checked_sub(own.start)?;
+            (!part.is_empty()).then(|| IoSliceMut::new(&mut page[part]))
+        });
+        (parts.collect(), self.offset + self.filled as u64)
     }
 
     /// Takes in a read's result, and says whether another read is due.
@@ -104,34 +123,44 @@ impl Fetch {
         }
     }
 
-    pub(super) fn finish(self, stamp: Result<Stamp>) {
-        self.let_go()(stamp.map(Some));
+    /// The reads are over.
+    pub(super) fn land(&mut self) {
+        self.pages.clear();
+        self.landed.take().into_iter().for_each(|landed| landed(self.filled == self.len));
+    }
+
+    pub(super) fn finish(mut self, stamp: Result<Stamp>) {
+        self.land();
+        self.ending()(stamp.map(Some));
     }
 
     /// For a remote file whose reads are done.
     pub(super) fn finish_by_inquiry(mut self) {
-        let look = self.unconfirmed.take().filter(|_| self.filled == self.len);
-        let (file, end) = (Arc::clone(&self.file), self.let_go());
-        look.into_iter().for_each(|look| look());
-        file.inquire(end);
+        let (file, is_whole) = (Arc::clone(&self.file), self.filled == self.len);
+        let landed = self.landed.take();
+        file.inquire(self.ending());
+        match landed {
+            Some(landed) => landed(is_whole),
+            None => file.hurry(),
+        }
     }
 
-    /// Lets go of the page, and returns what ends the fetch.
-    fn let_go(self) -> impl FnOnce(Result<Option<Stamp>>) {
+    /// Lets go of the pages, and returns what ends the fetch.
+    fn ending(self) -> impl FnOnce(Result<Option<Stamp>>) + use<> {
         let (Self { filled: len, done, .. }, read_at) = (self, Instant::now());
         move |stamp| done(stamp.map(|stamp| Fetched { len, stamp, read_at }))
     }
 
-    /// Queues it with the other fetches of its file, and returns at once.
+    /// Queues it with the other fetches of its handle, and returns at once.
     pub(super) fn run_in_order(self) {
-        Arc::clone(&self.file).read_in_order(self.offset, move || self.run_blocking());
+        Arc::clone(&self.handle).read_in_order(self.offset, move || self.run_blocking());
     }
 
     pub(super) fn run_blocking(mut self) {
-        let file = Arc::clone(&self.file);
+        let handle = Arc::clone(&self.handle);
         loop {
-            let (buffer, offset) = self.unfilled();
-            let read = file.read_at(buffer, offset);
+            let (mut parts, offset) = self.unfilled();
+            let read = handle.read_into(&mut parts, offset);
             match self.advance(read) {
                 Ok(true) => {}
                 Ok(false) if self.is_remote() => return self.finish_by_inquiry(),
@@ -139,7 +168,8 @@ impl Fetch {
                 Err(error) => return self.finish(Err(error)),
             }
         }
-        let found = Attributes::partial(&*file, AtFlags::empty(), Stamp::MASK);
+        self.land();
+        let found = Attributes::partial(&*self.file, AtFlags::empty(), Stamp::MASK);
         self.finish(found.map(|it| it.stamp()));
     }
 }

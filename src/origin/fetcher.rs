@@ -73,7 +73,8 @@ mod tests {
                 let (sender, page) = (sender.clone(), arena.fill(Frame(index as u32)));
                 let done = move |result| sender.send((index, result)).unwrap();
                 let offset = (index * PAGE) as u64;
-                fetcher.submit(Fetch::new(file.clone(), offset, expected.len(), page, done));
+                let bytes = offset..offset + expected.len() as u64;
+                fetcher.submit(Fetch::new(file.clone(), bytes, vec![Box::new(page)], done));
             }
             for (index, result) in results.iter().take(MOST_IN_FLIGHT) {
                 let expected = content.chunks(PAGE).nth(index).unwrap();
@@ -120,7 +121,12 @@ mod tests {
                 let (sender, (on_drop, dropped)) = (sender.clone(), mpsc::channel());
                 let buffer = Inline([0; BLOCK_BYTES], on_drop);
                 let done = move |_| sender.send(dropped.try_recv()).unwrap();
-                fetcher.submit(Fetch::new(file.clone(), 0, BLOCK_BYTES, buffer, done));
+                fetcher.submit(Fetch::new(
+                    file.clone(),
+                    0..BLOCK_BYTES as u64,
+                    vec![Box::new(buffer)],
+                    done,
+                ));
             }
             for bytes in results.iter().take(MOST_IN_FLIGHT) {
                 assert_eq!(bytes, Ok(vec![7; BLOCK_BYTES]));
@@ -138,7 +144,9 @@ mod tests {
                 let file = Arc::new(OriginFile::open_buffered(&Held::of(origin)).unwrap());
                 let (sender, result) = mpsc::channel();
                 let page = Arena::new(1, PAGE).unwrap().fill(Frame(0));
-                fetcher.submit(Fetch::new(file, 0, PAGE, page, move |r| sender.send(r).unwrap()));
+                fetcher.submit(Fetch::new(file, 0..PAGE as u64, vec![Box::new(page)], move |r| {
+                    sender.send(r).unwrap()
+                }));
                 result.recv().unwrap().map(|fetched| fetched.len)
             };
             assert_eq!(fetch(&short), Ok(3));

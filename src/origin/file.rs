@@ -1,22 +1,25 @@
 //! A file of the origin, open for reading pages.
 
 use std::ffi::OsString;
+use std::io::IoSliceMut;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, LazyLock};
 
+use parking_lot::Mutex;
 use rustix::fs::{self, Advice, AtFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
 
+use super::device;
 use super::inquiry::Inquiries;
 use super::sequence::Sequence;
 use super::token::TokenPin;
 use super::write_gate::WriteGate;
 use super::{Attributes, FileId, Filesystem, Held, Stamp};
 use crate::error::{Error, Result, origin_error};
-use crate::policy::dispatch::MOST_IN_FLIGHT;
+use crate::policy::dispatch::{Device, MOST_HANDLES, MOST_IN_FLIGHT};
 use crate::threads::Workers;
 
 /// Direct reads are whole blocks, even at the end of a file.
@@ -46,6 +49,9 @@ pub(crate) struct OriginFile {
     held: Option<Held>,
     direct: bool,
     pub filesystem: Filesystem,
+    pub device: &'static Device,
+    /// Further handles of it, from number 1 on, for a cloud mount.
+    others: Mutex<[Option<Arc<Self>>; MOST_HANDLES - 1]>,
     /// Where it was opened, if that is where it goes on reading.
     tied_to: Option<PathBuf>,
     /// Another file has taken that name on the server.
@@ -64,8 +70,21 @@ impl OriginFile {
         let file = filesystem.goes_by_path().then(|| held.cached_attributes().ok()).flatten();
         let _pin = file.and_then(|it| Some(TokenPin::new(it.id.device, it.token?)));
         let gate = file.as_ref().filter(|_| filesystem.reads_by_path()).map(WriteGate::new);
-        let (held, (is_displaced, sequence, inquiries)) = (Some(held), Default::default());
-        Self { held, direct, filesystem, tied_to, is_displaced, _pin, gate, sequence, inquiries }
+        let device = device::of(&held, filesystem);
+        let (held, (others, is_displaced, sequence, inquiries)) = (Some(held), Default::default());
+        Self {
+            held,
+            direct,
+            filesystem,
+            device,
+            others,
+            tied_to,
+            is_displaced,
+            _pin,
+            gate,
+            sequence,
+            inquiries,
+        }
     }
 
     /// Opens the regular file behind `fd`. Direct I/O fills the arena without a copy in the
@@ -104,6 +123,21 @@ impl OriginFile {
         Ok(Self::new(fd.with_fd(fd.open(OFlags::RDONLY | flags)?), flags.contains(OFlags::DIRECT)))
     }
 
+    /// Its handle of that number, if that is open. Number 0 is itself.
+    pub fn handle(self: &Arc<Self>, number: u8) -> Option<Arc<Self>> {
+        let Some(slot) = number.checked_sub(1) else { return Some(Arc::clone(self)) };
+        self.others.lock()[usize::from(slot)].clone()
+    }
+
+    /// Opens a further handle. That may be of whatever has the name by now, so only this one's stamp
+    /// says what was read through it.
+    pub fn open_handle(&self, number: u8) -> Result<()> {
+        let open = if self.direct { Self::open } else { Self::open_buffered };
+        let handle = Arc::new(open(self.held())?);
+        self.others.lock()[usize::from(number - 1)] = Some(handle);
+        Ok(())
+    }
+
     pub fn held(&self) -> &Held {
         self.held.as_ref().expect("open until dropped")
     }
@@ -123,7 +157,19 @@ impl OriginFile {
         self.is_displaced.store(true, SeqCst);
     }
 
-    pub(super) fn read_at(&self, buffer: &mut [u8], offset: u64) -> rustix::io::Result<usize> {
+    /// Fills the parts in order, as far as one call goes.
+    pub(super) fn read_into(
+        &self,
+        parts: &mut [IoSliceMut],
+        offset: u64,
+    ) -> rustix::io::Result<usize> {
+        match self.filesystem.reads_by_path() {
+            true => self.read_at(&mut parts[0], offset),
+            false => rustix::io::preadv(self, parts, offset),
+        }
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> rustix::io::Result<usize> {
         match self.filesystem.reads_by_path() {
             true => self.sequence.read_at(buffer, offset, |to, at| self.pread(to, at)),
             false => self.pread(buffer, offset),
@@ -244,6 +290,11 @@ impl OriginFile {
 
     /// Closes it on this thread.
     pub fn close(mut self) {
+        self.others
+            .get_mut()
+            .iter_mut()
+            .filter_map(|it| Arc::into_inner(it.take()?))
+            .for_each(Self::close);
         close(self.held.take(), self.filesystem);
     }
 
@@ -273,12 +324,17 @@ impl OriginFile {
 
     /// Gives `waiter` a stamp that the server was asked for after this call.
     pub(super) fn inquire(
-        self: Arc<Self>,
+        self: &Arc<Self>,
         waiter: impl FnOnce(Result<Option<Stamp>>) + Send + 'static,
     ) {
         if self.inquiries.join(Box::new(waiter)) {
-            ASKERS.run(move || self.inquiries.ask_for_all(|| self.stamp_from_server()));
+            ASKERS.run_with(self, |it| it.inquiries.ask_for_all(|| it.stamp_from_server()));
         }
+    }
+
+    /// Has the pages that have landed confirmed now. It does not block.
+    pub fn hurry(&self) {
+        self.inquiries.hurry();
     }
 
     pub fn is_direct(&self) -> bool {

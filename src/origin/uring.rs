@@ -76,7 +76,7 @@ fn set_up() -> io::Result<IoUring> {
     let mut ring = IoUring::new(4 * MOST_IN_FLIGHT as u32)?;
     let mut probe = Probe::new();
     ring.submitter().register_probe(&mut probe)?;
-    let needed = [opcode::Read::CODE, opcode::Statx::CODE, opcode::PollAdd::CODE];
+    let needed = [opcode::Readv::CODE, opcode::Statx::CODE, opcode::PollAdd::CODE];
     if !needed.into_iter().all(|code| probe.is_supported(code)) {
         return Err(io::ErrorKind::Unsupported.into());
     }
@@ -117,6 +117,8 @@ fn check_reads_block(ring: &mut IoUring) -> io::Result<()> {
 
 struct Pending {
     fetch: Fetch,
+    /// The parts of its pages that the read under way fills.
+    vector: Vec<libc::iovec>,
     /// The kernel's place to write, once the reads are done. Boxed, as the table moves.
     stat: Option<Box<Statx>>,
 }
@@ -136,7 +138,7 @@ impl Drop for Driver {
 
 impl Port<Fetch> for Driver {
     fn start(&mut self, fetch: Fetch) {
-        let key = self.table.insert(Pending { fetch, stat: None });
+        let key = self.table.insert(Pending { fetch, vector: Vec::new(), stat: None });
         self.push_read(key);
     }
 
@@ -181,7 +183,10 @@ impl Driver {
                 Ok(false) if pending.fetch.is_remote() => {
                     return self.take(key).finish_by_inquiry();
                 }
-                Ok(false) => return self.push_stat(key),
+                Ok(false) => {
+                    pending.fetch.land();
+                    return self.push_stat(key);
+                }
                 Err(error) => Err(error),
             },
         };
@@ -193,18 +198,23 @@ impl Driver {
     }
 
     fn push_read(&mut self, key: DefaultKey) {
-        let fetch = &mut self.table[key].fetch;
-        let fd = Fd(fetch.file.as_fd().as_raw_fd());
-        let (buffer, offset) = fetch.unfilled();
-        let read = opcode::Read::new(fd, buffer.as_mut_ptr(), buffer.len() as u32).offset(offset);
+        let Pending { fetch, vector, .. } = &mut self.table[key];
+        let fd = Fd(fetch.handle.as_fd().as_raw_fd());
+        let (mut parts, offset) = fetch.unfilled();
+        *vector = Vec::from_iter(
+            parts
+                .iter_mut()
+                .map(|it| libc::iovec { iov_base: it.as_mut_ptr().cast(), iov_len: it.len() }),
+        );
+        let read = opcode::Readv::new(fd, vector.as_ptr(), vector.len() as u32).offset(offset);
         let entries = on_worker(read.build().user_data(key.data().as_ffi()));
-        // SAFETY: the fetch owns the page and the descriptor. The page is boxed, so it stays in
-        // place when the table moves, and the fetch is not touched until this entry completes.
+        // SAFETY: the fetch owns the pages and the descriptor. The pages and the vector are on the heap,
+        // so they stay in place when the table moves, and none is touched until this entry completes.
         unsafe { self.push(&entries) };
     }
 
     fn push_stat(&mut self, key: DefaultKey) {
-        let Pending { fetch, stat } = &mut self.table[key];
+        let Pending { fetch, stat, .. } = &mut self.table[key];
         // SAFETY: `Statx` is the kernel's `struct statx`, which is all integers.
         let stat = stat.insert(Box::new(unsafe { std::mem::zeroed() }));
         let fd = Fd(fetch.file.as_fd().as_raw_fd());

@@ -10,7 +10,7 @@ use super::ids::{Frame, Moment, PageIndex, StreamId, TitleId};
 use super::list::{Links, List};
 use super::replace::{Build, Replacement, Resident, Victim};
 
-/// Reserved pages, which is all read-ahead together, take at most this part of the arena.
+/// Reserved pages, which are those that streams come to within a second or so, take at most this part of the arena.
 const RESERVE_DIVISOR: u32 = 4;
 /// A page that stays unread this long was read ahead for a stream that went elsewhere.
 const RESERVE_LIFE: Duration = Duration::from_secs(30);
@@ -156,6 +156,11 @@ impl Frames {
                 None => self.end_oldest_reservation(),
             }
         }
+    }
+
+    /// See [`Replacement::victims_interval`]. `None` too if a frame is free.
+    pub fn victims_interval(&mut self) -> Option<u64> {
+        self.free.is_empty().then(|| self.replacement.victims_interval())?
     }
 
     /// Takes a free frame for a page, pinned for its fetch.

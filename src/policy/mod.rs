@@ -8,7 +8,7 @@
 pub(crate) mod anticipate;
 pub(crate) mod budget;
 pub(crate) mod change;
-mod depth;
+pub(crate) mod costs;
 pub(crate) mod disks;
 pub(crate) mod dispatch;
 mod frames;
@@ -29,12 +29,13 @@ pub(crate) mod targets;
 #[cfg(test)]
 mod tests;
 mod tiers;
+pub(crate) mod wants;
 
-pub(crate) use depth::Depth;
+pub use costs::OriginKind;
 pub(crate) use disks::{Disks, SsdAccess, Stored};
 pub use ids::{Frame, Geometry, Moment, PageIndex, Reader, Title, TitleKey};
 pub use looping::LOOP_THRESHOLD;
-pub(crate) use pace::{ReadPace, Turn, Urgency};
+pub(crate) use pace::ReadPace;
 #[cfg(feature = "dev-tools")]
 pub use ram::Ram;
 pub(crate) use ram::TitleReport;

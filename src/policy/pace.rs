@@ -21,7 +21,13 @@ const PAUSES_OF_A_VIEWER: Duration = Duration::from_millis(60);
 const FILM_RATE: f64 = 2.5e6;
 const PAUSE_RATE: f64 = 32e6;
 
-/// Viewers whose buffers differ by less keep their turns, so a hard disk gets runs to read.
+/// What a stream is taken to play, in bytes a second, until it has shown its rate.
+pub(super) const USUAL_RATE: f64 = 1.25e6;
+/// Newcomers are served alone, each up to the first of these and then each up to the next, since a
+/// viewer shows itself only by pausing once its buffer is full.
+const TRIALS: [u64; 2] = [9 * MIB / 2, 10 * MIB];
+
+/// Viewers whose buffers differ by less keep their turns.
 const STEP: Duration = Duration::from_millis(250);
 
 /// The order in which newcomers are served.
@@ -41,11 +47,13 @@ impl Turn {
 pub enum Urgency {
     /// A viewer runs dry in so long.
     Dry(Duration),
-    /// Of a reader that has not shown what it is, by its turn. Its read-ahead comes just after what
-    /// it waits for.
-    Newcomer(Turn, bool),
+    /// Of a reader that has not shown what it is, by the trials that it has had and by its turn. Its
+    /// read-ahead comes just after what it waits for.
+    Newcomer(u8, Turn, bool),
     /// Of one that has read in bulk, and now gets less than a film needs.
     Hungry,
+    /// A viewer's buffer lasts for so long, and is being filled while there is time.
+    Spare(Duration),
     /// Of a bulk reader.
     Bulk,
 }
@@ -54,6 +62,19 @@ impl Urgency {
     pub(crate) const NOW: Self = Self::Dry(Duration::ZERO);
     /// Of a page that anyone has waited long for.
     pub(crate) const OVERDUE: Self = Self::Dry(STEP);
+
+    /// The same, for a page that lies beyond the next second or so.
+    pub(crate) fn with_time_to_spare(self) -> Self {
+        if let Self::Dry(time) = self { Self::Spare(time) } else { self }
+    }
+
+    /// The same, where a viewer may have to wait so long for its next turn.
+    pub(crate) fn pressing_within(self, wait: Duration) -> Self {
+        match self {
+            Self::Spare(time) if time < wait => Self::Dry(time),
+            other => other,
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -114,7 +135,10 @@ impl ReadPace {
         } else if self.has_been_bulk {
             Urgency::Hungry
         } else {
-            Urgency::Newcomer(turn, ahead.is_some())
+            // One that has begun to pause is about to show itself.
+            let read = if self.paused.is_zero() { self.read } else { self.read / 2 };
+            let trials = TRIALS.iter().filter(|&&end| read > end).count() as u8;
+            Urgency::Newcomer(trials, turn, ahead.is_some())
         }
     }
 }

@@ -14,7 +14,7 @@ use crate::fs::{Calls, Comparer, Fs, Names, Trust, Walker};
 use crate::origin::{OriginFile, Tree};
 use crate::policy::ssd::{Holder, Refusal, Sponsor};
 use crate::policy::targets::Purpose;
-use crate::read::{Pipeline, Run, Source, may_be_arriving};
+use crate::read::{Pipeline, Prefetch, Source, may_be_arriving};
 use crate::ssd::{Array, Tier};
 use crate::units::Bytes;
 
@@ -128,7 +128,7 @@ impl Filler {
         let pages = pages.map(|page| geometry.clip(page, &whole));
         let missing = pages.filter(|page| tier.decide(|policy, _| policy.lacks(cache_key, page)));
         let (mut run, mut left_out) =
-            (Run::new(&self.pipeline, source, missing).map_err(failed)?, 0);
+            (Prefetch::new(&self.pipeline, source, missing).map_err(failed)?, 0);
         let mut store = |offset: u64, data: &[u8], has_blanks: bool| {
             if has_blanks {
                 left_out += data.len() as u64;

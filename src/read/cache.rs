@@ -13,6 +13,7 @@ use crate::buffer::Arena;
 use crate::catalog::title_of;
 use crate::clock::Clock;
 use crate::policy::disks::joined;
+use crate::policy::dispatch::{DeviceReport, Priors};
 use crate::policy::ssd::CacheKey;
 use crate::policy::{Geometry, RamSettings, TitleKey, TitleReport, Traffic};
 use crate::ssd::Array;
@@ -44,11 +45,12 @@ pub(crate) struct Counters {
 impl Cache {
     pub fn new(
         (settings, arena): (RamSettings, Arc<Arena>),
+        priors: Priors,
         ssd: Array,
         peers: Option<Arc<Peers>>,
         clock: Clock,
     ) -> Self {
-        let state = Mutex::new(State::new(settings, ssd.clone(), peers.clone()));
+        let state = Mutex::new(State::new((settings, priors), ssd.clone(), peers.clone()));
         Self {
             ssd,
             peers,
@@ -113,6 +115,11 @@ impl Cache {
     /// How long a fetch takes on a lightly loaded origin.
     pub fn origin_latency(&self) -> Duration {
         self.lock().dispatcher.latency()
+    }
+
+    /// Those of the origin that have been read from.
+    pub fn devices(&self) -> Vec<DeviceReport> {
+        self.lock().dispatcher.devices()
     }
 
     /// Leaves the cluster, and closes the cache directories. RAM goes on serving.

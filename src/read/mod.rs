@@ -3,8 +3,8 @@
 //! | file | job |
 //! |---|---|
 //! | `pipeline` | takes a read from its arrival to its answer, and starts what can start |
-//! | `run` | the same pipeline for preloads and peers, who block |
-//! | `load` | moves one request's bytes into its frame |
+//! | `prefetch` | the same pipeline for preloads and peers, who block |
+//! | `load`, `from_origin` | move the bytes of requests into their frames |
 //! | `answer` | gives a reader its bytes, and the SSD its pages |
 //! | `cache`, `readers` | what the layers above may ask of cached titles and open handles |
 //! | `state`, `waiting` | what lies behind the one lock |
@@ -15,15 +15,17 @@
 mod answer;
 mod arrival;
 mod cache;
+mod context;
 mod first_byte;
+mod from_origin;
 mod handle;
 mod load;
 mod meter;
 mod peers;
 mod pipeline;
+mod prefetch;
 mod readers;
 mod request;
-mod run;
 mod samples;
 mod source;
 mod state;
@@ -34,8 +36,8 @@ pub(crate) use cache::{Cache, Counters};
 
 pub(crate) use peers::{Known, Peers};
 pub(crate) use pipeline::Pipeline;
+pub(crate) use prefetch::{Prefetch, read_cached};
 pub(crate) use readers::{Anticipation, Readers};
-pub(crate) use run::{Run, read_cached};
 pub(crate) use samples::Samples;
 pub use source::Handle;
 pub(crate) use source::{Obstacle, Owner, Reply, Source, Standing};

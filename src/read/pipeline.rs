@@ -9,16 +9,18 @@ use parking_lot::MutexGuard;
 
 use super::answer::{Answer, from_frames};
 use super::cache::Cache;
-use super::load::{self, Context};
+use super::context::Context;
 use super::peers::Peers;
 use super::readers::Readers;
 use super::request::{Outcome, Request};
 use super::source::{Handle, Owner, Reply, Source};
 use super::state::State;
 use super::waiting::{Parked, ReadId};
+use super::{from_origin, load};
 use crate::buffer::Arena;
 use crate::error::{Error, Result};
 use crate::origin::{Origin, RETRY};
+use crate::policy::dispatch::Ticket;
 use crate::policy::sequence::{self, Read, Server, Store};
 use crate::policy::ssd::Sponsor;
 use crate::policy::{Claim, Frame, Moment, Reader, Stored, Tiers, Visit};
@@ -134,13 +136,13 @@ impl Pipeline {
         loop {
             let now = self.cache.clock.now();
             state.admit_queued(now);
-            let requests = Vec::from_iter(std::iter::from_fn(|| state.next_request(now)));
+            let batches = Vec::from_iter(std::iter::from_fn(|| state.next_batch(now)));
             let finished = state.take_finished(now);
-            if requests.is_empty() && finished.is_empty() {
+            if batches.is_empty() && finished.is_empty() {
                 return;
             }
             let answered = MutexGuard::unlocked(&mut state, || {
-                requests.into_iter().for_each(|request| load::start(self, request));
+                batches.into_iter().for_each(|batch| load::start(self, batch));
                 Vec::from_iter(finished.into_iter().map(|(read, result)| self.answer(read, result)))
             });
             for (handle, source, read, claim) in answered {
@@ -292,7 +294,7 @@ impl<F: FnOnce(Result<&[&[u8]]>) + Send + 'static> Server for Serving<'_, '_, F>
             since,
             patience,
         });
-        state.wait(since, id, claim);
+        state.wait(id, claim);
     }
 }
 
@@ -321,8 +323,16 @@ impl Context for Pipeline {
         self.origin.health.is_away() || self.cache.lock().failures.outage.is_some()
     }
 
+    fn landed(self: &Arc<Self>, ticket: Ticket, counts: bool, frames: &[Frame]) -> bool {
+        let (now, mut state) = (self.cache.clock.now(), self.cache.lock());
+        state.dispatcher.landed(now, ticket, counts);
+        let is_needed = frames.iter().any(|&frame| state.waiting.is_waited_for(frame));
+        self.settle(state);
+        is_needed
+    }
+
     /// Answers the read that waits for this frame, if it has all its pages now and no other has come.
-    fn landed(&self, source: &Arc<Source>, frame: Frame) {
+    fn unconfirmed(&self, source: &Arc<Source>, frame: Frame) {
         let answer = source.first_byte.landed(frame, |landed| {
             let mut state = self.cache.lock();
             let (id, _) =
@@ -348,17 +358,18 @@ impl Context for Pipeline {
         }
     }
 
-    fn ended(self: &Arc<Self>, request: Request, outcome: Outcome) {
-        let mut state = self.cache.lock();
-        let Some((request, cause)) = state.ended(self.cache.clock.now(), request, outcome) else {
-            return self.settle(state);
-        };
-        self.timer.later(self, RETRY, move |this| {
-            let mut state = this.cache.lock();
-            match state.divert(this.cache.clock.now(), request) {
-                Some(request) => load::retry(this, request, cause),
-                None => this.settle(state),
-            }
-        });
+    fn ended(self: &Arc<Self>, outcomes: impl IntoIterator<Item = (Request, Outcome)>) {
+        let (mut state, now) = (self.cache.lock(), self.cache.clock.now());
+        for (request, outcome) in outcomes {
+            let Some((request, cause)) = state.ended(now, request, outcome) else { continue };
+            self.timer.later(self, RETRY, move |this| {
+                let mut state = this.cache.lock();
+                match state.divert(this.cache.clock.now(), request) {
+                    Some(request) => from_origin::retry(this, request, cause),
+                    None => this.settle(state),
+                }
+            });
+        }
+        self.settle(state);
     }
 }

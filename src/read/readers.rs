@@ -201,6 +201,7 @@ impl Readers {
         open.meter.tick(now);
         open.pace.read(now, visit.bytes.end - visit.bytes.start);
         let source = &open.source;
+        state.tiers.ram.plan_buffer(visit, state.dispatcher.window(source.address().device));
         if let Some(trail) = visit.trail.take() {
             (self.hints)(Hint::DropBehind(source.inode, trail));
         }

@@ -1,17 +1,17 @@
 //! What a request is for, and where its bytes go.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use crossbeam::channel::Sender;
 
 use super::source::Source;
 use crate::buffer::Arena;
 use crate::error::{Error, Result};
-use crate::policy::dispatch;
+use crate::policy::dispatch::{self, Address};
 use crate::policy::ssd::CacheKey;
 
 pub(super) type Request = dispatch::Request<Task>;
+pub(super) type Batch = dispatch::Batch<Task>;
 
 pub(super) struct Task {
     pub subject: Subject,
@@ -44,6 +44,10 @@ impl Task {
         }
     }
 
+    pub fn address(&self) -> Address {
+        self.source().map_or_else(Address::default, |source| source.address())
+    }
+
     pub fn cache_key(&self) -> &CacheKey {
         match &self.subject {
             Subject::Open(source) => &source.cache_key,
@@ -55,8 +59,6 @@ impl Task {
 /// A frame has all of its bytes.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Loaded {
-    /// At the origin.
-    pub took: Duration,
     /// Some may only stand in for bytes to come, so the page is not to be kept.
     pub has_blanks: bool,
 }

@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use crossbeam::atomic::AtomicCell;
@@ -16,11 +17,14 @@ use crate::origin::{Attributes, DescriptorHolder, Location, Origin, OriginFile, 
 use crate::policy::Title;
 use crate::policy::anticipate::PlayedBytes;
 use crate::policy::change::{Phase, Stability};
+use crate::policy::dispatch::{Address, Device, FileSerial};
 use crate::policy::network::Tag;
 use crate::policy::ssd::CacheKey;
 
 /// That of a source which no handle reads. No file has it.
 const NO_INODE: Inode = Inode(0);
+
+static NEXT_SERIAL: AtomicU64 = AtomicU64::new(1);
 
 /// An open file or folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -99,6 +103,9 @@ pub(crate) struct Source {
     /// It changes only under the pipeline's lock.
     pub(super) played: AtomicCell<PlayedBytes>,
     phase: AtomicCell<Phase>,
+    serial: FileSerial,
+    /// That of its last descriptor.
+    device: AtomicCell<&'static Device>,
     state: Mutex<State>,
 }
 
@@ -170,6 +177,8 @@ impl Source {
             may_be_arriving,
             played: AtomicCell::default(),
             phase: AtomicCell::new(Phase::Steady),
+            serial: FileSerial(NEXT_SERIAL.fetch_add(1, Relaxed)),
+            device: AtomicCell::new(Device::UNKNOWN),
             state: Mutex::new(State { accepted: attributes, file: None, place }),
         }
     }
@@ -260,7 +269,17 @@ impl Source {
     }
 
     pub fn replace_file(&self, file: Arc<OriginFile>) -> Option<Arc<OriginFile>> {
+        self.device.store(file.device);
         self.state.lock().file.replace(file)
+    }
+
+    pub(super) fn address(&self) -> Address {
+        Address { device: self.device.load(), file: self.serial }
+    }
+
+    /// A reader waits for a page that may have landed, and not been confirmed.
+    pub(super) fn hurry(&self) {
+        self.state.lock().file.iter().for_each(|file| file.hurry());
     }
 
     pub fn take_file(&self) -> Option<Arc<OriginFile>> {

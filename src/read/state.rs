@@ -11,15 +11,13 @@ use rustc_hash::FxHashMap;
 
 use super::handle::OpenHandle;
 use super::peers::{Known, Peers};
-use super::request::{Destination, Outcome, Request, Task};
+use super::request::{Batch, Destination, Outcome, Request, Task};
 use super::source::{Handle, Source};
 use super::waiting::{Parked, ReadId, Waiting};
 use crate::error::{Error, Result};
-use crate::policy::dispatch::{Demand, Dispatcher, LONG, Priority};
-use crate::policy::{
-    Claim, Frame, Hits, Moment, Need, PageIndex, RamSettings, Reader, Route, Tiers, Turn, Urgency,
-    Visit,
-};
+use crate::policy::dispatch::{Dispatcher, Priority, Priors};
+use crate::policy::wants::{Client, Clients, Wants};
+use crate::policy::{Claim, Frame, Hits, Moment, Need, RamSettings, Reader, Route, Tiers, Visit};
 use crate::ssd::{Array, Tier};
 use crate::text::printable;
 
@@ -53,10 +51,8 @@ pub(super) struct State {
     peers: Option<Arc<Peers>>,
 }
 
-/// The state as the dispatcher sees it.
-struct Wants<'a> {
-    now: Moment,
-    tiers: &'a mut Tiers<Arc<Tier>>,
+/// Who reads, as the dispatcher sees them.
+struct Audience<'a> {
     waiting: &'a Waiting,
     handles: &'a FxHashMap<Handle, OpenHandle>,
     peers: Option<&'a Peers>,
@@ -66,55 +62,51 @@ fn has_peer(peers: Option<&Peers>, source: &Source, bytes: &Range<u64>) -> bool 
     peers.is_some_and(|it| it.has_holder(source.tag, bytes)) && source.is_shareable()
 }
 
-impl Wants<'_> {
-    fn request(
-        &self,
-        source: &Arc<Source>,
-        (index, frame): (PageIndex, Frame),
-        priority: Priority,
-    ) -> Request {
-        let bytes = self.tiers.page(&source.cache_key, index);
-        let route =
-            self.tiers.route(&source.cache_key, &bytes, || has_peer(self.peers, source, &bytes));
-        Request::new((bytes, frame), priority, route, Task::for_ram(Arc::clone(source)))
-    }
-}
+impl Clients for Audience<'_> {
+    type Task = Task;
 
-impl Demand<Task> for Wants<'_> {
-    fn urgency(&self, frame: Frame, has_greed: bool) -> Urgency {
-        let urgencies = self.waiting.on(frame).filter_map(|(_, read)| {
-            let turn = Turn::of(read.handle.0, has_greed);
-            let urgency = self.handles.get(&read.handle)?.pace.urgency(turn, None);
-            let is_overdue = self.now.since(read.since) >= LONG;
-            Some(if is_overdue { urgency.min(Urgency::OVERDUE) } else { urgency })
-        });
-        urgencies.min().unwrap_or(Urgency::Bulk)
+    fn all(&self) -> impl Iterator<Item = Reader> {
+        self.handles.keys().map(|handle| Reader(handle.0))
     }
 
-    fn read_ahead(&mut self, rival: Option<Urgency>, has_greed: bool) -> Option<Request> {
-        self.waiting.queued.is_empty().then_some(())?;
-        let open = |reader: Reader| &self.handles[&Handle(reader.0)];
-        let is_favoured = self.tiers.ram.favour(rival.unwrap_or(Urgency::Bulk), |reader, ahead| {
-            open(reader).pace.urgency(Turn::of(reader.0, has_greed), Some(ahead))
-        });
-        (is_favoured || rival.is_none()).then_some(())?;
-        let load = self.tiers.next_read_ahead(self.now, |reader| {
-            open(reader).reads_ssd_at_once.then_some(&open(reader).source.cache_key)
-        })?;
-        Some(self.request(&open(load.reader).source, (load.index, load.frame), Priority::ReadAhead))
+    fn get(&self, reader: Reader) -> Option<Client<'_>> {
+        let &OpenHandle { ref source, ref pace, reads_ssd_at_once, .. } =
+            self.handles.get(&Handle(reader.0))?;
+        Some(Client {
+            cache_key: &source.cache_key,
+            address: source.address(),
+            pace,
+            reads_ssd_at_once,
+        })
+    }
+
+    fn waiting_for(&self, frame: Frame) -> impl Iterator<Item = (Reader, Moment)> {
+        self.waiting.on(frame).map(|(_, read)| (Reader(read.handle.0), read.since))
+    }
+
+    fn lack_frames(&self) -> bool {
+        !self.waiting.queued.is_empty()
+    }
+
+    fn has_peer(&self, reader: Reader, bytes: &Range<u64>) -> bool {
+        self.peers.is_some() && has_peer(self.peers, &self.handles[&Handle(reader.0)].source, bytes)
+    }
+
+    fn task(&self, reader: Reader) -> Task {
+        Task::for_ram(Arc::clone(&self.handles[&Handle(reader.0)].source))
     }
 }
 
 impl State {
-    pub fn new(settings: RamSettings, ssd: Array, peers: Option<Arc<Peers>>) -> Self {
-        let (dispatcher, waiting, handles, played, failures, stopped) = Default::default();
-        let tiers = Tiers::new(settings, ssd);
+    pub fn new(
+        (settings, priors): (RamSettings, Priors),
+        ssd: Array,
+        peers: Option<Arc<Peers>>,
+    ) -> Self {
+        let (waiting, handles, played, failures, stopped) = Default::default();
+        let (tiers, dispatcher) =
+            (Tiers::new(settings, ssd), Dispatcher::new(settings.geometry, priors));
         Self { tiers, dispatcher, waiting, handles, played, failures, stopped, peers }
-    }
-
-    fn split(&mut self, now: Moment) -> (&mut Dispatcher<Task>, Wants<'_>) {
-        let Self { tiers, dispatcher, waiting, handles, peers, .. } = self;
-        (dispatcher, Wants { now, tiers, waiting, handles, peers: peers.as_deref() })
     }
 
     pub fn source(&self, handle: Handle) -> Option<&Arc<Source>> {
@@ -143,19 +135,24 @@ impl State {
     }
 
     /// Makes a parked read wait for its pages, or for frames to put them in.
-    pub fn wait(&mut self, now: Moment, id: ReadId, claim: Option<Claim>) {
+    pub fn wait(&mut self, id: ReadId, claim: Option<Claim>) {
         let Some(claim) = claim else { return self.waiting.queued.push_back(id) };
-        let (dispatcher, wants) = self.split(now);
-        for &(frame, need) in claim.pages.iter().filter(|(_, need)| *need != Need::Nothing) {
-            dispatcher.reader_waits();
-            if need == Need::Fetch {
-                let page = (wants.tiers.ram.page_in(frame), frame);
-                dispatcher.submit(wants.request(
-                    &wants.waiting.parked[id].source,
-                    page,
-                    Priority::Miss,
-                ));
-            }
+        let source = &self.waiting.parked[id].source;
+        for &(frame, _) in claim.pages.iter().filter(|(_, need)| *need == Need::Fetch) {
+            let task = Task::for_ram(Arc::clone(source));
+            let bytes = self.tiers.page(&source.cache_key, self.tiers.ram.page_in(frame));
+            let (route, address) = (self.route(&task, &bytes), source.address());
+            self.dispatcher.submit(Request {
+                bytes,
+                frame,
+                priority: Priority::Miss,
+                route,
+                address,
+                task,
+            });
+        }
+        if claim.pages.iter().any(|(_, need)| *need == Need::Wait) {
+            source.hurry();
         }
         self.waiting.claimed(id, claim);
     }
@@ -165,7 +162,7 @@ impl State {
         while let Some(&id) = self.waiting.queued.front() {
             if let Some(parked) = self.waiting.parked.get(id) {
                 let Some(claim) = self.tiers.ram.claim(now, &parked.read.visit) else { return };
-                self.wait(now, id, Some(claim));
+                self.wait(id, Some(claim));
             }
             self.waiting.queued.pop_front();
         }
@@ -180,13 +177,15 @@ impl State {
         task.source().is_some_and(|source| has_peer(self.peers.as_deref(), source, bytes))
     }
 
-    pub fn next_request(&mut self, now: Moment) -> Option<Request> {
-        let (dispatcher, mut wants) = self.split(now);
-        let request = dispatcher.next(now, &mut wants)?;
-        if request.route == Route::Origin && matches!(request.task.destination, Destination::Ram) {
-            self.waiting.restart_clocks(now, request.frame);
-        }
-        Some(request)
+    pub fn next_batch(&mut self, now: Moment) -> Option<Batch> {
+        let Self { tiers, dispatcher, waiting, handles, peers, .. } = self;
+        let clients = Audience { waiting, handles, peers: peers.as_deref() };
+        let batch = dispatcher.next(now, &mut Wants { now, tiers, clients })?;
+        let misses = batch.requests.iter().filter(|it| it.priority == Priority::Miss);
+        misses
+            .filter(|it| it.route == Route::Origin)
+            .for_each(|it| waiting.restart_clocks(now, it.frame));
+        Some(batch)
     }
 
     /// Sends a request on to its next route, or gives it to its destination. One that has met an outage
@@ -221,13 +220,15 @@ impl State {
                 Err(error)
             }
         };
-        self.dispatcher.ended(now, &request, result.ok().map(|it| it.took));
+        self.dispatcher.ended(now, &request, result.is_ok());
         if let Destination::Caller(_, done) = &request.task.destination {
             let _ = done.send(result);
             return None;
         } else if result.is_ok() && route == Route::Origin {
             self.failures.outage = None;
             self.tiers.ram.set_origin_latency(self.dispatcher.latency());
+        } else if result.is_err() {
+            self.tiers.ram.fetch_again_later(frame);
         }
         self.tiers.loaded(frame, route, result.is_ok_and(|it| !it.has_blanks));
         self.waiting.wake(frame, result.map(drop));
@@ -244,7 +245,7 @@ impl State {
     }
 
     fn reroute(&mut self, now: Moment, mut request: Request, route: Route) {
-        self.dispatcher.ended(now, &request, None);
+        self.dispatcher.ended(now, &request, false);
         request.route = route;
         self.dispatcher.submit(request);
     }

@@ -7,10 +7,11 @@ use twox_hash::XxHash3_64;
 
 use super::disk::Disk;
 use super::{Access, Outcome, SimError};
+use crate::policy::dispatch::Depth;
 use crate::policy::sequence::{self, Read, Server, Store};
 use crate::policy::ssd::{CacheKey, Name, Sponsor, Version};
 use crate::policy::{
-    Claim, Depth, Disks, Frame, Moment, Need, PageIndex, RamSettings, Reader, Stored, Tiers, Title,
+    Claim, Disks, Frame, Moment, Need, PageIndex, RamSettings, Reader, Stored, Tiers, Title,
     TitleKey, Visit,
 };
 use crate::units::{Bytes, MIB};

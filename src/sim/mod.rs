@@ -1,12 +1,14 @@
 //! The mount's policies in virtual time, for `reelfs-sim`. This is no stable interface: it is
 //! public only because that program is a crate of its own.
 //!
-//! The origin and the SSD answer at once, and everything else is decided by the code that a
-//! mount runs.
+//! For a trace the origin and the SSD answer at once, and for a [`Scenario`] the origin takes time.
+//! Everything else is decided by the code that a mount runs.
 
 mod belady;
 mod disk;
 mod live;
+mod origin;
+mod players;
 mod ring;
 
 use std::collections::BTreeMap;
@@ -25,6 +27,8 @@ use crate::units::Bytes;
 use belady::Belady;
 use disk::Disk;
 use live::Live;
+pub use origin::{DiskCosts, OriginCosts, OriginCounts, OriginModel, StreamCosts};
+pub use players::{Experience, Played, Scenario, Script};
 pub use ring::{Request, Ring, RingOutcome, RingSettings, Sourcing};
 
 /// As the policy of either tier, it makes the whole cache know the future.

@@ -6,4 +6,4 @@ mod types;
 
 pub(crate) use coverage::Surveyor;
 pub(crate) use report::Reporter;
-pub use types::{Coverage, FileStatus, OriginStatus, RamStatus, Status, Viewer};
+pub use types::{Coverage, DeviceStatus, FileStatus, OriginStatus, RamStatus, Status, Viewer};

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use super::types::{FileStatus, OriginStatus, RamStatus, Status, Viewer};
+use super::types::{DeviceStatus, FileStatus, OriginStatus, RamStatus, Status, Viewer};
 use crate::cluster::ClusterStatus;
 use crate::fs::Names;
 use crate::origin::{Caller, Origin};
+use crate::policy::dispatch::DeviceReport;
 use crate::preload::{Pins, Sharing};
 use crate::read::{Counters, Pipeline};
 use crate::ssd::SsdStatus;
@@ -87,6 +88,7 @@ impl Reporter {
             in_flight: in_flight as u64,
             failed_reads: failures.reads,
             last_error: failures.last,
+            devices: self.pipeline.cache.devices().iter().map(device).collect(),
         }
     }
 
@@ -128,5 +130,16 @@ impl Reporter {
         let mut viewers = Vec::from_iter(viewers);
         viewers.sort_by(|a, b| a.path.cmp(&b.path));
         viewers
+    }
+}
+
+fn device(&DeviceReport { name, profile, basis, depth }: &DeviceReport) -> DeviceStatus {
+    DeviceStatus {
+        path: name.into(),
+        kind: profile.kind.to_string(),
+        basis: basis.into(),
+        jump_seconds: profile.jump,
+        bytes_a_second: profile.speed as u64,
+        depth: depth as u32,
     }
 }

@@ -146,6 +146,27 @@ pub struct OriginStatus {
     pub failed_reads: u64,
     /// The file and the cause of the last of them.
     pub last_error: Option<String>,
+    /// Its disks, shares and cloud mounts that have been read from.
+    pub devices: Vec<DeviceStatus>,
+}
+
+/// What is known of one disk, share or cloud mount of the origin.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct DeviceStatus {
+    /// Where it is mounted, as [`printable`](crate::printable) writes it.
+    pub path: String,
+    /// How it is read: `disk`, `cloud` or `share`. See [`OriginKind`](crate::OriginKind).
+    pub kind: String,
+    /// Why: `assumed` from its filesystem's type, `timed`, `remembered` from an earlier mount, or `flag`.
+    pub basis: String,
+    /// What a jump adds to a read.
+    pub jump_seconds: f64,
+    /// What one run in order gives, or on a share all reads together.
+    pub bytes_a_second: u64,
+    /// How many reads at once have been found to help.
+    pub depth: u32,
 }
 
 /// The state of one open file.

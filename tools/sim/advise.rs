@@ -192,7 +192,7 @@ fn advise(playback: &Playback) -> Result<Advice> {
         ssd = ssd_trials[0];
     }
 
-    let largest = playback.cache.ram.map_or(RAM_SIZES[RAM_SIZES.len() - 1], |size| size.0);
+    let largest = playback.cache.ram.ram.map_or(RAM_SIZES[RAM_SIZES.len() - 1], |size| size.0);
     let sizes = RAM_SIZES.into_iter().filter(|size| (8 * base.page_size.0..largest).contains(size));
     let mut ram_trials: Vec<_> =
         sizes.chain([largest]).map(|ram_bytes| Trial { ram_bytes, ..ssd }).collect();

@@ -5,7 +5,7 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use reelfs::sim::BELADY;
 use reelfs::{Config, SsdConfig};
 
-use crate::{advise, fit, generate, paper, replay};
+use crate::{advise, fit, generate, paper, play, replay};
 
 /// Runs the policies of a reelfs mount on traces, in virtual time.
 #[derive(Parser)]
@@ -14,6 +14,8 @@ use crate::{advise, fit, generate, paper, replay};
 pub enum Command {
     /// Play a trace through both tiers and the budget
     Replay(replay::Flags),
+    /// Find out whether viewers stall on a disk, a share or a cloud mount
+    Play(play::Flags),
     /// Write a synthetic trace
     Generate(generate::Flags),
     /// Estimate the Shot Noise Model's parameters from a trace

@@ -12,9 +12,12 @@ mod fuzz;
 mod generate;
 #[path = "../../cli/manual.rs"]
 mod manual;
+#[path = "../../cli/origin_flags.rs"]
+mod origin_flags;
 #[path = "../../cli/output.rs"]
 mod output;
 mod paper;
+mod play;
 mod progress;
 mod replay;
 mod report;
@@ -28,6 +31,7 @@ use cli::Command;
 fn main() -> ExitCode {
     output::exit_with(match cli::parse() {
         Command::Replay(args) => replay::run(&args),
+        Command::Play(args) => play::run(&args),
         Command::Generate(args) => generate::run(&args),
         Command::Fit(args) => fit::run(&args),
         Command::Paper(args) => paper::run(&args),

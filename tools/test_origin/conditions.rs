@@ -5,14 +5,12 @@ use std::time::Duration;
 use clap::{Parser, ValueEnum};
 use reelfs::Bytes;
 
+use crate::origin_flags::OriginFlags;
+
 #[derive(Clone, Debug, Parser)]
 pub struct Conditions {
-    /// The round trip of every call
-    #[arg(long, default_value = "0s", value_parser = humantime::parse_duration)]
-    pub latency: Duration,
-    /// Bytes a second, shared by all reads [default: no limit]
-    #[arg(long, value_name = "SIZE")]
-    pub bandwidth: Option<Bytes>,
+    #[command(flatten)]
+    pub costs: OriginFlags,
     /// Answer these calls with EIO
     #[arg(long, value_name = "CALLS")]
     pub fail: Option<Calls>,

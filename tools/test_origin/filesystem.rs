@@ -18,7 +18,7 @@ use fuser::{
 use parking_lot::Mutex;
 
 use crate::conditions::Calls;
-use crate::link::Link;
+use crate::link::{Link, Read};
 
 /// How attributes differ from the folder's own.
 pub struct Disguise {
@@ -85,12 +85,12 @@ impl Mirror {
 
     fn call<T>(
         &self,
-        (name, bytes): (&'static str, u64),
+        (name, read): (&'static str, Option<Read>),
         work: impl FnOnce(&Folder) -> Result<T, Errno> + Send + 'static,
         reply: impl FnOnce(Result<T, Errno>) + Send + 'static,
     ) {
         let folder = Arc::clone(&self.folder);
-        self.link.call(name, bytes, move |arrived| reply(arrived.and_then(|()| work(&folder))));
+        self.link.call(name, read, move |arrived| reply(arrived.and_then(|()| work(&folder))));
     }
 
     fn refuses(&self, call: &str, flags: OpenFlags) -> bool {
@@ -113,7 +113,7 @@ impl Filesystem for Mirror {
             folder.paths.lock().insert(attr.ino, path);
             Ok(attr)
         };
-        self.call(("lookup", 0), work, move |attr| match attr {
+        self.call(("lookup", None), work, move |attr| match attr {
             Ok(attr) => reply.entry(&ttl, &attr, Generation(0)),
             Err(errno) => reply.error(errno),
         });
@@ -122,7 +122,7 @@ impl Filesystem for Mirror {
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let ttl = self.ttl;
         let work = move |folder: &Folder| Ok(FileAttr { ino, ..folder.stat(&folder.path(ino)?)? });
-        self.call(("getattr", 0), work, move |attr| match attr {
+        self.call(("getattr", None), work, move |attr| match attr {
             Ok(attr) => reply.attr(&ttl, &attr),
             Err(errno) => reply.error(errno),
         });
@@ -130,7 +130,7 @@ impl Filesystem for Mirror {
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
         let work = move |folder: &Folder| Ok(fs::read_link(folder.path(ino)?)?);
-        self.call(("readlink", 0), work, |target| match target {
+        self.call(("readlink", None), work, |target| match target {
             Ok(target) => reply.data(target.as_os_str().as_encoded_bytes()),
             Err(errno) => reply.error(errno),
         });
@@ -148,7 +148,7 @@ impl Filesystem for Mirror {
             Ok(handle)
         };
         // Direct I/O shows every read to the link, as the caller made it.
-        self.call(("open", 0), work, |handle| match handle {
+        self.call(("open", None), work, |handle| match handle {
             Ok(handle) => {
                 reply.opened(handle, FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_NOFLUSH)
             }
@@ -159,7 +159,7 @@ impl Filesystem for Mirror {
     fn read(
         &self,
         _: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         fh: FileHandle,
         offset: u64,
         size: u32,
@@ -180,7 +180,7 @@ impl Filesystem for Mirror {
         let mut data = vec![0; len as usize];
         let read = file.read_at(&mut data, offset).map(|read| data.truncate(read));
         self.call(
-            ("read", len),
+            ("read", Some(Read { file: ino.0, handle: fh.0, bytes: offset..offset + len })),
             move |_| Ok(read.map(|()| data)?),
             |data| match data {
                 Ok(data) => reply.data(&data),
@@ -203,7 +203,7 @@ impl Filesystem for Mirror {
     ) {
         let (file, data) = (self.folder.files.lock().get(&fh).cloned(), data.to_vec());
         let work = move |_: &Folder| Ok(file.ok_or(Errno::EBADF)?.write_at(&data, offset)?);
-        self.call(("write", 0), work, |written| match written {
+        self.call(("write", None), work, |written| match written {
             Ok(count) => reply.written(count as u32),
             Err(errno) => reply.error(errno),
         });
@@ -211,7 +211,7 @@ impl Filesystem for Mirror {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         self.call(
-            ("statfs", 0),
+            ("statfs", None),
             |_| Ok(()),
             |answered| match answered {
                 Ok(()) => reply.statfs(1000, 600, 500, 100, 50, 4096, 255, 4096),
@@ -231,7 +231,7 @@ impl Filesystem for Mirror {
         reply: ReplyEmpty,
     ) {
         self.folder.files.lock().remove(&fh);
-        self.link.count_close();
+        self.link.close(fh.0);
         reply.ok();
     }
 
@@ -244,7 +244,7 @@ impl Filesystem for Mirror {
         mut reply: ReplyDirectory,
     ) {
         self.call(
-            ("readdir", 0),
+            ("readdir", None),
             move |folder| folder.entries(ino, offset),
             move |entries| match entries {
                 Ok(entries) => {

@@ -1,23 +1,32 @@
 //! The simulated link: counts each call, and delays, fails or holds its answer.
 //!
-//! Calls overlap as on a network. Each takes one round trip, and the bytes of all reads
-//! queue for one wire.
+//! Calls overlap as on a network. Each takes one round trip, and a read also what the simulator's
+//! model of the origin charges.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use fuser::Errno;
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use reelfs::sim::OriginModel;
 
 use crate::conditions::{Calls, Conditions};
 
 type Answer = Box<dyn FnOnce(Result<(), Errno>) + Send>;
 
+/// Files and handles go by numbers.
+pub struct Read {
+    pub file: u64,
+    pub handle: u64,
+    pub bytes: Range<u64>,
+}
+
 struct Call {
     name: &'static str,
-    bytes: u64,
+    read: Option<Read>,
     answer: Answer,
 }
 
@@ -28,7 +37,8 @@ struct State {
     /// By the time that each is due, and then by arrival.
     travelling: BTreeMap<(Instant, u64), (Call, Result<(), Errno>)>,
     sent: u64,
-    wire_free_at: Instant,
+    model: OriginModel,
+    started: Instant,
     awake_at: Instant,
     reads_in_flight: u64,
 }
@@ -44,7 +54,8 @@ impl Link {
             held: Vec::new(),
             travelling: BTreeMap::new(),
             sent: 0,
-            wire_free_at: Instant::now(),
+            model: OriginModel::default(),
+            started: Instant::now(),
             awake_at: Instant::now(),
             reads_in_flight: 0,
         };
@@ -67,37 +78,43 @@ impl Link {
         self.0.1.notify_one();
     }
 
-    /// The calls so far by name, `read_bytes`, `most_reads_in_flight`, `closed_files`, and those
-    /// `held` now.
+    /// The calls so far by name, `read_bytes`, `most_reads_in_flight`, `closed_files`, `disk_seeks`,
+    /// `disk_spin_ups`, `stream_requests`, and those `held` now.
     pub fn counts(&self) -> serde_json::Value {
         let state = self.0.0.lock();
         let mut counts = serde_json::json!(state.counts);
         counts["held"] = state.held.len().into();
+        let costly = state.model.counts;
+        counts["disk_seeks"] = costly.seeks.into();
+        counts["disk_spin_ups"] = costly.spin_ups.into();
+        counts["stream_requests"] = costly.requests.into();
         counts
     }
 
     /// A close does not cross the link.
-    pub fn count_close(&self) {
-        *self.0.0.lock().counts.entry("closed_files").or_default() += 1;
+    pub fn close(&self, handle: u64) {
+        let mut state = self.0.0.lock();
+        state.model.close(handle);
+        *state.counts.entry("closed_files").or_default() += 1;
     }
 
-    /// Runs `answer` when a call that carries so many bytes would be over.
+    /// Runs `answer` when a call would be over.
     pub fn call(
         &self,
         name: &'static str,
-        bytes: u64,
+        read: Option<Read>,
         answer: impl FnOnce(Result<(), Errno>) + Send + 'static,
     ) {
         let mut state = self.0.0.lock();
         *state.counts.entry(name).or_default() += 1;
-        if name == "read" {
+        if let Some(Read { bytes, .. }) = &read {
             state.reads_in_flight += 1;
             let in_flight = state.reads_in_flight;
-            *state.counts.entry("read_bytes").or_default() += bytes;
+            *state.counts.entry("read_bytes").or_default() += bytes.end - bytes.start;
             let most = state.counts.entry("most_reads_in_flight").or_default();
             *most = in_flight.max(*most);
         }
-        state.send(Call { name, bytes, answer: Box::new(answer) });
+        state.send(Call { name, read, answer: Box::new(answer) });
         self.0.1.notify_one();
     }
 
@@ -129,12 +146,15 @@ impl State {
         if let Some(spin_up) = self.conditions.spin_up.take() {
             self.awake_at = Instant::now() + spin_up;
         }
-        let mut due = Instant::now().max(self.awake_at) + self.conditions.latency;
-        if let Some(rate) = self.conditions.bandwidth.filter(|_| call.bytes > 0) {
-            due = due.max(self.wire_free_at)
-                + Duration::from_secs_f64(call.bytes as f64 / rate.0.max(1) as f64);
-            self.wire_free_at = due;
-        }
+        let (costs, now) = (self.conditions.costs.costs(), Instant::now().max(self.awake_at));
+        let due = match call.read.as_ref().filter(|it| !it.bytes.is_empty()) {
+            Some(Read { file, handle, bytes }) => {
+                let since_start = now - self.started;
+                self.started
+                    + self.model.read((&costs, since_start), (*file, *handle), bytes.clone())
+            }
+            None => now + costs.latency,
+        };
         let outcome =
             if Calls::covers(self.conditions.fail, call.name) { Err(Errno::EIO) } else { Ok(()) };
         self.sent += 1;

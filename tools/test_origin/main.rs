@@ -8,6 +8,8 @@
 mod conditions;
 mod filesystem;
 mod link;
+#[path = "../../cli/origin_flags.rs"]
+mod origin_flags;
 
 use std::io;
 use std::path::PathBuf;

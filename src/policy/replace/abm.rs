@@ -63,6 +63,14 @@ impl Abm {
         }
     }
 
+    /// The manager that the next victim comes from.
+    fn giver(&self) -> Manager {
+        let [distance, lru] = self.holdings;
+        // Pages per stream, cross-multiplied: a manager with no stream gives first.
+        let lru_is_richer = lru.pages * distance.streams > distance.pages * lru.streams;
+        if lru_is_richer || distance.pages == 0 { Manager::Lru } else { Manager::Distance }
+    }
+
     /// Hands the title and its pages to the other manager.
     fn switch(&mut self, title: TitleId, to: Manager) {
         let assignment = &mut self.titles[title];
@@ -116,14 +124,19 @@ impl Replacement for Abm {
     }
 
     fn victim(&mut self) -> Option<Victim> {
-        let [distance, lru] = self.holdings;
-        // Pages per stream, cross-multiplied: a manager with no stream gives first.
-        let lru_is_richer = lru.pages * distance.streams > distance.pages * lru.streams;
-        if lru_is_richer || distance.pages == 0 {
-            self.lru.victim()
-        } else {
-            self.distance.victim()
+        self.policy(self.giver()).victim()
+    }
+
+    fn victims_interval(&mut self) -> Option<u64> {
+        let [_, lru] = self.holdings;
+        match self.giver() {
+            Manager::Distance => self.distance.victims_interval(),
+            Manager::Lru => lru.pages.checked_div(lru.streams),
         }
+    }
+
+    fn room_for_buffers(&self) -> f64 {
+        self.distance.room_for_buffers()
     }
 
     fn manager(&self, title: Option<TitleId>) -> &'static str {

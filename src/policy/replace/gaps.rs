@@ -186,6 +186,18 @@ impl<J: Judge> Replacement for Gaps<J> {
         Some(Victim::Page(title, PageIndex(worst)))
     }
 
+    fn victims_interval(&mut self) -> Option<u64> {
+        self.rank_changed_gaps();
+        let Entrant { title, ahead, worst, .. } = self.entrants[self.tournament.winner()?.index()];
+        let marks = &self.titles[title].marks;
+        let end = marks.get(ahead).map_or(worst + 1, |leader| leader.position);
+        Some(end - marks[..ahead.min(marks.len())].last()?.position)
+    }
+
+    fn room_for_buffers(&self) -> f64 {
+        0.875
+    }
+
     fn manager(&self, _: Option<TitleId>) -> &'static str {
         J::NAME
     }

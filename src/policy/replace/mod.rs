@@ -61,6 +61,16 @@ pub trait Replacement: Send {
     /// The name of the scheme that governs `title` now.
     fn manager(&self, title: Option<TitleId>) -> &'static str;
 
+    /// If a stream is coming to the victim, the pages that must be held for it to find that there.
+    fn victims_interval(&mut self) -> Option<u64> {
+        None
+    }
+    /// The part of the arena that viewers' buffers can have and last until they are read. Under
+    /// LRU each page also stays for as long again after its reading.
+    fn room_for_buffers(&self) -> f64 {
+        0.4
+    }
+
     /// A stream began or moved.
     fn stream_moved(&mut self, _step: &Step) {}
     /// A stream's handle was closed. It may move again.

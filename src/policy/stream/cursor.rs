@@ -4,6 +4,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use super::buffer::{Bounds, Buffer};
 use crate::policy::ids::{Geometry, Moment, PageIndex};
 use crate::units::MIB;
 
@@ -50,6 +51,7 @@ pub(super) struct Cursor {
     pace_since: Moment,
     /// The pages to read ahead that have not been handed out yet.
     pub wanted: Range<PageIndex>,
+    pub buffer: Buffer,
 }
 
 impl Cursor {
@@ -64,6 +66,7 @@ impl Cursor {
             pace_bytes: 0,
             pace_since: now,
             wanted: PageIndex(0)..PageIndex(0),
+            buffer: Buffer::new(now),
         }
     }
 
@@ -111,7 +114,37 @@ impl Cursor {
             self.pace_since = Moment(now.0 - kept);
         }
         self.pace_bytes += len;
+        self.buffer.read(now, len);
         rewound
+    }
+
+    fn proven(&self) -> u64 {
+        self.read.saturating_sub((UNPROVEN_READS * self.longest_read).min(MOST_UNPROVEN))
+    }
+
+    /// Whether it is more than one read.
+    pub fn has_played_on(&self) -> bool {
+        self.read > self.longest_read
+    }
+
+    pub fn plan_buffer(&mut self, bounds: &Bounds) {
+        let proven = self.proven().saturating_sub(SPURT.start);
+        self.buffer.plan(bounds.geometry.page_from(self.span.end), proven, bounds);
+    }
+
+    /// What it wants within a second or so, or what it wants for its buffer.
+    pub fn range(&mut self, is_near: bool) -> &mut Range<PageIndex> {
+        if is_near { &mut self.wanted } else { &mut self.buffer.pages }
+    }
+
+    /// Whether it has pages to be fetched.
+    pub fn wants_any(&self) -> bool {
+        !self.wanted.is_empty() || !self.buffer.pages.is_empty()
+    }
+
+    /// Whether this page lies just behind it, where the kernel's read of it may be late.
+    pub fn has_just_passed(&self, offset: u64) -> bool {
+        (self.span.end.saturating_sub(SLACK)..self.span.end).contains(&offset)
     }
 
     /// Extends `wanted`. The window follows what the run has read, so a probe costs little, and a
@@ -121,8 +154,7 @@ impl Cursor {
         let averaged = now.since(self.pace_since).max(Duration::from_millis(1));
         let needed = self.pace_bytes as f64 * (latency * 2 + CUSHION).div_duration_f64(averaged);
         let least = LEAST_WINDOW.max(geometry.page_bytes());
-        let proven =
-            self.read.saturating_sub((UNPROVEN_READS * self.longest_read).min(MOST_UNPROVEN));
+        let proven = self.proven();
         let earned = proven.max((8 * proven.saturating_sub(SPURT.start)).min(SPURT.end));
         let window = geometry.page_at((needed as u64).max(least).min(earned).min(most_bytes)).0;
         let first = geometry.page_from(self.span.end);

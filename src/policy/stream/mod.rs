@@ -1,6 +1,7 @@
-//! The stream tracker: finds the viewer behind each read, across file handles, and takes
-//! the streams in turn for read-ahead.
+//! The stream tracker: finds the viewer behind each read, across file handles, and knows
+//! which streams want pages ahead of time.
 
+mod buffer;
 mod cursor;
 mod viewer;
 
@@ -11,10 +12,11 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 use slotmap::{SecondaryMap, SlotMap};
 
+pub(super) use buffer::Bounds;
 pub(super) use cursor::Horizon;
-pub(super) use viewer::{Motion, Stream};
+pub(super) use viewer::{Motion, Reach, Stream};
 
-use super::ids::{Moment, PageIndex, Reader, StreamId, TitleId};
+use super::ids::{Geometry, Moment, PageIndex, Reader, StreamId, TitleId};
 use crate::units::MIB;
 
 /// How long a stream waits for its player to reopen the file.
@@ -25,15 +27,19 @@ const IDLE_LIMIT: Duration = Duration::from_secs(60);
 const MOST_CLOSED: usize = 1024;
 /// The kernel asks for so much of a file's start at once, and its requests arrive in any order.
 const OPENING_BYTES: u64 = MIB;
-/// A stream's turn at read-ahead is this many pages, so a hard disk seeks once for them.
-const TURN_PAGES: u32 = 8;
 
-/// A page that a stream wants ahead of time.
-pub(super) struct Wanted {
-    pub stream: StreamId,
+/// Pages that a stream wants ahead of time.
+#[derive(Clone, Debug)]
+pub(crate) struct Wanted {
+    pub(super) title: TitleId,
     pub reader: Reader,
-    pub title: TitleId,
-    pub index: PageIndex,
+    /// From the first that it lacks to the last that it wants.
+    pub pages: Range<PageIndex>,
+    /// Whether it comes to the first within a second or so.
+    pub is_near: bool,
+    /// How soon it does.
+    pub in_hand: Duration,
+    pub is_starved: bool,
 }
 
 #[derive(Default)]
@@ -46,7 +52,6 @@ pub(super) struct Tracker {
     /// Closes, oldest first.
     closed: VecDeque<(Moment, StreamId)>,
     wanting: VecDeque<StreamId>,
-    turn_used: u32,
 }
 
 impl Tracker {
@@ -61,6 +66,21 @@ impl Tracker {
 
     pub fn stream(&mut self, id: StreamId) -> &mut Stream {
         &mut self.streams[id]
+    }
+
+    pub fn get_mut(&mut self, id: StreamId) -> Option<&mut Stream> {
+        self.streams.get_mut(id)
+    }
+
+    pub fn stream_of(&self, reader: Reader) -> Option<(StreamId, &Stream)> {
+        self.by_reader.get(&reader).map(|&id| (id, &self.streams[id]))
+    }
+
+    /// A page of this title has been evicted, or its fetch has failed.
+    pub fn lost(&mut self, title: TitleId, index: PageIndex, pages: Geometry) {
+        for &id in self.by_title.get(title).into_iter().flatten() {
+            self.streams[id].lacks_again(index, pages);
+        }
     }
 
     /// Returns the stream, what the read says of it, and the time since its last read.
@@ -163,52 +183,75 @@ impl Tracker {
     }
 
     pub fn plan_read_ahead(&mut self, now: Moment, id: StreamId, horizon: Horizon) {
-        let stream = &mut self.streams[id];
-        if stream.plan(now, horizon) && !stream.queued_for_read_ahead {
-            stream.queued_for_read_ahead = true;
+        if self.streams[id].plan(now, horizon) {
+            self.enqueue(id);
+        }
+    }
+
+    /// Returns whether the stream wants any page.
+    pub fn plan_buffer(&mut self, id: StreamId, bounds: Bounds) -> bool {
+        let wants_any = self.streams[id].plan_buffer(bounds);
+        wants_any.then(|| self.enqueue(id));
+        wants_any
+    }
+
+    fn enqueue(&mut self, id: StreamId) {
+        if !std::mem::replace(&mut self.streams[id].queued_for_read_ahead, true) {
             self.wanting.push_back(id);
         }
     }
 
-    /// Of the streams that want a page, moves the one of least `urgency` to the front, if that is
-    /// less than `rival`. `urgency` is given the reader and how soon it comes to that page.
-    pub fn favour<U: Ord>(
+    /// Shows `is_lacking` the pages that the streams want, each in order until it says yes to one.
+    /// Those that it passes over are not shown again. A stream whose handle is closed wants none.
+    pub fn survey(
         &mut self,
-        page_bytes: u64,
-        rival: U,
-        urgency: impl Fn(Reader, Duration) -> U,
-    ) -> bool {
-        let rank = |(slot, id): (usize, &StreamId)| {
-            let stream = self.streams.get(*id)?;
-            Some((urgency(stream.reader?, stream.time_in_hand(page_bytes)?), slot))
-        };
-        let best = self.wanting.iter().enumerate().filter_map(rank).min();
-        let slot = best.filter(|(urgency, _)| *urgency < rival).map(|(_, slot)| slot);
-        if let Some(slot @ 1..) = slot {
-            self.wanting.swap(0, slot);
-        }
-        self.turn_used *= u32::from(slot.is_none());
-        slot.is_some()
+        now: Moment,
+        pages: Geometry,
+        mut is_lacking: impl FnMut(&Wanted) -> bool,
+    ) {
+        let Self { streams, wanting, .. } = self;
+        wanting.retain(|&id| {
+            let Some(stream) = streams.get_mut(id) else { return false };
+            stream.queued_for_read_ahead = false;
+            let (Some(reader), title) = (stream.reader, stream.title) else { return false };
+            for cursor in stream.cursors.iter_mut().filter(|it| it.wants_any()) {
+                let (end, is_starved) =
+                    (cursor.wanted.end.max(cursor.buffer.pages.end), cursor.buffer.is_starved(now));
+                for is_near in [true, false] {
+                    if !is_near {
+                        cursor.buffer.pages.start =
+                            cursor.buffer.pages.start.max(cursor.wanted.end);
+                    }
+                    while !cursor.range(is_near).is_empty() {
+                        let first = cursor.range(is_near).start;
+                        let in_hand =
+                            cursor.time_to(stream.last_active, first.0 * pages.page_bytes());
+                        let pages = first..end;
+                        let wanted = Wanted { title, reader, pages, is_near, in_hand, is_starved };
+                        if is_lacking(&wanted) {
+                            break;
+                        }
+                        cursor.range(is_near).start.0 += 1;
+                    }
+                }
+                stream.queued_for_read_ahead |= cursor.wants_any();
+            }
+            stream.queued_for_read_ahead
+        });
     }
 
-    /// The next page to read ahead. A stream whose handle is closed wants none.
-    pub fn next_wanted(&mut self) -> Option<Wanted> {
-        if self.turn_used == TURN_PAGES {
-            self.turn_used = 0;
-            self.wanting.rotate_left(1);
-        }
+    /// The next page that some stream wants within a second or so.
+    pub fn next_wanted(&mut self) -> Option<(StreamId, Reader, PageIndex)> {
         while let Some(&id) = self.wanting.front() {
             if let Some(stream) = self.streams.get_mut(id) {
                 if let Some(reader) = stream.reader
                     && let Some(index) = stream.take_wanted()
                 {
-                    self.turn_used += 1;
-                    return Some(Wanted { stream: id, reader, title: stream.title, index });
+                    return Some((id, reader, index));
                 }
                 stream.queued_for_read_ahead = false;
             }
             self.wanting.pop_front();
-            self.turn_used = 0;
         }
         None
     }

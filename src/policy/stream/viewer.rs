@@ -1,12 +1,13 @@
 //! One stream: tells from its reads whether it plays on, loops or seeks.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use smallvec::SmallVec;
 
+use super::buffer::Bounds;
 use super::cursor::{Cursor, Horizon};
-use crate::policy::ids::{Moment, PageIndex, Reader, TitleId};
+use crate::policy::ids::{Geometry, Moment, PageIndex, Reader, TitleId};
+use crate::policy::pace::USUAL_RATE;
 use crate::units::{KIB, MIB};
 
 /// An MP4 player alternates between two offsets, and threads may share a handle.
@@ -27,6 +28,15 @@ pub(in crate::policy) enum Motion {
     Seek,
 }
 
+/// How soon a stream comes to a page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::policy) enum Reach {
+    /// Within a second or so.
+    Near,
+    /// After so many pages.
+    Far(u64),
+}
+
 #[derive(Debug)]
 pub(in crate::policy) struct Stream {
     pub title: TitleId,
@@ -34,8 +44,10 @@ pub(in crate::policy) struct Stream {
     pub(super) reader: Option<Reader>,
     pub(super) last_active: Moment,
     pub(super) queued_for_read_ahead: bool,
+    /// When it last had a page fetched.
+    pub fetched_at: Option<Moment>,
     /// Most recently used first.
-    cursors: SmallVec<[Cursor; 2]>,
+    pub(super) cursors: SmallVec<[Cursor; 2]>,
     /// How much more it may read before the second cursor counts as left behind.
     alternation: u64,
 }
@@ -47,6 +59,7 @@ impl Stream {
             reader: None,
             last_active: now,
             queued_for_read_ahead: false,
+            fetched_at: None,
             cursors: SmallVec::new(),
             alternation: 0,
         }
@@ -93,6 +106,7 @@ impl Stream {
         self.cursors.truncate(MOST_CURSORS - 1);
         for left in &mut self.cursors {
             left.wanted.end = left.wanted.start;
+            left.buffer.stop();
         }
         self.cursors.insert(0, Cursor::new(now, bytes.start));
         self.cursors[0].advance(now, bytes);
@@ -102,8 +116,11 @@ impl Stream {
 
     /// The offset from which pages are still ahead of the stream.
     pub fn position(&self) -> u64 {
-        let live = if self.alternation > 0 { 2 } else { 1 };
-        self.cursors.iter().take(live).map(|cursor| cursor.span.end).min().unwrap_or(0)
+        self.live().map(|cursor| cursor.span.end).min().unwrap_or(0)
+    }
+
+    fn live(&self) -> impl Iterator<Item = &Cursor> {
+        self.cursors.iter().take(if self.alternation > 0 { 2 } else { 1 })
     }
 
     pub fn repeat_end(&self) -> u64 {
@@ -123,10 +140,65 @@ impl Stream {
         !self.cursors[0].wanted.is_empty()
     }
 
-    /// How long it takes to come to the first page that it wants, if it wants any.
-    pub(super) fn time_in_hand(&self, page_bytes: u64) -> Option<Duration> {
-        let cursor = self.cursors.iter().find(|cursor| !cursor.wanted.is_empty())?;
-        Some(cursor.time_to(self.last_active, cursor.wanted.start.0 * page_bytes))
+    /// Updates the current run's buffer, and says whether it wants any page.
+    pub(super) fn plan_buffer(&mut self, mut bounds: Bounds) -> bool {
+        if self.alternation > 0 {
+            bounds.most /= 2;
+        }
+        self.cursors[0].plan_buffer(&bounds);
+        self.cursors[0].wants_any()
+    }
+
+    /// Its last read has to wait for a fetch.
+    pub fn waits(&mut self) {
+        self.cursors[0].buffer.waits();
+    }
+
+    /// Whether it is more than a reader that hops about.
+    fn plays_on(&self) -> bool {
+        self.cursors.len() == 1 || self.cursors[0].has_played_on()
+    }
+
+    /// The bytes that it plays in a second, or is taken to.
+    pub fn rate(&self) -> f64 {
+        self.cursors[0].buffer.rate().unwrap_or(if self.plays_on() { USUAL_RATE } else { 0.0 })
+    }
+
+    /// `None` if it does not want the page. One that `is_unearned` need only be on its way.
+    pub fn reach(&self, index: PageIndex, pages: Geometry, is_unearned: bool) -> Option<Reach> {
+        let far = |it: &Cursor| Reach::Far(index.0.saturating_sub(pages.page_at(it.span.end).0));
+        let wanted = self.cursors.iter().find_map(|it| match it.wanted.contains(&index) {
+            true => Some(Reach::Near),
+            false => it.buffer.pages.contains(&index).then(|| far(it)),
+        });
+        let (current, offset) = (&self.cursors[0], index.0 * pages.page_bytes());
+        let is_ahead =
+            offset >= current.span.end && index < current.buffer.limit && self.plays_on();
+        let is_on_the_way = is_ahead || current.has_just_passed(offset);
+        wanted.or_else(|| (is_unearned && is_on_the_way).then(|| far(current)))
+    }
+
+    /// Whether its next fetch may be from here.
+    pub fn is_headed_for(&self, index: PageIndex, pages: Geometry) -> bool {
+        self.live().any(|it| {
+            let first = pages.page_at(it.span.end);
+            (first..=it.wanted.end.max(it.buffer.pages.end).max(PageIndex(first.0 + 1)))
+                .contains(&index)
+        })
+    }
+
+    /// There is no room for more of its buffers now.
+    pub fn stop_buffering(&mut self) {
+        self.cursors.iter_mut().for_each(|it| it.buffer.stop());
+    }
+
+    /// Its buffers stop at this page if they have passed it, and take it up again at their next plan.
+    pub fn lacks_again(&mut self, index: PageIndex, pages: Geometry) {
+        for Cursor { span, buffer, .. } in &mut self.cursors {
+            if (pages.page_from(span.end)..=buffer.pages.start).contains(&index) {
+                buffer.pages = index..index;
+            }
+        }
     }
 
     pub(super) fn take_wanted(&mut self) -> Option<PageIndex> {

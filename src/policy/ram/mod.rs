@@ -2,8 +2,10 @@
 //!
 //! 1. [`Ram::visit`] tells the stream tracker and the replacement policy of the read.
 //! 2. [`Ram::claim`] pins its pages, all or none, and says which to fetch.
-//! 3. [`Ram::next_read_ahead`] offers more to fetch while the origin has room.
+//! 3. [`ahead`] offers more to fetch while the origin has room.
 //! 4. [`Ram::loaded`] and [`Ram::unpin`] give the frames back.
+
+mod ahead;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -12,13 +14,20 @@ use rustc_hash::FxHashMap;
 use slotmap::SlotMap;
 use smallvec::SmallVec;
 
+pub use ahead::Load;
+
 use super::frames::Frames;
 use super::ids::{Frame, Geometry, Moment, PageIndex, Reader, StreamId, Title, TitleId, TitleKey};
 use super::looping::Indicator;
 use super::page_table::PageTable;
 use super::replace::{Build, Step};
 use super::stream::{Horizon, Motion, Tracker};
-use crate::units::Bytes;
+use crate::units::{Bytes, MIB};
+
+/// The most that a stream reads ahead to fill a link: enough for a gigabit with a round trip of
+/// 100 ms, and no fewer than so many pages.
+const NEAR_BYTES: u64 = 32 * MIB;
+const NEAR_PAGES: u64 = 32;
 
 /// The shape of a RAM tier.
 #[derive(Clone, Copy, Debug)]
@@ -83,17 +92,6 @@ pub struct Claim {
     pub hit_bytes: u64,
 }
 
-/// A page to fetch ahead of its reader.
-#[derive(Clone, Copy, Debug)]
-pub struct Load {
-    /// The frame to fill.
-    pub frame: Frame,
-    /// The page to fill it with.
-    pub index: PageIndex,
-    /// The handle whose title it is.
-    pub reader: Reader,
-}
-
 /// One title's standing, for `status`.
 pub(crate) struct TitleReport {
     pub manager: &'static str,
@@ -107,6 +105,8 @@ struct TitleState {
     pages: PageTable,
     loading: u64,
     indicator: Indicator,
+    /// Whether some stream has had a buffer of it.
+    is_buffered: bool,
 }
 
 /// The page table and the policies around it.
@@ -158,7 +158,8 @@ impl Ram {
         let horizon = Horizon {
             geometry: self.geometry,
             title_bytes: title.size.0,
-            most_bytes: self.read_ahead.0.min(share * page_bytes),
+            most_bytes: (self.read_ahead.0.min(share * page_bytes))
+                .min(NEAR_BYTES.max(NEAR_PAGES * page_bytes)),
             latency: self.origin_latency,
         };
         self.tracker.plan_read_ahead(now, stream, horizon);
@@ -238,6 +239,13 @@ impl Ram {
             claim.fetched.push(fetched as u32);
             claim.pages.push((frame, need));
         }
+        // A read that waited may find that its stream has ended.
+        if claim.pages.iter().any(|it| it.1 != Need::Nothing)
+            && let Some(stream) = self.tracker.get_mut(visit.stream)
+        {
+            stream.waits();
+            stream.fetched_at = Some(now);
+        }
         Some(claim)
     }
 
@@ -259,40 +267,6 @@ impl Ram {
         let fetched = new.min(u64::from(*untaken));
         *untaken -= fetched as u32;
         (new - fetched, fetched)
-    }
-
-    /// See [`Tracker::favour`].
-    pub(crate) fn favour<U: Ord>(
-        &mut self,
-        rival: U,
-        urgency: impl Fn(Reader, Duration) -> U,
-    ) -> bool {
-        self.tracker.favour(self.geometry.page_bytes(), rival, urgency)
-    }
-
-    /// The next page to read ahead, in a frame pinned for its fetch. Absent pages that
-    /// `skip` accepts are passed over.
-    pub fn next_read_ahead(
-        &mut self,
-        now: Moment,
-        skip: impl Fn(Reader, PageIndex) -> bool,
-    ) -> Option<Load> {
-        // Read-ahead leaves half the arena to demand reads, however slow the origin is.
-        while self.frames.pinned() < self.frames.count() / 2 {
-            let wanted = self.tracker.next_wanted()?;
-            let (id, index) = (wanted.title, wanted.index);
-            let present = self.titles[id].pages.get(index);
-            if present.is_none() && skip(wanted.reader, index) {
-                continue;
-            }
-            let frame = present.unwrap_or_else(|| self.allocate(now, id, index, wanted.stream));
-            // A page that is there already is reserved too, or it might be gone on arrival.
-            self.frames.reserve(now, frame, self.page_len(id, index));
-            if present.is_none() {
-                return Some(Load { frame, index, reader: wanted.reader });
-            }
-        }
-        None
     }
 
     /// Ends a fetch. A page that failed leaves the table, so the next read tries again.
@@ -423,7 +397,13 @@ impl Ram {
     fn intern(&mut self, title: Title) -> TitleId {
         *self.ids.entry(title.key).or_insert_with(|| {
             let (pages, indicator) = Default::default();
-            self.titles.insert(TitleState { title, pages, loading: 0, indicator })
+            self.titles.insert(TitleState {
+                title,
+                pages,
+                loading: 0,
+                indicator,
+                is_buffered: false,
+            })
         })
     }
 
@@ -436,6 +416,7 @@ impl Ram {
         let frame_of = |id, index| self.titles[id].pages.get(index).expect("a managed page");
         if let Some(victim) = self.frames.victim(now, frame_of) {
             let owner = self.frames[victim].title;
+            self.fetch_again_later(victim);
             self.discard(victim);
             if owner != id {
                 self.forget_if_unused(owner);

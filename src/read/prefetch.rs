@@ -8,20 +8,20 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, RecvTimeoutError, bounded};
 
-use super::load::Context;
+use super::context::Context;
 use super::pipeline::Pipeline;
 use super::request::{Destination, Loaded, Request, Subject, Task};
 use super::source::Source;
 use crate::buffer::Arena;
 use crate::catalog::title_of;
 use crate::error::{Error, Result};
-use crate::policy::dispatch::{DEFERENCE, Priority, RunId};
+use crate::policy::dispatch::{DEFERENCE, PreloadId, Priority};
 use crate::policy::ssd::CacheKey;
 use crate::policy::{Frame, Route};
 use crate::ssd::SECTOR;
 use crate::units::MIB;
 
-/// The most that a run has asked for and not taken: enough for 100 MB/s over a round trip of 40 ms.
+/// The most that a prefetch has asked for and not taken: enough for 100 MB/s over a round trip of 40 ms.
 const WINDOW_BYTES: u64 = 4 * MIB;
 const MOST_FRAMES: u64 = 32;
 /// What peers that do not answer may cost a page, before the origin's time begins.
@@ -40,15 +40,16 @@ fn submit(
     let mut state = pipeline.cache.lock();
     let route = state.route(&task, &bytes);
     (task.source().is_some() || matches!(route, Route::Ssd(_))).then_some(())?;
-    state.dispatcher.submit(Request::new((bytes, frame), priority, route, task));
+    let address = task.address();
+    state.dispatcher.submit(Request { bytes, frame, priority, route, address, task });
     pipeline.settle(state);
     Some(arrival)
 }
 
 /// Pages of one file, fetched ahead of whoever takes them and behind all who read.
-pub(crate) struct Run<'a, P> {
+pub(crate) struct Prefetch<'a, P> {
     pipeline: &'a Arc<Pipeline>,
-    id: RunId,
+    id: PreloadId,
     source: Arc<Source>,
     pages: P,
     arena: Arc<Arena>,
@@ -56,7 +57,7 @@ pub(crate) struct Run<'a, P> {
     window: VecDeque<(Range<u64>, Frame, Arrival)>,
 }
 
-impl<'a, P: Iterator<Item = Range<u64>>> Run<'a, P> {
+impl<'a, P: Iterator<Item = Range<u64>>> Prefetch<'a, P> {
     /// The pages are in order.
     pub fn new(pipeline: &'a Arc<Pipeline>, source: Source, pages: P) -> Result<Self> {
         let page_bytes = pipeline.cache.geometry.page_bytes();
@@ -64,7 +65,7 @@ impl<'a, P: Iterator<Item = Range<u64>>> Run<'a, P> {
             (WINDOW_BYTES.min(source.title.size.0) / page_bytes).clamp(1, MOST_FRAMES) as u32;
         let arena =
             Arena::new(frames, page_bytes as usize).map_err(|_| Error::Origin(libc::ENOMEM))?;
-        let id = pipeline.cache.lock().dispatcher.begin_run().ok_or(Error::TimedOut)?;
+        let id = pipeline.cache.lock().dispatcher.begin_preload().ok_or(Error::TimedOut)?;
         let (free, window) = ((0..frames).map(Frame).collect(), VecDeque::new());
         Ok(Self { pipeline, id, source: Arc::new(source), pages, arena, free, window })
     }
@@ -100,9 +101,9 @@ impl<'a, P: Iterator<Item = Range<u64>>> Run<'a, P> {
     }
 }
 
-impl<P> Drop for Run<'_, P> {
+impl<P> Drop for Prefetch<'_, P> {
     fn drop(&mut self) {
-        self.pipeline.cache.lock().dispatcher.end_run(self.id);
+        self.pipeline.cache.lock().dispatcher.end_preload(self.id);
     }
 }
 

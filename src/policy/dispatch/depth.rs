@@ -1,4 +1,4 @@
-//! How deep the origin's queue may get with read-ahead.
+//! How deep a share's queue may get with read-ahead.
 //!
 //! A deep queue fills a long link, but a demand read waits behind all of it. So the depth
 //! grows until fetches take markedly longer than on a lightly loaded origin.
@@ -8,7 +8,7 @@ use std::time::Duration;
 /// A fetch that starts behind fewer than this many counts as lightly loaded. It is also
 /// the least depth, so a depth that has collapsed measures the origin afresh.
 const LIGHT: f64 = 4.0;
-/// On a share a fetch keeps its place for two round trips: at 20 ms, this fills 100 MB/s.
+/// With a round trip of 50 ms, this fills a gigabit link.
 const INITIAL: f64 = 24.0;
 const DEEPEST: f64 = 96.0;
 /// Queueing that is always tolerated. A hard disk needs it to merge and sort reads.

@@ -1,0 +1,145 @@
+//! A hard disk gets long runs, one at a time, in order of deadline.
+//!
+//! A disk of speed `s` that seeks once for each run of `r` bytes gives `s·r / (r + j)`, where `j` is
+//! what it could read in the time of a seek. So to carry a load `l`, no run may be shorter than
+//! `j·l / (s − l)`, however urgent the next is. Else a late viewer would shorten the runs of all others,
+//! and make them late too.
+
+use std::time::Duration;
+
+use super::order::{Candidate, Fill, Order, Scene};
+use super::request::{Asker, FileSerial};
+use crate::policy::costs::Profile;
+use crate::policy::ids::Moment;
+use crate::policy::pace::{USUAL_RATE, Urgency};
+use crate::units::MIB;
+
+/// Runs are this much longer than the load needs, so that buffers grow.
+const MARGIN: f64 = 1.6;
+/// In seeks' worth of bytes: a run that yields to a waiting viewer alone, and one that yields to all.
+const SHORT_RUN: u64 = 2;
+const LONG_RUN: u64 = 10;
+/// The load is summed up no more often than this.
+const LOAD_INTERVAL: Duration = Duration::from_millis(20);
+
+/// Reads that follow each other in one file.
+struct Run {
+    file: FileSerial,
+    position: u64,
+    taken: u64,
+    asker: Asker,
+}
+
+#[derive(Default)]
+pub(super) struct Disk {
+    runs: Vec<Run>,
+    least_run: u64,
+    summed_at: Option<Moment>,
+}
+
+fn long_run(profile: &Profile) -> u64 {
+    (LONG_RUN * profile.jump_bytes()).clamp(4 * MIB, 32 * MIB)
+}
+
+impl Disk {
+    /// How far ahead a reader that never pauses has to be read for.
+    pub fn window(profile: &Profile) -> u64 {
+        2 * long_run(profile)
+    }
+
+    /// How long it takes to give each viewer a run.
+    pub fn round(&self) -> Duration {
+        Duration::from_secs_f64(self.least_run as f64 / USUAL_RATE)
+    }
+
+    fn sum_up(&mut self, scene: &Scene, fill: &impl Fill) {
+        if self.summed_at.is_none_or(|at| scene.now.since(at) >= LOAD_INTERVAL) {
+            let profile = &scene.profile;
+            let busy = (fill.load() / (profile.speed * f64::from(profile.width))).min(0.99);
+            let needed = profile.jump_bytes() as f64 * busy / (1.0 - busy);
+            self.least_run = ((MARGIN * needed) as u64).min(long_run(profile));
+            self.summed_at = Some(scene.now);
+        }
+    }
+
+    /// Starts a read, if the disk has room and anyone wants one. Returns whether it is a jump.
+    pub fn start(
+        &mut self,
+        scene: &Scene,
+        candidates: &mut Vec<Candidate>,
+        fill: &mut impl Fill,
+    ) -> Option<bool> {
+        if scene.moving().count() >= scene.width {
+            return None;
+        }
+        let is_busy = |file| scene.moving().any(|read| read.file == file);
+        candidates.retain(|it| !is_busy(it.file));
+        if candidates.is_empty() && self.runs.iter().all(|run| run.taken >= self.least_run) {
+            return None;
+        }
+        self.sum_up(scene, fill);
+        let round = self.round();
+        candidates.iter_mut().for_each(|it| it.urgency = it.urgency.pressing_within(round));
+        candidates.sort_by_key(|it| it.urgency);
+        let mut ended = None;
+        while let Some(slot) = self.runs.iter().position(|run| !is_busy(run.file)) {
+            let mut run = self.runs.swap_remove(slot);
+            if let Some(order) = self.continuation(scene, &run, candidates)
+                && let Some(end) = fill.fill(&order)
+            {
+                (run.taken, run.position) = (run.taken + end - run.position, end);
+                self.runs.push(Run { asker: order.asker, ..run });
+                return Some(false);
+            }
+            ended = Some((run.file, run.position));
+        }
+        // A run that has had its turn goes behind its equals.
+        let is_own = |it: &Candidate| Some(it.file) == ended.map(|it| it.0);
+        candidates.sort_by_key(|it| (it.urgency, is_own(it)));
+        candidates.iter().find_map(|first| {
+            let order = earliest_beside(first, candidates).order(scene.page_bytes);
+            let (file, position) = (order.file, fill.fill(&order)?);
+            let taken = position - order.bytes.start;
+            self.runs.push(Run { file, position, taken, asker: order.asker });
+            Some(ended != Some((file, order.bytes.start)))
+        })
+    }
+
+    /// The next read of a run, unless it is another's turn.
+    fn continuation(&self, scene: &Scene, run: &Run, candidates: &[Candidate]) -> Option<Order> {
+        let is_next = |it: &&Candidate| (it.file, it.bytes.start) == (run.file, run.position);
+        let is_own = |it: &&Candidate| {
+            it.file == run.file && (run.position..=run.position + MIB).contains(&it.bytes.start)
+        };
+        let (own, rival) =
+            (candidates.iter().find(is_next), candidates.iter().find(|it| !is_own(it)));
+        let owed = self.least_run.saturating_sub(run.taken);
+        let is_owed = owed > 0 && run.asker.reader().is_some();
+        let goes_on = match (own, rival) {
+            _ if is_owed => true,
+            (None, _) => false,
+            (_, None) => true,
+            (Some(own), Some(rival)) => match rival.urgency {
+                _ if run.taken >= long_run(&scene.profile) => false,
+                Urgency::NOW if own.urgency != Urgency::NOW => false,
+                _ if run.taken < SHORT_RUN * scene.profile.jump_bytes() => true,
+                Urgency::Spare(_) => true,
+                rival => own.urgency <= rival && own.urgency != Urgency::NOW,
+            },
+        };
+        goes_on.then(|| Order {
+            file: run.file,
+            bytes: run.position..run.position + scene.next_read(run.taken),
+            asker: own.map_or(run.asker, |it| it.asker),
+            unearned_end: run.position + owed,
+            handle: 0,
+        })
+    }
+}
+
+/// The kernel asks for neighbouring pages in any order, so a run begins at the first of them.
+fn earliest_beside<'a>(first: &'a Candidate, all: &'a [Candidate]) -> &'a Candidate {
+    let near = first.bytes.start.saturating_sub(MIB)..first.bytes.start;
+    let earlier = all.iter().filter(|it| it.file == first.file && near.contains(&it.bytes.start));
+    earlier.min_by_key(|it| it.bytes.start).unwrap_or(first)
+}
