@@ -93,8 +93,9 @@ impl Filesystem for Reelfs {
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let (opener, opening) = (self.opener.clone(), (self.checker.caller(request), flags.0));
+        let file = (Inode(ino.0), request.pid());
         self.if_allowed((request, ino, open::rights_needed(flags.0)), reply, move |_, reply| {
-            opener.open(Inode(ino.0), opening, reply)
+            opener.open(file, opening, reply)
         });
     }
 
@@ -118,6 +119,7 @@ impl Filesystem for Reelfs {
             is_buffered: lock_owner.is_none(),
         };
         self.interrupts.serve(request, reply, |reply| self.reader.clone().read(read, reply));
+        self.opener.read_sizes.read(read.handle, request.pid(), len);
     }
 
     fn write(

@@ -14,6 +14,7 @@ mod open;
 mod passthrough;
 mod permissions;
 mod read;
+mod read_sizes;
 mod reply;
 pub mod session;
 mod write;

@@ -7,16 +7,20 @@ use reelfs::{Allowed, Caching, Caller, Engine, Entry, Handle, Inode, Opened};
 
 use super::interrupts::Pending;
 use super::passthrough::Passthrough;
+use super::read_sizes::ReadSizes;
 use super::reply::{attr, errno, errno_of_change, name_ttl, ttl};
 use crate::kernel::file_sizes::FileSizes;
 
 /// `__FMODE_EXEC`, among the flags of an open: the file is to be run.
 const TO_RUN: i32 = 0x20;
+/// A smaller file is not worth a look at who opens it.
+const LEAST_DIRECT_BYTES: u64 = 16 << 20;
 
 #[derive(Clone)]
 pub struct Opener {
     pub engine: Engine,
     pub sizes: FileSizes,
+    pub read_sizes: ReadSizes,
     pub passthrough: Option<Arc<Passthrough>>,
     /// Whether the kernel can map a file that is open for direct I/O.
     pub maps_direct: bool,
@@ -63,15 +67,29 @@ impl Opener {
         if self.writes_directly(flags) { FopenFlags::FOPEN_DIRECT_IO } else { mode(opened) }
     }
 
-    pub fn open(self, inode: Inode, (caller, flags): (Caller, i32), reply: Pending<ReplyOpen>) {
+    pub fn open(
+        self,
+        (inode, thread): (Inode, u32),
+        (caller, flags): (Caller, i32),
+        reply: Pending<ReplyOpen>,
+    ) {
         if writes(flags) {
             self.open_to_write(inode, (caller, flags), reply)
         } else {
-            self.open_to_read(inode, (caller, flags), reply)
+            self.open_to_read((inode, thread), (caller, flags), reply)
         }
     }
 
-    fn open_to_read(self, inode: Inode, (caller, flags): (Caller, i32), reply: Pending<ReplyOpen>) {
+    fn open_to_read(
+        self,
+        (inode, thread): (Inode, u32),
+        (caller, flags): (Caller, i32),
+        reply: Pending<ReplyOpen>,
+    ) {
+        // A process that is being replaced by this file keeps its entries in `/proc` locked.
+        let may_choose = self.maps_direct
+            && self.passthrough.is_none()
+            && flags & (TO_RUN | libc::O_DIRECT) == 0;
         self.engine.clone().open(inode, move |opened| {
             let opened = match opened {
                 Ok(opened) => opened,
@@ -79,8 +97,13 @@ impl Opener {
             };
             let Some(reply) = reply.take() else { return self.engine.close(opened.handle) };
             self.engine.introduce(opened.handle, caller);
-            self.sizes.opened(inode, &opened, opened.caching != Caching::Bypass);
+            let is_worth_it = may_choose && opened.size >= LEAST_DIRECT_BYTES;
+            let command = is_worth_it.then(|| self.read_sizes.command_of(thread)).flatten();
             let mut mode = mode(&opened) | FopenFlags::FOPEN_NOFLUSH;
+            if command.is_some_and(|it| self.read_sizes.opened(opened.handle, it)) {
+                mode |= FopenFlags::FOPEN_DIRECT_IO;
+            }
+            self.sizes.opened(inode, &opened, !mode.contains(FopenFlags::FOPEN_DIRECT_IO));
             let Some(passthrough) = self.passthrough else {
                 // O_DIRECT alone bypasses the kernel's cache, and sends a long read's requests at once.
                 return reply.opened(FileHandle(opened.handle.0), mode);
@@ -170,6 +193,7 @@ impl Opener {
     pub fn release(&self, handle: Handle) {
         self.passthrough.iter().for_each(|passthrough| passthrough.release(handle));
         self.sizes.released(handle);
+        self.read_sizes.released(handle);
         self.engine.close(handle);
     }
 }

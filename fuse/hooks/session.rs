@@ -14,6 +14,7 @@ use super::interrupts::Interrupts;
 use super::open::Opener;
 use super::permissions::Checker;
 use super::read::Reader;
+use super::read_sizes::ReadSizes;
 use super::write::{Durability, Writer};
 use crate::flags::MountArgs;
 use crate::kernel::device;
@@ -80,7 +81,13 @@ impl Plan {
             checker,
             interrupts: Interrupts::start()?,
             entries: Entries { engine: engine(), sizes: sizes() },
-            opener: Opener { engine: engine(), sizes: sizes(), maps_direct: false, passthrough },
+            opener: Opener {
+                engine: engine(),
+                sizes: sizes(),
+                read_sizes: ReadSizes::new(mountpoint),
+                maps_direct: false,
+                passthrough,
+            },
             reader: Reader { engine: engine(), sizes: sizes() },
             writer: Writer {
                 engine: engine(),

@@ -13,6 +13,7 @@ use crate::error::Error;
 use crate::origin::{
     Attributes, Capacity, Credentials, Identity, Listed, PackedAttributes, Question,
 };
+use crate::policy::costs::Profile;
 use crate::ssd::MetadataKey;
 
 /// What an entry of the saved metadata is about.
@@ -21,6 +22,7 @@ pub(crate) enum About<'a> {
     Origin,
     Capacity,
     Moves,
+    Devices,
     Listing(&'a Path),
     /// When the folder's entries were last invalidated.
     Invalidation(&'a Path),
@@ -44,6 +46,7 @@ impl About<'_> {
             Self::Origin => MetadataKey::new(b"\0", b"origin", 0),
             Self::Capacity => MetadataKey::new(b"\0", b"capacity", 0),
             Self::Moves => MetadataKey::new(b"\0", b"moves", 1),
+            Self::Devices => MetadataKey::new(b"\0", b"devices", 1),
             Self::Listing(folder) => {
                 MetadataKey::new(bytes(folder), b"/listing", 1 + depth(folder))
             }
@@ -202,7 +205,7 @@ macro_rules! plain_facts {
     )*};
 }
 
-plain_facts!(OriginEntry, super::Alias);
+plain_facts!(OriginEntry, super::Alias, Vec<(String, Profile)>);
 
 #[cfg(test)]
 mod tests {
@@ -225,6 +228,7 @@ mod tests {
             survives_saving::<(u64, Answer)>(input);
             survives_saving::<Capacity>(input);
             survives_saving::<Vec<(PathBuf, PathBuf)>>(input);
+            survives_saving::<Vec<(String, Profile)>>(input);
             survives_saving::<OriginEntry>(input);
             survives_saving::<crate::catalog::Alias>(input);
         });

@@ -79,7 +79,7 @@ impl Parts {
 
         let (saved, restored) =
             SavedMetadata::open(&ssd, path, is_lasting(config.ttl), &timer).unzip();
-        let Restored { identity, root, aliases, moves } = restored.unwrap_or_default();
+        let Restored { identity, root, aliases, moves, devices } = restored.unwrap_or_default();
         let is_restored = root.is_some();
         let (identity, root, away) = match (surveyed, root) {
             (_, Some(root)) => (identity, root, None),
@@ -95,7 +95,7 @@ impl Parts {
         let limits = (config.origin_timeout, config.serves_other_users);
         let origin = Origin::new((path, identity.clone()), limits, (clock, &timer));
 
-        let priors = Priors { kind: config.origin_kind, profiles: Vec::new() };
+        let priors = Priors { kind: config.origin_kind, profiles: devices };
         let peers = node.map(|node| Arc::new(Peers::new(node, &ssd)));
         let cache = Arc::new(Cache::new((settings, arena), priors, ssd, peers, clock));
         let readers = Arc::new(Readers::new(cache.clone(), recorder, hints.clone()));
@@ -134,6 +134,7 @@ impl Parts {
     /// Gives up what another engine would need.
     pub fn close(&self) {
         self.pipeline.readers.recorder.iter().for_each(Recorder::close);
+        self.fs.names.save_devices();
         self.pipeline.cache.close();
     }
 }

@@ -2,8 +2,9 @@
 //! origin changes.
 
 use std::ffi::OsStr;
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
@@ -16,6 +17,10 @@ use super::tables::Tables;
 use crate::catalog::{Inode, Listing, Seen};
 use crate::error::{Error, Result};
 use crate::read::{Handle, Readers};
+use crate::threads::Signal;
+
+/// An origin that has given a listing within this time is being walked.
+const AWAKE: Duration = Duration::from_secs(5);
 
 struct OpenFolder {
     inode: Inode,
@@ -69,14 +74,19 @@ impl Folder<'_> {
 }
 
 pub(crate) struct Folders {
+    /// This folder is being opened, in a walk that needs the origin or may. No lock is held.
+    pub listed: Signal<PathBuf>,
     queries: Arc<Queries>,
     readers: Arc<Readers>,
     open: Mutex<FxHashMap<Handle, OpenFolder>>,
+    /// When the origin was asked for the newest listing that has been opened.
+    asked_at: Mutex<Option<Instant>>,
 }
 
 impl Folders {
     pub(super) fn new(queries: Arc<Queries>, readers: Arc<Readers>) -> Self {
-        Self { queries, readers, open: Mutex::default() }
+        let (listed, open, asked_at) = Default::default();
+        Self { listed, queries, readers, open, asked_at }
     }
 
     fn listing(
@@ -95,12 +105,24 @@ impl Folders {
         done: impl FnOnce(Result<Handle>) + Send + 'static,
     ) {
         self.listing(inode, move |this, listing| {
+            listing.iter().for_each(|listing| this.announce(inode, listing.at));
             done(listing.map(|listing| {
                 let handle = this.readers.new_handle();
                 this.open.lock().insert(handle, OpenFolder { inode, listing, was_read: false });
                 handle
             }));
         });
+    }
+
+    /// A walk through what was known before must wake no disk.
+    fn announce(&self, folder: Inode, asked_at: Instant) {
+        let mut newest = self.asked_at.lock();
+        *newest = newest.max(Some(asked_at));
+        let is_awake = newest.is_some_and(|at| at.elapsed() < AWAKE);
+        drop(newest);
+        if is_awake {
+            self.queries.names.location(folder).iter().for_each(|it| self.listed.emit(&it.path));
+        }
     }
 
     pub fn read(

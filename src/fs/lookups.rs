@@ -38,6 +38,10 @@ impl Query for Name {
     fn fetch(&self, queries: &Arc<Queries>, call: &Call, trust: Trust) -> Result<Self::Value> {
         let (Self(name), folder) = (self, call.inode);
         let at = queries.names.location(folder)?;
+        let listing = queries.names.lock().catalog.listing(folder);
+        if let Some(old) = listing.filter(|it| !it.is_fresh && trust == Trust::Cache) {
+            queries.names.looked_up.emit(&(at.path.clone(), old.seen.value.entries.len()));
+        }
         let before = |name: &OsStr| queries.names.lock().catalog.name(folder, name)?.seen.value;
         let look = Look { asks_server: trust == Trust::Server, before: &before };
         let seen = call.saw(queries.calls.origin.tree.look_up(&at, name, &look)?);

@@ -31,6 +31,9 @@ pub(crate) struct Names {
     pub(super) ttl: Option<Duration>,
     /// A folder has changed while all were at rest. It is emitted under the lock.
     pub(super) unsettled: Signal,
+    /// The origin is being asked for a name in this folder, whose last listing had so many. No lock is
+    /// held.
+    pub looked_up: Signal<(PathBuf, usize)>,
     origin: PathBuf,
     hints: Hints,
     tables: Mutex<Tables>,
@@ -72,7 +75,16 @@ impl Names {
         let tables = Mutex::new(Tables { catalog, files, unsettled, is_settling, identity });
         let (origin, saved, unsettled) =
             (origin.to_owned(), saved.map(Arc::new), Signal::default());
-        let names = Self { cache, saved, ttl, unsettled, origin, hints, tables };
+        let names = Self {
+            cache,
+            saved,
+            ttl,
+            unsettled,
+            looked_up: Signal::default(),
+            origin,
+            hints,
+            tables,
+        };
         names.save_origin(&names.lock(), true);
         names
     }
@@ -191,6 +203,11 @@ impl Names {
                 withdraws,
             );
         }
+    }
+
+    /// Saves what is known of the origin's devices. It may wait for the SSD.
+    pub fn save_devices(&self) {
+        self.saved.iter().for_each(|saved| saved.keep_devices(&self.cache.devices()));
     }
 
     /// Takes in what calls have shown of the origin's own folder.

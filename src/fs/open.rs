@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 use std::thread;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use super::calls::{Call, Calls};
 use super::compare::Comparer;
@@ -22,6 +22,9 @@ use crate::policy::health::Patience;
 use crate::read::{Handle, Source, is_racy};
 use crate::ssd::Backing;
 use crate::threads::Signal;
+
+/// For so long, an open that was made ahead of a scan stands for the scan's own.
+const FRESH: Duration = Duration::from_secs(2);
 
 /// How a cache above the engine should treat a newly opened file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,7 +90,7 @@ impl Opener {
                 |(source, _): (&Arc<Source>, u32)| source.vouches_for(known.attributes.stamp());
             let is_ready = !known.ttl.is_zero()
                 && tables.files.in_use(inode).all(agrees)
-                && self.can_start(tables, &known);
+                && (self.was_opened_ahead(tables, &known) || self.can_start(tables, &known));
             is_ready.then(|| self.attach(tables, &known, Evidence::Current(None)))
         });
         let done = move |this: &Self, opened: Result<Opened>| {
@@ -240,6 +243,16 @@ impl Opener {
         self.opened.emit(&(Arc::clone(&source), is_confirmed));
         let handle = self.judge.readers.open(source, caching == Caching::Fresh);
         Ok(Opened { handle, caching, generation, size: attributes.size, may_grow, may_have_shrunk })
+    }
+
+    /// Whether the origin has just given a descriptor of this version, for a scan that has now come to it.
+    fn was_opened_ahead(&self, tables: &Tables, file: &Entry) -> bool {
+        tables.files.sources(file.inode).any(|source| {
+            source.checks.opened_ahead_at.take().is_some_and(|at| at.elapsed() < FRESH)
+                && source.is_shareable()
+                && source.vouches_for(file.attributes.stamp())
+                && matches!(source.live_file(&self.calls.origin), Ok(Some(_)))
+        })
     }
 
     /// Whether all of it is cached, or its head is pinned.

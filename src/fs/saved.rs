@@ -14,6 +14,8 @@ use rustc_hash::FxHashMap;
 use crate::catalog::stored::{ALIASES, About, Fact, OriginEntry};
 use crate::catalog::{Alias, Seen, folded, stamp_of};
 use crate::origin::{ACL, Attributes, Capacity, Identity, Question};
+use crate::policy::costs::Profile;
+use crate::policy::dispatch::{Basis, DeviceReport};
 use crate::policy::ssd::Name;
 use crate::ssd::{Array, MetadataEntry, Tier};
 use crate::threads::{TakeOnce, Timer, Workers};
@@ -22,6 +24,7 @@ use crate::threads::{TakeOnce, Timer, Workers};
 const PATIENCE: [Duration; 2] = [Duration::from_secs(2), Duration::from_millis(50)];
 /// Free space changes all the time, and each entry of it costs a commit.
 const CAPACITY_INTERVAL: Duration = Duration::from_secs(600);
+const MOST_DEVICES: usize = 64;
 
 pub(crate) struct SavedMetadata {
     tier: Arc<Tier>,
@@ -46,6 +49,7 @@ pub(crate) struct Restored {
     pub root: Option<Seen<Attributes>>,
     pub aliases: Vec<Alias>,
     pub moves: Vec<(PathBuf, PathBuf)>,
+    pub devices: Vec<(String, Profile)>,
 }
 
 /// A folder has entries under each spelling of its path, and an invalidation covers them all. Earlier releases
@@ -93,6 +97,7 @@ impl SavedMetadata {
                 let is_trusted = saved.trusts(Path::new(""), at);
                 restored.root = Some(saved.seen(entry.root.into(), at, is_trusted));
                 restored.identity = entry.identity;
+                restored.devices = saved.devices();
             }
             Some((entry, _)) => {
                 restored.identity = entry.identity.elsewhere();
@@ -198,6 +203,27 @@ impl SavedMetadata {
         if saved_at.is_none_or(|at| at.elapsed() >= CAPACITY_INTERVAL) {
             *saved_at = Some(seen.at);
             self.write(About::Capacity, &seen.value, self.wall(seen.at));
+        }
+    }
+
+    fn devices(&self) -> Vec<(String, Profile)> {
+        let saved: Vec<(String, Profile)> =
+            self.read(About::Devices).map(|it| it.0).unwrap_or_default();
+        saved.into_iter().filter(|(_, profile)| profile.is_sound()).collect()
+    }
+
+    /// Keeps what has been timed, if that differs much from what is kept. It may wait for the disk.
+    pub(super) fn keep_devices(&self, devices: &[DeviceReport]) {
+        let timed = devices.iter().filter(|it| it.basis == Basis::Timed);
+        let (mut kept, mut is_news) = (self.devices(), false);
+        for &DeviceReport { name, profile, .. } in timed {
+            is_news |= !kept.iter().any(|it| it.0 == name && it.1.is_like(&profile));
+            kept.retain(|it| it.0 != name);
+            kept.insert(0, (name.into(), profile));
+        }
+        kept.truncate(MOST_DEVICES);
+        if is_news {
+            self.write(About::Devices, &kept, self.wall(Instant::now()));
         }
     }
 

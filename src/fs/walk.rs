@@ -116,6 +116,11 @@ impl Walker {
         self.queries.wait((folder.inode, trust), Entries)
     }
 
+    /// The one that is in memory, however old.
+    pub fn last_listing(&self, folder: &Kept) -> Option<Arc<Listing>> {
+        Some(self.names.lock().catalog.listing(folder.inode)?.seen.value)
+    }
+
     /// Returns once other users' rights to a file are known, so that they can play it in an outage.
     pub fn learn_rights(&self, path: &Path) {
         if self.queries.serves_other_users

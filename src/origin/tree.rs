@@ -18,8 +18,10 @@ use super::root::{Root, away_if_stale};
 use super::{Attributes, FileId, Held, Identity, Location, Sameness, Watcher};
 use crate::error::{Error, Result, origin_error};
 
-/// A folder whose entries take longer than this to examine has the rest done in parallel.
+/// A folder whose entries take longer than this to examine has the rest done in parallel. So has one whose
+/// listing took as long as a round trip.
 const SERIAL_STAT_TIME: Duration = Duration::from_millis(10);
+const ROUND_TRIP: Duration = Duration::from_millis(3);
 const STAT_THREADS: usize = 16;
 /// Of an entry that has never been examined.
 const NO_DEVICE: u64 = u64::MAX;
@@ -228,7 +230,7 @@ impl Tree {
     ) -> Result<Vec<Listed>> {
         let at = self.enter(folder)?;
         let fd = at.open(OFlags::DIRECTORY)?;
-        let mut names = Vec::new();
+        let (mut names, started) = (Vec::new(), Instant::now());
         for entry in Dir::new(fd).map_err(origin_error)? {
             let entry = entry.map_err(origin_error)?;
             pulse();
@@ -254,10 +256,12 @@ impl Tree {
             Some(Listed { name: name.clone(), attributes, examined: found.is_ok() })
         };
 
-        let started = Instant::now();
+        let is_far = started.elapsed() >= ROUND_TRIP && folder.attributes.filesystem.is_remote();
+        let (started, serial) =
+            (Instant::now(), if is_far { Duration::ZERO } else { SERIAL_STAT_TIME });
         let mut entries = Vec::with_capacity(names.len());
         let mut rest = names.iter();
-        while started.elapsed() < SERIAL_STAT_TIME
+        while started.elapsed() < serial
             && let Some(name) = rest.next()
         {
             entries.extend(examine(name));

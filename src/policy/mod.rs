@@ -22,6 +22,7 @@ mod page_table;
 pub(crate) mod placement;
 mod ram;
 mod replace;
+pub(crate) mod scan;
 pub(crate) mod sequence;
 pub(crate) mod ssd;
 mod stream;

@@ -47,6 +47,10 @@ impl Turn {
 pub enum Urgency {
     /// A viewer runs dry in so long.
     Dry(Duration),
+    /// The same of a reader that has only just opened its file.
+    Opening(Duration),
+    /// Of a page that anyone has waited long for.
+    Overdue,
     /// Of a reader that has not shown what it is, by the trials that it has had and by its turn. Its
     /// read-ahead comes just after what it waits for.
     Newcomer(u8, Turn, bool),
@@ -60,12 +64,19 @@ pub enum Urgency {
 
 impl Urgency {
     pub(crate) const NOW: Self = Self::Dry(Duration::ZERO);
-    /// Of a page that anyone has waited long for.
-    pub(crate) const OVERDUE: Self = Self::Dry(STEP);
+
+    /// Its place on a link, where serving one reader costs the others no seek.
+    pub(crate) fn on_link(self) -> Self {
+        match self {
+            Self::Opening(time) => Self::Dry(time),
+            Self::Overdue => Self::Dry(STEP),
+            other => other,
+        }
+    }
 
     /// The same, for a page that lies beyond the next second or so.
     pub(crate) fn with_time_to_spare(self) -> Self {
-        if let Self::Dry(time) = self { Self::Spare(time) } else { self }
+        if let Self::Dry(time) | Self::Opening(time) = self { Self::Spare(time) } else { self }
     }
 
     /// The same, where a viewer may have to wait so long for its next turn.
@@ -124,19 +135,22 @@ impl ReadPace {
         self.read > GREEDY_BYTES && self.paused < PAUSES_OF_A_VIEWER
     }
 
-    /// Of a page that the reader comes to in `ahead`, or with `None` waits for.
-    pub fn urgency(&self, turn: Turn, ahead: Option<Duration>) -> Urgency {
+    /// Of a page that the reader comes to after so long and so many bytes, or with `None` waits for.
+    pub fn urgency(&self, turn: Turn, ahead: Option<(Duration, u64)>) -> Urgency {
+        let time =
+            ahead.map_or(Duration::ZERO, |it| STEP * (it.0.div_duration_f32(STEP) as u32 + 1));
         if self.excess >= BULK_BYTES {
             Urgency::Bulk
-        } else if self.paused >= PAUSES_OF_A_VIEWER || self.read <= OPENING_BYTES {
-            Urgency::Dry(
-                ahead.map_or(Duration::ZERO, |it| STEP * (it.div_duration_f32(STEP) as u32 + 1)),
-            )
+        } else if self.paused >= PAUSES_OF_A_VIEWER {
+            Urgency::Dry(time)
+        } else if self.read <= OPENING_BYTES {
+            Urgency::Opening(time)
         } else if self.has_been_bulk {
             Urgency::Hungry
         } else {
             // One that has begun to pause is about to show itself.
-            let read = if self.paused.is_zero() { self.read } else { self.read / 2 };
+            let read = self.read + ahead.map_or(0, |it| it.1);
+            let read = if self.paused.is_zero() { read } else { read / 2 };
             let trials = TRIALS.iter().filter(|&&end| read > end).count() as u8;
             Urgency::Newcomer(trials, turn, ahead.is_some())
         }

@@ -46,7 +46,7 @@ impl<S: SsdAccess, C: Clients> Demand<C::Task> for Wants<'_, S, C> {
             let urgency =
                 self.clients.get(reader)?.pace.urgency(Turn::of(reader.0, has_greed), None);
             let is_overdue = self.now.since(since) >= LONG;
-            Some((if is_overdue { urgency.min(Urgency::OVERDUE) } else { urgency }, reader))
+            Some((if is_overdue { urgency.min(Urgency::Overdue) } else { urgency }, reader))
         });
         waiters.min_by_key(|it| it.0)
     }
@@ -67,7 +67,7 @@ impl<S: SsdAccess, C: Clients> Demand<C::Task> for Wants<'_, S, C> {
                 return false;
             }
             let turn = Turn::of(wanted.reader.0, has_greed);
-            let urgency = client.pace.urgency(turn, Some(wanted.in_hand));
+            let urgency = client.pace.urgency(turn, Some((wanted.in_hand, wanted.bytes_in_hand)));
             let lack = Lack {
                 urgency: if wanted.is_near { urgency } else { urgency.with_time_to_spare() },
                 address: (!is_nearby).then_some(client.address),

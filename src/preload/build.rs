@@ -7,6 +7,7 @@ use super::anticipate::Anticipator;
 use super::balance::Balancer;
 use super::fill::Filler;
 use super::pins::Pins;
+use super::scan_ahead::ScanAhead;
 use super::sharing::Sharing;
 use super::upkeep::Upkeep;
 use crate::config::Config;
@@ -24,6 +25,7 @@ pub(crate) struct Preload {
     pub sharing: Option<Arc<Sharing>>,
     _anticipator: Arc<Anticipator>,
     _balancer: Arc<Balancer>,
+    _scan_ahead: Arc<ScanAhead>,
 }
 
 impl Preload {
@@ -55,6 +57,21 @@ impl Preload {
         });
         pipeline.readers.anticipated.listen(&anticipator, Anticipator::hear);
 
+        let scans = ScanAhead::new(
+            fs.walker.clone(),
+            fs.opener.clone(),
+            fs.writes.clone(),
+            pipeline.clone(),
+        );
+        let scans = Arc::new(scans);
+        fs.folders.listed.listen(&scans, |scans, folder| scans.listed(folder));
+        fs.names
+            .looked_up
+            .listen(&scans, |scans, (folder, entries)| scans.looked_up(folder, *entries));
+        if config.read_ahead.0 > 0 {
+            pipeline.readers.probed.listen(&scans, |scans, (file, ends)| scans.probed(file, *ends));
+        }
+
         let (cache, epoch) = (pipeline.cache.clone(), config.placement_epoch.unwrap_or(DISK_EPOCH));
         let balancer =
             Arc::new(Balancer { cache, epoch, timer: timer.clone(), chores: chores.clone() });
@@ -71,6 +88,7 @@ impl Preload {
             pins,
             _anticipator: anticipator,
             _balancer: balancer,
+            _scan_ahead: scans,
         }
     }
 }

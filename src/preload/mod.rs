@@ -9,6 +9,7 @@ mod pin_list;
 mod pins;
 mod placed;
 mod progress;
+mod scan_ahead;
 mod sharing;
 mod targets;
 mod upkeep;

@@ -7,6 +7,7 @@ use super::meter::Meter;
 use super::source::Source;
 use crate::origin::Caller;
 use crate::policy::anticipate::WakeZone;
+use crate::policy::scan::Ends;
 use crate::policy::{Moment, ReadPace};
 
 pub(super) struct OpenHandle {
@@ -17,6 +18,7 @@ pub(super) struct OpenHandle {
     pub drops_cache_above: bool,
     pub pace: ReadPace,
     pub meter: Meter,
+    pub ends: Ends,
     pub opener: Option<Caller>,
     pub wake_zone: WakeZone,
     /// When a read of it last ran out of time.
@@ -34,7 +36,7 @@ impl OpenHandle {
     const MOST_UNSEEN: u8 = 15;
 
     pub fn new(source: Arc<Source>, wake_zone: WakeZone, drops_cache_above: bool) -> Self {
-        let (meter, opener) = Default::default();
+        let (meter, ends, opener) = Default::default();
         let (reads_ssd_at_once, pace, timed_out, hops, unseen, last_end) = Default::default();
         Self {
             source,
@@ -42,6 +44,7 @@ impl OpenHandle {
             drops_cache_above,
             pace,
             meter,
+            ends,
             opener,
             wake_zone,
             timed_out,

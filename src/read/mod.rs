@@ -36,7 +36,7 @@ pub(crate) use cache::{Cache, Counters};
 
 pub(crate) use peers::{Known, Peers};
 pub(crate) use pipeline::Pipeline;
-pub(crate) use prefetch::{Prefetch, read_cached};
+pub(crate) use prefetch::{Prefetch, fetch_to_ram, read_cached};
 pub(crate) use readers::{Anticipation, Readers};
 pub(crate) use samples::Samples;
 pub use source::Handle;

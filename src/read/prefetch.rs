@@ -1,5 +1,6 @@
 //! The pipeline for those who block: a preload, a peer, a comparison. Their requests go into frames of
-//! their own, so they neither disturb the RAM tier nor count as viewers.
+//! their own, so they neither disturb the RAM tier nor count as viewers. What is fetched ahead of a scan
+//! goes into the RAM tier, and counts as no viewer either.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -105,6 +106,24 @@ impl<P> Drop for Prefetch<'_, P> {
     fn drop(&mut self) {
         self.pipeline.cache.lock().dispatcher.end_preload(self.id);
     }
+}
+
+/// Has the origin's pages with these bytes brought into RAM, as far as that has room. It does not wait.
+pub(crate) fn fetch_to_ram(pipeline: &Arc<Pipeline>, source: &Arc<Source>, parts: &[Range<u64>]) {
+    let (mut state, cache) = (pipeline.cache.lock(), &pipeline.cache);
+    let pages = parts.iter().filter(|it| !it.is_empty()).flat_map(|it| cache.geometry.pages(it));
+    let mut requests = Vec::from_iter(pages.filter_map(|index| {
+        let (task, bytes) =
+            (Task::for_ram(Arc::clone(source)), state.tiers.page(&source.cache_key, index));
+        let (route, address) = (state.route(&task, &bytes), source.address());
+        (route == Route::Origin && source.is_shareable()).then_some(())?;
+        let frame = state.tiers.ram.take_for_nobody(cache.clock.now(), source.title, index)?;
+        Some(Request { bytes, frame, priority: Priority::Buffer, route, address, task })
+    }));
+    // The last one's landing has them all confirmed.
+    requests.last_mut().into_iter().for_each(|last| last.priority = Priority::ReadAhead);
+    requests.into_iter().for_each(|request| state.dispatcher.submit(request));
+    pipeline.settle(state);
 }
 
 /// These bytes of a title, if RAM and the SSD have them all. It waits for the SSD, but not for long.

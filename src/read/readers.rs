@@ -15,6 +15,7 @@ use crate::error::Error;
 use crate::origin::Caller;
 use crate::policy::anticipate::WakeZone;
 use crate::policy::change::Phase;
+use crate::policy::scan::Ends;
 use crate::policy::{Moment, Reader, Visit};
 use crate::recorder::Recorder;
 use crate::threads::Signal;
@@ -43,6 +44,9 @@ pub(crate) struct Readers {
     pub recorder: Option<Recorder>,
     /// It is emitted under the pipeline's lock.
     pub anticipated: Signal<Anticipation>,
+    /// These ends of a file were all that a handle read, and the origin had to open it. It is emitted under
+    /// the lock of `fs`.
+    pub probed: Signal<(PathBuf, Ends)>,
     cache: Arc<Cache>,
     hints: Hints,
     next_handle: AtomicU64,
@@ -53,6 +57,7 @@ impl Readers {
         Self {
             recorder,
             anticipated: Signal::default(),
+            probed: Signal::default(),
             cache,
             hints,
             next_handle: AtomicU64::new(1),
@@ -76,7 +81,7 @@ impl Readers {
     pub fn close(&self, handle: Handle) -> Option<Arc<Source>> {
         let mut state = self.cache.lock();
         self.end_stream(&mut state, handle);
-        let OpenHandle { source, meter, .. } = state.handles.remove(&handle)?;
+        let OpenHandle { source, meter, ends, .. } = state.handles.remove(&handle)?;
         if meter.is_more_than_a_probe(source.title.size.0)
             && source.standing.load() == Standing::Confirmed
         {
@@ -87,6 +92,9 @@ impl Readers {
         }
         drop(state);
         self.record(handle, &source, 0..0);
+        if ends.is_probe(source.title.size.0) && matches!(source.file(), Ok(Some(_))) {
+            self.probed.emit(&(source.location.path.clone(), ends));
+        }
         Some(source)
     }
 
@@ -201,6 +209,7 @@ impl Readers {
         open.meter.tick(now);
         open.pace.read(now, visit.bytes.end - visit.bytes.start);
         let source = &open.source;
+        open.ends.read(&visit.bytes, source.title.size.0);
         state.tiers.ram.plan_buffer(visit, state.dispatcher.window(source.address().device));
         if let Some(trail) = visit.trail.take() {
             (self.hints)(Hint::DropBehind(source.inode, trail));

@@ -130,6 +130,8 @@ pub(crate) struct Checks {
     pub writes_heard: AtomicCell<u64>,
     /// When its descriptor was last found to read the file that has its name.
     pub compared_at: AtomicCell<Option<Instant>>,
+    /// When it was opened for a scan that has yet to come to it.
+    pub opened_ahead_at: AtomicCell<Option<Instant>>,
     /// Held from its being superseded until its handles have moved on.
     pub moving: Mutex<()>,
     repairing: [Mutex<Option<Instant>>; 8],
@@ -151,8 +153,15 @@ impl Source {
         (attributes, checked_at): (Attributes, Instant),
         (cache_key, may_be_arriving): (CacheKey, bool),
     ) -> Self {
-        let (stability, is_under_way, writes_heard, compared_at, moving, repairing) =
-            Default::default();
+        let (
+            stability,
+            is_under_way,
+            writes_heard,
+            compared_at,
+            opened_ahead_at,
+            moving,
+            repairing,
+        ) = Default::default();
         let at = AtomicCell::new(checked_at);
         Self {
             inode,
@@ -170,6 +179,7 @@ impl Source {
                 is_under_way,
                 writes_heard,
                 compared_at,
+                opened_ahead_at,
                 moving,
                 repairing,
             },

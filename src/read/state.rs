@@ -181,7 +181,8 @@ impl State {
         let Self { tiers, dispatcher, waiting, handles, peers, .. } = self;
         let clients = Audience { waiting, handles, peers: peers.as_deref() };
         let batch = dispatcher.next(now, &mut Wants { now, tiers, clients })?;
-        let misses = batch.requests.iter().filter(|it| it.priority == Priority::Miss);
+        let misses =
+            batch.requests.iter().filter(|it| matches!(it.task.destination, Destination::Ram));
         misses
             .filter(|it| it.route == Route::Origin)
             .for_each(|it| waiting.restart_clocks(now, it.frame));

@@ -6,7 +6,7 @@ use super::types::{DeviceStatus, FileStatus, OriginStatus, RamStatus, Status, Vi
 use crate::cluster::ClusterStatus;
 use crate::fs::Names;
 use crate::origin::{Caller, Origin};
-use crate::policy::dispatch::DeviceReport;
+use crate::policy::dispatch::{Basis, DeviceReport};
 use crate::preload::{Pins, Sharing};
 use crate::read::{Counters, Pipeline};
 use crate::ssd::SsdStatus;
@@ -137,7 +137,13 @@ fn device(&DeviceReport { name, profile, basis, depth }: &DeviceReport) -> Devic
     DeviceStatus {
         path: name.into(),
         kind: profile.kind.to_string(),
-        basis: basis.into(),
+        basis: match basis {
+            Basis::Assumed => "assumed",
+            Basis::Remembered => "remembered",
+            Basis::Timed => "timed",
+            Basis::Flag => "flag",
+        }
+        .into(),
         jump_seconds: profile.jump,
         bytes_a_second: profile.speed as u64,
         depth: depth as u32,

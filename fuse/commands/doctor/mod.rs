@@ -1,6 +1,7 @@
 //! The `doctor` command. It changes nothing, and fails only for what would stop a mount.
 
 mod cache;
+mod device;
 mod machine;
 mod origin;
 

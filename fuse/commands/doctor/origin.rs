@@ -1,4 +1,4 @@
-//! Times an origin: a listing, the first byte of a file, and one reader's speed.
+//! Times an origin: a listing, the first byte of a file, one reader's speed, and its kind.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 
 use reelfs::{Bytes, printable};
 
-use super::{Finding, Grade};
+use super::{Finding, Grade, device};
+use crate::commands::status;
 
 /// Enough for a disk to spin up.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -130,7 +131,8 @@ pub fn time(origin: &Path) -> Vec<Finding> {
         format!("a first byte takes {}", millis(latency)),
         format!("one reader gets {speed}/s, with no read-ahead"),
     );
-    vec![
+    let kind = device::of(&path, size).map(|it| Finding::ok(status::text::device(&it)));
+    let findings = [
         listed,
         if latency < Duration::from_secs(1) {
             Finding::ok(waited)
@@ -142,5 +144,6 @@ pub fn time(origin: &Path) -> Vec<Finding> {
         } else {
             Finding::warning(rate, "`reelfs warm` a film of a higher rate before you play it")
         },
-    ]
+    ];
+    findings.into_iter().chain(kind).collect()
 }

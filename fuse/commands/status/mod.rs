@@ -1,6 +1,6 @@
 //! The `status` command.
 
-mod text;
+pub mod text;
 
 use std::io::{self, IsTerminal, Write};
 use std::path::Path;

@@ -2,7 +2,9 @@
 
 use std::path::Path;
 
-use reelfs::{Bytes, ClusterStatus, Coverage, FileStatus, SsdStatus, Status, Viewer, printable};
+use reelfs::{
+    Bytes, ClusterStatus, Coverage, DeviceStatus, FileStatus, SsdStatus, Status, Viewer, printable,
+};
 
 const GAUGE_CELLS: u64 = 16;
 const MAP_CELLS: u64 = 64;
@@ -109,9 +111,28 @@ fn add_sources(lines: &mut Lines, status: &Status) {
             ),
         } + &format!("; {} fetched with {}", Bytes(status.origin_bytes), origin.engine),
     );
+    origin.devices.iter().for_each(|it| lines.add("", device(it)));
     if let Some(error) = &origin.last_error {
         lines.add("", format!("{} reads failed, the last on {error}", origin.failed_reads));
     }
+}
+
+/// How a device of the origin is read, and why.
+pub fn device(device: &DeviceStatus) -> String {
+    let DeviceStatus { path, kind, depth, .. } = device;
+    let (jump, speed) = (device.jump_seconds * 1e3, Bytes(device.bytes_a_second));
+    let basis = match &*device.basis {
+        "assumed" => return format!("{path} is taken for a {kind} until it has been timed"),
+        "flag" => "by --origin-kind",
+        "remembered" => "as timed before this mount",
+        _ => "as timed",
+    };
+    let figures = match &**kind {
+        "disk" => format!("{jump:.0} ms a seek, {speed}/s in order, {depth} at a time"),
+        "cloud" => format!("{jump:.0} ms a request, {speed}/s a stream, {depth} at a time"),
+        _ => format!("up to {depth} reads at once"),
+    };
+    format!("{path} is read as a {kind}, {basis}: {figures}")
 }
 
 fn add_cluster(lines: &mut Lines, cluster: &ClusterStatus, fetched: u64) {

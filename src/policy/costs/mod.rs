@@ -28,6 +28,9 @@ const ENOUGH: usize = 6;
 const MOST_TIMES: usize = 15;
 /// After a suspicion has proved false, the next waits this long, and twice as long each time.
 const FIRST_RESPITE: Duration = Duration::from_secs(30);
+const LONGEST_RESPITE: Duration = Duration::from_secs(600);
+/// After so many jumps in a row, the device is being read at random.
+const AT_RANDOM: u8 = 32;
 
 /// How an origin wants to be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,6 +91,20 @@ impl Profile {
     /// What could be read in the time of a jump.
     pub fn jump_bytes(&self) -> u64 {
         (self.jump * self.speed) as u64
+    }
+
+    pub fn is_sound(&self) -> bool {
+        (0.0..=LONGEST_TIMED.as_secs_f64()).contains(&self.jump)
+            && (1.0..1e12).contains(&self.speed)
+    }
+
+    /// Whether either would do for the other.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let is_near = |a: f64, b: f64| a.max(b) <= 1.5 * a.min(b);
+        self.kind == other.kind
+            && (self.kind == OriginKind::Share
+                || is_near(self.jump + LEAST_SEEK, other.jump + LEAST_SEEK)
+                    && is_near(self.speed, other.speed))
     }
 
     pub fn charges_for_requests(&self) -> bool {
@@ -157,6 +174,7 @@ pub(crate) struct Costs {
     quickest: Duration,
     widths: Widths,
     respite: (Moment, Duration),
+    jumps_in_a_row: u8,
     is_timed: bool,
 }
 
@@ -170,6 +188,7 @@ impl Costs {
             quickest: Duration::MAX,
             widths: Widths::new(profile.width),
             respite: (Moment::default(), FIRST_RESPITE),
+            jumps_in_a_row: 0,
             is_timed: false,
         }
     }
@@ -204,6 +223,7 @@ impl Costs {
         } else if !is_jump {
             self.widths.record_bytes(now, at_once, bytes, took);
         }
+        self.jumps_in_a_row = if is_jump { self.jumps_in_a_row.saturating_add(1) } else { 0 };
         if is_one_page {
             self.quickest = self.quickest.min(took);
             if at_once < 1.01 || kind == OriginKind::Cloud {
@@ -221,7 +241,9 @@ impl Costs {
         self.profile.width = self.widths.best() as u8;
         match kind {
             _ if self.is_fixed || !is_one_page => {}
-            OriginKind::Share if now >= self.respite.0 => self.suspect(),
+            OriginKind::Share if now >= self.respite.0 && self.jumps_in_a_row < AT_RANDOM => {
+                self.suspect()
+            }
             OriginKind::Share => {}
             _ => self.judge(now),
         }
@@ -231,19 +253,17 @@ impl Costs {
     fn suspect(&mut self) {
         let in_order = self.queued.in_order.quantile(0.5).unwrap_or(0.0);
         let is_dear = |jump: &f64| *jump >= 2.0 * LEAST_SEEK.max(in_order);
-        let jump = match self.queued.jumps.firm(0.25) {
-            Some(jump) => Some(jump).filter(is_dear).inspect(|_| {
-                self.alone.jumps = std::mem::take(&mut self.queued.jumps);
-            }),
-            // Reading in order would leave a long link idle, so the seek must dwarf the round trip.
-            None => (self.alone.jumps.firm(0.25).zip(self.alone.in_order.firm(0.5)))
-                .and_then(|(jump, it)| (jump >= 4.0 * LEAST_SEEK.max(it)).then_some(jump)),
-        };
-        if let Some(jump) = jump {
-            (self.alone.in_order, self.queued) = Default::default();
-            self.turn_to(if jump >= LEAST_REQUEST { OriginKind::Cloud } else { OriginKind::Disk });
-            self.profile.jump = jump;
+        let queued = self.queued.jumps.firm(0.25).filter(is_dear);
+        // Reading in order would leave a long link idle, so the seek must dwarf the round trip.
+        let alone = (self.alone.jumps.firm(0.25).zip(self.alone.in_order.firm(0.5)))
+            .and_then(|(jump, it)| (jump >= 3.0 * LEAST_SEEK.max(it)).then_some(jump - it));
+        let Some(jump) = alone.or(queued) else { return };
+        let Contrast { jumps, .. } = std::mem::take(&mut self.queued);
+        if alone.is_none() {
+            self.alone = Contrast { jumps, in_order: Times::default() };
         }
+        self.turn_to(if jump >= LEAST_REQUEST { OriginKind::Cloud } else { OriginKind::Disk });
+        (self.profile.jump, self.jumps_in_a_row) = (jump, 0);
     }
 
     /// Goes back to many reads at once unless a jump costs more than a page in order takes.
@@ -253,7 +273,13 @@ impl Costs {
         let is_cheap = in_order.map_or(jump < LEAST_SEEK, |it| jump - it < LEAST_SEEK.max(it));
         // So many disks behind one name take jumps as a share does.
         if is_cheap || self.profile.kind == OriginKind::Disk && self.widths.is_widest() {
-            self.respite = (Moment(now.0 + self.respite.1), self.respite.1.saturating_mul(2));
+            self.respite =
+                (Moment(now.0 + self.respite.1), LONGEST_RESPITE.min(2 * self.respite.1));
+            self.turn_to(OriginKind::Share);
+        } else if self.jumps_in_a_row >= AT_RANDOM
+            && (in_order.is_none() || !self.profile.charges_for_requests())
+        {
+            // There is no order to keep, and a disk sorts what it is given at once.
             self.turn_to(OriginKind::Share);
         } else if in_order.is_some() {
             let is_cloud = self.profile.charges_for_requests();
@@ -263,7 +289,7 @@ impl Costs {
 
     fn turn_to(&mut self, kind: OriginKind) {
         if kind != self.profile.kind {
-            self.widths = Widths::new(1);
+            (self.widths, self.is_timed) = (Widths::new(1), true);
             self.profile = Profile { jump: self.profile.jump, ..Profile::usual(kind) };
         }
     }

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use super::order::{Candidate, Fill, Order, Scene};
-use super::request::{Asker, FileSerial};
+use super::request::{Asker, FileSerial, Window};
 use crate::policy::costs::Profile;
 use crate::policy::pace::Urgency;
 use crate::units::MIB;
@@ -41,10 +41,13 @@ fn stripe_bytes(profile: &Profile) -> u64 {
 }
 
 impl Cloud {
-    /// How far ahead a reader that never pauses has to be read for.
-    pub fn window(profile: &Profile) -> u64 {
+    pub fn window(profile: &Profile) -> Window {
         let stripes = (MOST_STRIPES as u64).min(u64::from(profile.width) + 1);
-        if profile.charges_for_requests() { (stripes + 1) * stripe_bytes(profile) } else { 0 }
+        let bulk_bytes = (stripes + 1) * stripe_bytes(profile);
+        Window {
+            least_bytes: 0,
+            bulk_bytes: if profile.charges_for_requests() { bulk_bytes } else { 0 },
+        }
     }
 
     /// Starts a read, if anyone wants one whose handle is free. Returns whether it is a jump.

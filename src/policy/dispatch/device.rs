@@ -2,19 +2,17 @@
 
 use std::time::Duration;
 
+use super::LONG;
 use super::cloud::Cloud;
 use super::depth::Depth;
 use super::disk::Disk;
 use super::order::{Candidate, Fill, Order, Read, Scene};
-use super::request::{Asker, Device, FileSerial};
+use super::request::{Asker, Device, FileSerial, Window};
 use super::share::{Room, Share};
 use crate::policy::costs::{Costs, OriginKind, Profile, Timing};
 use crate::policy::ids::Moment;
 use crate::units::MIB;
 
-/// A fetch this old is stuck, and no longer stands for a queue. A page that has been waited for
-/// this long goes before read-ahead, whoever it is for.
-pub(crate) const LONG: Duration = Duration::from_secs(2);
 /// A disk that is silent for this long may be one of several, and asleep.
 const DISK_SILENCE: Duration = Duration::from_millis(400);
 /// One read of a run takes about this long, which is what a seek may have to wait for.
@@ -48,12 +46,11 @@ impl Queue {
         self.costs.profile()
     }
 
-    /// How far ahead a reader that never pauses has to be read for, beyond what fills a link.
-    pub fn window(&self) -> u64 {
+    pub fn window(&self) -> Window {
         match self.profile().kind {
-            OriginKind::Disk => Disk::window(&self.profile()),
+            OriginKind::Disk => self.disk.window(&self.profile()),
             OriginKind::Cloud => Cloud::window(&self.profile()),
-            OriginKind::Share => 0,
+            OriginKind::Share => Window::default(),
         }
     }
 
@@ -97,6 +94,9 @@ impl Queue {
         let scene = &Scene { now, profile, width, page_bytes, read_bytes, reads };
         if profile.kind != OriginKind::Share && !is_answering {
             candidates.retain(|it| !matches!(it.asker, Asker::Stream { .. }));
+        }
+        if profile.kind != OriginKind::Disk {
+            candidates.iter_mut().for_each(|it| it.urgency = it.urgency.on_link());
         }
         match profile.kind {
             OriginKind::Disk => self.disk.start(scene, candidates, fill).map(Some),

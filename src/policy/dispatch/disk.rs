@@ -4,11 +4,15 @@
 //! what it could read in the time of a seek. So to carry a load `l`, no run may be shorter than
 //! `j·l / (s − l)`, however urgent the next is. Else a late viewer would shorten the runs of all others,
 //! and make them late too.
+//!
+//! Others than viewers get a run only if each viewer can still have its own in time. So a crowd starts one
+//! by one, and those who play go on.
 
 use std::time::Duration;
 
+use super::LONG;
 use super::order::{Candidate, Fill, Order, Scene};
-use super::request::{Asker, FileSerial};
+use super::request::{Asker, FileSerial, Window};
 use crate::policy::costs::Profile;
 use crate::policy::ids::Moment;
 use crate::policy::pace::{USUAL_RATE, Urgency};
@@ -19,6 +23,8 @@ const MARGIN: f64 = 1.6;
 /// In seeks' worth of bytes: a run that yields to a waiting viewer alone, and one that yields to all.
 const SHORT_RUN: u64 = 2;
 const LONG_RUN: u64 = 10;
+/// A viewer is served this long before it runs dry, since its pace is only a guess.
+const SLACK: Duration = Duration::from_millis(750);
 /// The load is summed up no more often than this.
 const LOAD_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -35,6 +41,8 @@ pub(super) struct Disk {
     runs: Vec<Run>,
     least_run: u64,
     summed_at: Option<Moment>,
+    /// When it last began a run that no deadline called for.
+    had_time_at: Moment,
 }
 
 fn long_run(profile: &Profile) -> u64 {
@@ -42,9 +50,9 @@ fn long_run(profile: &Profile) -> u64 {
 }
 
 impl Disk {
-    /// How far ahead a reader that never pauses has to be read for.
-    pub fn window(profile: &Profile) -> u64 {
-        2 * long_run(profile)
+    /// A stream has to ask a round before it runs dry.
+    pub fn window(&self, profile: &Profile) -> Window {
+        Window { least_bytes: 2 * self.least_run, bulk_bytes: 2 * long_run(profile) }
     }
 
     /// How long it takes to give each viewer a run.
@@ -78,9 +86,7 @@ impl Disk {
             return None;
         }
         self.sum_up(scene, fill);
-        let round = self.round();
-        candidates.iter_mut().for_each(|it| it.urgency = it.urgency.pressing_within(round));
-        candidates.sort_by_key(|it| it.urgency);
+        self.rank(scene, candidates);
         let mut ended = None;
         while let Some(slot) = self.runs.iter().position(|run| !is_busy(run.file)) {
             let mut run = self.runs.swap_remove(slot);
@@ -95,14 +101,45 @@ impl Disk {
         }
         // A run that has had its turn goes behind its equals.
         let is_own = |it: &Candidate| Some(it.file) == ended.map(|it| it.0);
-        candidates.sort_by_key(|it| (it.urgency, is_own(it)));
+        for equals in candidates.chunk_by_mut(|a, b| a.urgency == b.urgency) {
+            equals.sort_by_key(is_own);
+        }
         candidates.iter().find_map(|first| {
             let order = earliest_beside(first, candidates).order(scene.page_bytes);
             let (file, position) = (order.file, fill.fill(&order)?);
             let taken = position - order.bytes.start;
             self.runs.push(Run { file, position, taken, asker: order.asker });
+            if !matches!(first.urgency, Urgency::Dry(_)) {
+                self.had_time_at = scene.now;
+            }
             Some(ended != Some((file, order.bytes.start)))
         })
+    }
+
+    /// Sorts them. A viewer counts as running dry if it, or one after it, could not wait for a run more.
+    fn rank(&self, scene: &Scene, candidates: &mut [Candidate]) {
+        let Profile { jump, speed, width, .. } = scene.profile;
+        let run =
+            Duration::from_secs_f64((jump + self.least_run as f64 / speed) / f64::from(width));
+        let deadline = |it: &Candidate| match it.urgency {
+            Urgency::Dry(time) | Urgency::Spare(time) => Some(time),
+            _ => None,
+        };
+        let mut deadlines = Vec::from_iter(candidates.iter().filter_map(deadline));
+        deadlines.sort_unstable();
+        let late =
+            deadlines.into_iter().zip(2..).filter(|&(time, runs)| time <= run * runs + SLACK);
+        let last_late = late.last().map(|(time, _)| time);
+        let is_others_turn = scene.now.since(self.had_time_at) >= LONG;
+        for candidate in candidates.iter_mut() {
+            candidate.urgency = match deadline(candidate) {
+                Some(time) if Some(time) <= last_late => Urgency::Dry(time),
+                Some(time) => Urgency::Spare(time),
+                None => candidate.urgency,
+            };
+        }
+        candidates
+            .sort_by_key(|it| (!is_others_turn || it.urgency != Urgency::Overdue, it.urgency));
     }
 
     /// The next read of a run, unless it is another's turn.
@@ -121,7 +158,9 @@ impl Disk {
             (_, None) => true,
             (Some(own), Some(rival)) => match rival.urgency {
                 _ if run.taken >= long_run(&scene.profile) => false,
-                Urgency::NOW if own.urgency != Urgency::NOW => false,
+                Urgency::NOW | Urgency::Opening(Duration::ZERO) if own.urgency > rival.urgency => {
+                    false
+                }
                 _ if run.taken < SHORT_RUN * scene.profile.jump_bytes() => true,
                 Urgency::Spare(_) => true,
                 rival => own.urgency <= rival && own.urgency != Urgency::NOW,

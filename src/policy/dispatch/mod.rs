@@ -20,11 +20,10 @@ use smallvec::smallvec;
 
 pub(crate) use cloud::MOST_HANDLES;
 pub(crate) use depth::Depth;
-pub(crate) use device::LONG;
 pub(crate) use preloads::DEFERENCE;
 pub(crate) use request::{
     Address, Asker, Batch, Demand, Device, FileSerial, Lack, PreloadId, Priority, Request, Terms,
-    Ticket,
+    Ticket, Window,
 };
 
 use super::costs::{Costs, OriginKind, Profile};
@@ -38,6 +37,9 @@ use preloads::Preloads;
 
 /// The most reads that readers have at the origin. Preloads may have as many again.
 pub(crate) const MOST_IN_FLIGHT: usize = 128;
+/// A fetch this old is stuck, and no longer stands for a queue. A page that has been waited for
+/// this long goes before read-ahead, whoever it is for.
+pub(crate) const LONG: Duration = Duration::from_secs(2);
 /// Read-ahead pauses while this many pages are being read from the SSD, or from peers.
 const NEARBY_DEPTH: usize = 16;
 
@@ -50,12 +52,20 @@ pub(crate) struct Priors {
     pub profiles: Vec<(String, Profile)>,
 }
 
+/// Why a device is read as it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Basis {
+    Assumed,
+    Remembered,
+    Timed,
+    Flag,
+}
+
 /// What is known of a device now.
 pub(crate) struct DeviceReport {
     pub name: &'static str,
     pub profile: Profile,
-    /// `flag`, `timed`, `remembered` or `assumed`.
-    pub basis: &'static str,
+    pub basis: Basis,
     /// How many reads it gets at once.
     pub depth: usize,
 }
@@ -144,9 +154,8 @@ impl<T> Dispatcher<T> {
         })
     }
 
-    /// How far ahead a reader that never pauses has to be read for, beyond what fills a link.
-    pub fn window(&self, device: &Device) -> u64 {
-        self.queues.iter().find(|it| it.device == device).map_or(0, Queue::window)
+    pub fn window(&self, device: &Device) -> Window {
+        self.queues.iter().find(|it| it.device == device).map(Queue::window).unwrap_or_default()
     }
 
     /// The next pages to start. Follow each with [`Dispatcher::ended`], and a ticket with
@@ -258,7 +267,7 @@ impl<T> Dispatcher<T> {
                 && preload.in_flight < most
                 && (!is_busy || preload.has_waited(now, DEFERENCE + queue.crowding()))
             {
-                let (urgency, asker) = (Urgency::OVERDUE, Asker::Preload(id));
+                let (urgency, asker) = (Urgency::Overdue, Asker::Preload(id));
                 let urgency = if is_busy { urgency } else { Urgency::Bulk };
                 candidates.push(Candidate { urgency, file: address.file, bytes, asker });
             }
@@ -334,10 +343,10 @@ impl<T> Dispatcher<T> {
         let report = |queue: &Queue| {
             let (name, profile) = (queue.device.name, queue.profile());
             let basis = match self.priors.kind {
-                Some(_) => "flag",
-                None if queue.costs.is_timed() => "timed",
-                None if self.remembered(queue.device).is_some() => "remembered",
-                None => "assumed",
+                Some(_) => Basis::Flag,
+                None if queue.costs.is_timed() => Basis::Timed,
+                None if self.remembered(queue.device).is_some() => Basis::Remembered,
+                None => Basis::Assumed,
             };
             let is_share = profile.kind == OriginKind::Share;
             let depth = if is_share { queue.depth.limit() } else { profile.width.into() };

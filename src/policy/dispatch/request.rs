@@ -163,3 +163,12 @@ pub(crate) trait Demand<T> {
     /// Whether a stream will go on in this file from about here.
     fn is_headed_for(&self, file: FileSerial, offset: u64) -> bool;
 }
+
+/// How far ahead a device wants its streams to be read for, beyond what fills a link.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Window {
+    /// For any that plays on, whatever it has earned.
+    pub least_bytes: u64,
+    /// For one that never pauses.
+    pub bulk_bytes: u64,
+}

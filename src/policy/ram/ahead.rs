@@ -6,8 +6,8 @@
 use std::time::Duration;
 
 use super::{Ram, Visit};
-use crate::policy::dispatch::Terms;
-use crate::policy::ids::{Frame, Moment, PageIndex, Reader};
+use crate::policy::dispatch::{Terms, Window};
+use crate::policy::ids::{Frame, Moment, PageIndex, Reader, StreamId, Title};
 use crate::policy::stream::{Bounds, Reach, Wanted};
 use crate::units::MIB;
 
@@ -35,13 +35,13 @@ impl Ram {
         self.frames.pinned() < self.frames.count() / 2
     }
 
-    /// Sizes the buffer of a read's stream. If that never pauses, its device wants `bulk` bytes.
-    pub(crate) fn plan_buffer(&mut self, visit: &Visit, bulk: u64) {
+    /// Sizes the buffer of a read's stream.
+    pub(crate) fn plan_buffer(&mut self, visit: &Visit, window: Window) {
         let arena = f64::from(self.frames.count()) * self.geometry.page_bytes() as f64;
         let share =
             arena * self.frames.replacement.room_for_buffers() / self.tracker.playing() as f64;
         let most = self.read_ahead.0.min(share as u64);
-        let bounds = Bounds { geometry: self.geometry, title: visit.title.size.0, most, bulk };
+        let bounds = Bounds { geometry: self.geometry, title: visit.title.size.0, most, window };
         self.titles[visit.id].is_buffered |= self.tracker.plan_buffer(visit.stream, bounds);
     }
 
@@ -89,6 +89,22 @@ impl Ram {
             self.frames.reserve(now, frame, self.page_len(title, index));
         }
         Some(Load { frame, index, reader, is_near })
+    }
+
+    /// Gives an absent page that no stream wants yet a frame, which is pinned for its fetch.
+    pub(crate) fn take_for_nobody(
+        &mut self,
+        now: Moment,
+        title: Title,
+        index: PageIndex,
+    ) -> Option<Frame> {
+        (self.frames.pinned() < self.frames.reserve_limit()).then_some(())?;
+        let id = self.intern(title);
+        self.titles[id].pages.get(index).is_none().then(|| {
+            let frame = self.allocate(now, id, index, StreamId::default());
+            self.frames.reserve(now, frame, 0);
+            frame
+        })
     }
 
     /// Whether a buffer of so many pages should have one more, at the cost of the next victim.

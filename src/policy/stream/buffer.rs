@@ -4,6 +4,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use crate::policy::dispatch::Window;
 use crate::policy::ids::{Geometry, Moment, PageIndex};
 
 /// A shorter gap between reads may be the machine's doing.
@@ -25,8 +26,7 @@ pub(in crate::policy) struct Bounds {
     pub geometry: Geometry,
     pub title: u64,
     pub most: u64,
-    /// What the device wants for a reader that never pauses.
-    pub bulk: u64,
+    pub window: Window,
 }
 
 #[derive(Clone, Debug)]
@@ -79,9 +79,11 @@ impl Buffer {
     /// For a run that stands at `first` and has proved so many bytes.
     pub fn plan(&mut self, first: PageIndex, proven: u64, bounds: &Bounds) {
         let played = self.rate().map(|rate| (rate * HIGH_MARK) as u64);
-        let high = played.unwrap_or(bounds.bulk).min(EARNINGS * proven).min(bounds.most);
-        let high = bounds.geometry.page_at(high).0;
+        let high = played.unwrap_or(bounds.window.bulk_bytes).min(EARNINGS * proven);
         let low = if played.is_some() { high / 2 } else { high * 7 / 8 };
+        let [high, low] = [high, low].map(|bytes| {
+            bounds.geometry.page_at(bytes.max(bounds.window.least_bytes).min(bounds.most)).0
+        });
         let last = bounds.geometry.page_from(bounds.title);
         self.limit = PageIndex(first.0 + bounds.geometry.page_at(bounds.most).0).min(last);
         self.pages.start = self.pages.start.max(first);

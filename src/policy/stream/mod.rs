@@ -39,6 +39,7 @@ pub(crate) struct Wanted {
     pub is_near: bool,
     /// How soon it does.
     pub in_hand: Duration,
+    pub bytes_in_hand: u64,
     pub is_starved: bool,
 }
 
@@ -224,10 +225,16 @@ impl Tracker {
                     }
                     while !cursor.range(is_near).is_empty() {
                         let first = cursor.range(is_near).start;
-                        let in_hand =
-                            cursor.time_to(stream.last_active, first.0 * pages.page_bytes());
-                        let pages = first..end;
-                        let wanted = Wanted { title, reader, pages, is_near, in_hand, is_starved };
+                        let offset = first.0 * pages.page_bytes();
+                        let wanted = Wanted {
+                            title,
+                            reader,
+                            pages: first..end,
+                            is_near,
+                            in_hand: cursor.time_to(stream.last_active, offset),
+                            bytes_in_hand: offset.saturating_sub(cursor.span.end),
+                            is_starved,
+                        };
                         if is_lacking(&wanted) {
                             break;
                         }

@@ -145,6 +145,9 @@ impl Stream {
         if self.alternation > 0 {
             bounds.most /= 2;
         }
+        if !self.cursors[0].has_played_on() {
+            bounds.window.least_bytes = 0;
+        }
         self.cursors[0].plan_buffer(&bounds);
         self.cursors[0].wants_any()
     }
