@@ -59,3 +59,20 @@ fn fio_verifies_what_it_wrote_to_the_origin() {
         assert!(mount.status().requested_bytes - before >= 48 << 20, "{reads}");
     }
 }
+
+#[test]
+fn a_command_that_has_read_large_blocks_is_spared_the_kernels_cache() {
+    let sandbox = Sandbox::new();
+    let mount = sandbox.mount("");
+    // The kernel reads ahead of a buffered reader, and so asks for more than that does.
+    let is_direct = |name: &str, blocks: &str| {
+        let (film, before) = (sandbox.film(name, 20 << 20), mount.settled().requested_bytes);
+        let line = format!("dd if={} of=copy status=none {blocks}", mount.path(name).display());
+        command(&line, &sandbox.path(""));
+        film.verify(0..16 << 20, &std::fs::read(sandbox.path("copy")).unwrap());
+        mount.settled().requested_bytes - before == 16 << 20
+    };
+    let [large, small] = ["bs=1M count=16", "bs=16k count=1024"];
+    let opens = [("a", large), ("b", small), ("c", large), ("d", small)];
+    assert_eq!(opens.map(|(name, blocks)| is_direct(name, blocks)), [false, false, true, false]);
+}

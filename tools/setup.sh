@@ -19,7 +19,7 @@ test)
 shares) ;;
 fuzz) needs+=(c++:build-essential jq:jq) ;;
 lint) needs+=(shellcheck:shellcheck npm:npm python3:python3) ;;
-bench) needs+=(fio:fio mergerfs:mergerfs python3:python3) ;;
+bench) needs+=(fio:fio mergerfs:mergerfs sshfs:sshfs /usr/lib/openssh/sftp-server:openssh-sftp-server python3:python3) ;;
 *)
     echo "usage: $0 build|deb|demo|demo-cluster|test|shares|fuzz|lint|bench" >&2
     exit 2

@@ -9,8 +9,10 @@ mod footprint;
 mod hits;
 mod index;
 mod load;
+mod origins;
 mod peers;
 mod playback;
+mod player;
 mod plots;
 mod replay;
 mod report;
@@ -22,6 +24,7 @@ mod viewers;
 mod walks;
 
 const SECTIONS: &[(&str, fn())] = &[
+    ("origins", origins::run),
     ("hits", hits::ram),
     ("ssd", hits::ssd),
     ("index", index::run),

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use crate::support::{Daemon, Sandbox};
 
 /// Without the fingerprint and checksum flags rclone hashes a local origin on every open.
-const RCLONE: &str = "--vfs-cache-mode full --vfs-fast-fingerprint --no-checksum --read-only";
+pub const RCLONE: &str = "--vfs-cache-mode full --vfs-fast-fingerprint --no-checksum --read-only";
 /// Its read-ahead buffer only slows it down once the file is cached.
 pub const RCLONE_WARM: &str = "--buffer-size 0";
 /// rclone's way to fill a long link.

@@ -10,48 +10,44 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::peers;
+use crate::player::Player;
 use crate::report::{judged, median, row, table};
-use crate::support::{Film, KIB, MIB, Sandbox, reelfs, run};
+use crate::support::{Film, MIB, Sandbox, reelfs, run};
 
-const READ: u64 = 128 * KIB;
-const BUFFER: Duration = Duration::from_secs(1);
-
-/// Plays once the buffer is full. Returns the seconds until then, and those spent stalled after.
-fn play(film: &Film, point: &Path, bytes_a_second: u64) -> (f64, f64) {
-    let opened = Instant::now();
+/// The seconds until it starts, and those spent stalled after.
+pub fn play(film: &Film, point: &Path, bytes_a_second: u64) -> (f64, f64) {
+    let (opened, player) = (Instant::now(), Player::of(bytes_a_second));
     let file = File::open(point.join(&film.name)).unwrap();
-    let buffered = bytes_a_second / READ * READ;
-    film.play(&file, 0..buffered, READ);
-    let (start, playing, mut stalled) = (opened.elapsed(), Instant::now(), Duration::ZERO);
-    for offset in (buffered..film.size).step_by(READ as usize) {
-        let due =
-            playing + stalled + Duration::from_secs_f64(offset as f64 / bytes_a_second as f64);
-        thread::sleep(due.saturating_duration_since(Instant::now() + BUFFER));
-        film.play(&file, offset..film.size.min(offset + READ), READ);
-        stalled += Instant::now().saturating_duration_since(due);
-    }
-    (start.as_secs_f64(), stalled.as_secs_f64())
+    player.play(opened, film.size, |offset| {
+        film.try_check(&file, offset..film.size.min(offset + player.read_bytes)).unwrap();
+        true
+    })
 }
 
 fn cells((start, stalled): (f64, f64), is_judged: bool) -> [String; 2] {
     [format!("{start:.2}"), judged(format!("{stalled:.2}"), !is_judged || stalled == 0.0)]
 }
 
-/// The viewer and the bulk readers each begin after their delay, in seconds.
-fn contend(film: &Film, bulk: &[Film], point: &Path, [ours, theirs]: [u64; 2]) -> (f64, f64) {
+/// The viewer and the bulk readers each begin after their delay, in milliseconds.
+fn contend(
+    (film, rate): (&Film, u64),
+    bulk: &[Film],
+    point: &Path,
+    [ours, theirs]: [u64; 2],
+) -> (f64, f64) {
     let is_over = &AtomicBool::new(false);
     thread::scope(|scope| {
         for film in bulk {
             scope.spawn(move || {
-                thread::sleep(Duration::from_secs(theirs));
+                thread::sleep(Duration::from_millis(theirs));
                 let file = File::open(point.join(&film.name)).unwrap();
                 let starts =
                     (0..film.size).step_by(MIB as usize).take_while(|_| !is_over.load(Relaxed));
                 starts.for_each(|start| film.play(&file, start..start + MIB, MIB));
             });
         }
-        thread::sleep(Duration::from_secs(ours));
-        let outcome = play(film, point, 8 * MIB);
+        thread::sleep(Duration::from_millis(ours));
+        let outcome = play(film, point, rate);
         is_over.store(true, Relaxed);
         outcome
     })
@@ -67,22 +63,29 @@ pub fn priority() {
         "A 12 s clip at 8 MiB/s beside six flat-out readers, on 20 MB/s",
         &["starts after, s", "stalls, s (target 0)"],
     );
-    for (name, delays) in [("after them", [2, 0]), ("before them", [0, 2]), ("with them", [0, 0])] {
+    let lighter = sandbox.film("lighter", 30_000_000);
+    let (fast, usual) = ((&film, 8 * MIB), (&lighter, 2_500_000));
+    for (name, viewer, delays) in [
+        ("starting after them", fast, [2000, 0]),
+        ("starting before them", fast, [0, 2000]),
+        ("starting with them, as the last", fast, [20, 0]),
+        ("the same at 20 Mbit/s", usual, [20, 0]),
+    ] {
         let origin = sandbox.slow_origin(LINK);
         let mount = origin.mount("");
-        row(
-            &format!("reelfs, starting {name}"),
-            cells(contend(&film, &bulk, mount.point(), delays), true),
-        );
+        row(&format!("reelfs, {name}"), cells(contend(viewer, &bulk, mount.point(), delays), true));
     }
     let origin = sandbox.slow_origin(LINK);
     let mount = origin.cached("--cache-size 2GiB");
     let mut warm = reelfs("warm", &mount.path("bulk")).stdout(Stdio::null()).spawn().unwrap();
-    row("reelfs, beside `warm` instead", cells(contend(&film, &[], mount.point(), [2, 0]), true));
+    row("reelfs, beside `warm` instead", cells(contend(fast, &[], mount.point(), [2000, 0]), true));
     warm.kill().and_then(|()| warm.wait()).unwrap();
     drop(mount);
     let rclone = peers::rclone(&sandbox, "rclone", origin.point(), "");
-    row("rclone, starting after them", cells(contend(&film, &bulk, &rclone.point, [2, 0]), false));
+    row(
+        "rclone, starting after them",
+        cells(contend(fast, &bulk, &rclone.point, [2000, 0]), false),
+    );
 }
 
 pub fn spin_up() {

@@ -30,6 +30,8 @@ pub fn prepare() -> Result<SigSet> {
     let descriptors = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });
 
+    return_large_blocks();
+
     // With one thread gone, readers would wait forever. With the process gone, they get an error.
     let report = panic::take_hook();
     panic::set_hook(Box::new(move |info| {
@@ -45,6 +47,17 @@ pub fn prepare() -> Result<SigSet> {
 
     log::start();
     Ok(stop_signals)
+}
+
+/// Once it has freed a large block, glibc keeps blocks of that size in each of its many heaps. A burst of
+/// reads that go past the cache would then stay in memory, beyond what `--ram` allows for.
+#[allow(unsafe_code)]
+fn return_large_blocks() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it sets a number in the allocator, and no other thread runs yet.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10)
+    };
 }
 
 fn die() -> ! {

@@ -118,8 +118,8 @@ impl Filesystem for Reelfs {
             len,
             is_buffered: lock_owner.is_none(),
         };
-        self.interrupts.serve(request, reply, |reply| self.reader.clone().read(read, reply));
         self.opener.read_sizes.read(read.handle, request.pid(), len);
+        self.interrupts.serve(request, reply, |reply| self.reader.clone().read(read, reply));
     }
 
     fn write(

@@ -103,7 +103,7 @@ impl Opener {
             if command.is_some_and(|it| self.read_sizes.opened(opened.handle, it)) {
                 mode |= FopenFlags::FOPEN_DIRECT_IO;
             }
-            self.sizes.opened(inode, &opened, !mode.contains(FopenFlags::FOPEN_DIRECT_IO));
+            self.sizes.opened(inode, &opened, opened.caching != Caching::Bypass);
             let Some(passthrough) = self.passthrough else {
                 // O_DIRECT alone bypasses the kernel's cache, and sends a long read's requests at once.
                 return reply.opened(FileHandle(opened.handle.0), mode);

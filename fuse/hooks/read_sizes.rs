@@ -10,6 +10,7 @@ use std::num::NonZero;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -20,6 +21,7 @@ use twox_hash::XxHash3_64;
 const LARGE_BYTES: u64 = 96 << 10;
 /// A reader's counts are taken when it has had so much, and again after so much more.
 const SAMPLE_BYTES: [u64; 2] = [2 << 20, 10 << 20];
+const LOOK_WAIT: Duration = Duration::from_millis(50);
 const MOST_COMMANDS: NonZero<usize> = NonZero::new(256).unwrap();
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -64,16 +66,23 @@ struct State {
 pub struct ReadSizes {
     mountpoint: Arc<Path>,
     state: Arc<Mutex<State>>,
+    looking: Arc<Mutex<()>>,
 }
 
 impl ReadSizes {
     pub fn new(mountpoint: &Path) -> Self {
         let state = State { large: LruCache::new(MOST_COMMANDS), watched: HashMap::new() };
-        Self { mountpoint: mountpoint.into(), state: Arc::new(Mutex::new(state)) }
+        Self {
+            mountpoint: mountpoint.into(),
+            state: Arc::new(Mutex::new(state)),
+            looking: Arc::default(),
+        }
     }
 
     /// That of a thread which is in an open. `None` if it cannot be seen.
     pub fn command_of(&self, thread: u32) -> Option<Command> {
+        // This waits while the process changes its mappings, which may wait for the mount in turn.
+        let _alone = self.looking.try_lock_for(LOOK_WAIT)?;
         let line = fs::read(format!("/proc/{thread}/cmdline")).ok().filter(|it| !it.is_empty())?;
         let point = self.mountpoint.as_os_str().as_bytes();
         let words = line.split(|&byte| byte == 0);

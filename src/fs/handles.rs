@@ -16,6 +16,7 @@ use crate::threads::Timer;
 
 /// A closed file's descriptor is kept this long, for players that reopen for each range.
 const LINGER: Duration = Duration::from_secs(2);
+/// As many again are kept for a scan that has yet to come to them.
 const MOST_LINGERING: usize = 64;
 
 pub(super) struct Handles {
@@ -91,7 +92,8 @@ impl Handles {
             catalog.nodes.prune(inode);
         }
         // SMB lets nobody rename or delete a folder in which a file is open.
-        let may_linger = files.lingering < MOST_LINGERING
+        let is_awaited = source.checks.opened_ahead_at.load().is_some();
+        let may_linger = files.lingering < MOST_LINGERING * (1 + usize::from(is_awaited))
             && matches!(source.file(), Ok(Some(file)) if file.filesystem != Filesystem::Smb);
         let open = files.of_mut(inode).find(|file| Arc::ptr_eq(&file.source, source));
         let open = open.expect("a handle holds its file");

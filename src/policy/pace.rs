@@ -186,6 +186,12 @@ mod tests {
     }
 
     #[test]
+    fn each_newcomer_has_a_short_trial_before_any_has_a_long_one() {
+        let urgencies = [2, 10, 30, 60].map(|reads| after(&mut ReadPace::default(), reads, 13, 0));
+        assert!(urgencies.is_sorted_by(|a, b| a < b), "{urgencies:?}");
+    }
+
+    #[test]
     fn newcomers_go_in_the_order_that_they_came_until_a_reader_is_greedy() {
         let greed = [(12, 0), (100, 31), (100, 0)].map(|(reads, pause)| {
             let pace = &mut ReadPace::default();

@@ -55,6 +55,15 @@ fn on_a_sound_machine_it_times_the_origin_and_leaves_nothing_behind() {
 }
 
 #[test]
+fn it_says_how_an_origin_is_read() {
+    let sandbox = Sandbox::new();
+    sandbox.film("film", 16 * MIB);
+    let origin = sandbox.slow_origin("--request 300ms --stream-speed 1GB");
+    let examined = examine(Command::new(REELFS), &sandbox.folder("ssd"), origin.point());
+    finds(examined, true, &["slow is read as a cloud, as timed:", "ms a request"]);
+}
+
+#[test]
 fn each_fault_gets_its_remedy() {
     let sandbox = Sandbox::new();
     with_private_mounts(|| {

@@ -3,6 +3,7 @@
 mod advising;
 mod generating;
 mod papers;
+mod playing;
 mod replaying;
 mod targets;
 mod traces;

@@ -8,6 +8,7 @@ mod etcd;
 pub mod model;
 mod mount;
 mod origin;
+mod store;
 
 use std::fs::{self, DirBuilder, Permissions};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
@@ -25,6 +26,7 @@ pub use disk::{Disk, allocated};
 pub use etcd::{Etcd, free_port};
 pub use mount::{Mount, REELFS, reelfs};
 pub use origin::TestOrigin;
+pub use store::{RECIPE, Store};
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;

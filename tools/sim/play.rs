@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Args;
 use reelfs::Bytes;
 use reelfs::sim::{Experience, Played, Scenario, Script};
@@ -50,6 +50,10 @@ pub struct Flags {
 }
 
 pub fn run(flags: &Flags) -> Result<()> {
+    let origin = flags.origin.costs();
+    let has_limit =
+        origin.bandwidth.is_some() || origin.disks.is_some() || origin.streams.is_some();
+    ensure!(has_limit, "the origin has no speed; give --bandwidth, --seek or --request");
     let script = |number: u64| {
         let viewer = number.checked_sub(flags.copiers);
         Script {
@@ -63,7 +67,7 @@ pub fn run(flags: &Flags) -> Result<()> {
         }
     };
     let scenario = Scenario {
-        origin: flags.origin.costs(),
+        origin,
         hang: flags.hang_at..flags.hang_at + flags.hang,
         scripts: (0..flags.copiers + flags.viewers).map(script).collect(),
         length: flags.length,

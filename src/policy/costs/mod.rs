@@ -233,7 +233,9 @@ impl Costs {
             }
             let [jump, in_order] =
                 [&self.alone.jumps, &self.alone.in_order].map(|it| it.quantile(0.5));
-            if let Some((jump, in_order)) = jump.zip(in_order) {
+            // Readers who have to share a handle may never get a page in order.
+            let usual = (kind == OriginKind::Cloud).then(|| bytes as f64 / self.profile.speed);
+            if let Some((jump, in_order)) = jump.zip(in_order.or(usual)) {
                 (self.profile.jump, self.is_timed) = ((jump - in_order).max(0.0), true);
             }
         }

@@ -7,7 +7,7 @@ use crate::policy::ids::Moment;
 
 const WIDEST: usize = 8;
 /// One more run must add this share of what a run gives.
-const WORTHWHILE: f64 = 0.4;
+const WORTHWHILE: f64 = 0.25;
 /// A speed counts once it has been measured for this long, in seconds of all reads together. Trying
 /// a width that a lone disk cannot take loses it about half as much.
 const ENOUGH: f64 = 0.3;

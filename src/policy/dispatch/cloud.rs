@@ -193,7 +193,9 @@ impl<F: Fill> File<'_, F> {
             let is_behind = wanted.start.checked_sub(it.position).is_some_and(|it| it < 8 * stripe);
             self.is_idle(it) && !self.is_wanted(it) && is_behind
         };
-        let spent = idle.first().or(self.handles.iter().find(is_spent)).copied();
-        self.read(spent.or_else(|| self.spare())?, start, candidate, 0)
+        // The first handle alone can go on with a file that has lost its name, and only forwards.
+        let mut spent = idle.iter().chain(self.handles.iter().filter(is_spent));
+        let handle = spent.find(|it| it.number > 0).copied().or_else(|| self.unopened())?;
+        self.read(handle, start, candidate, 0)
     }
 }

@@ -1,44 +1,103 @@
+use std::ops::Range;
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
+use crate::policy::Reader;
+use crate::units::{Bytes, KIB};
+
+const PAGE: u64 = 256 * KIB;
+/// A frame's number is that of its file times this, and that of its page.
+const FILE: u32 = 1000;
+
+static DISKS: [Device; 2] = [
+    Device { name: "a", kind: OriginKind::Disk, is_sure: true },
+    Device { name: "b", kind: OriginKind::Disk, is_sure: true },
+];
+static CLOUD: Device = Device { name: "c", kind: OriginKind::Cloud, is_sure: true };
 
 /// Frames under 100 are viewers', and the others bulk readers'. Read-ahead has no end.
-#[derive(Default)]
 struct Readers {
     ahead: Option<(Urgency, u32)>,
+    device: &'static Device,
+}
+
+impl Readers {
+    fn request(&self, frame: u32, priority: Priority, route: Route) -> Request<()> {
+        let (start, file) = (u64::from(frame % FILE) * PAGE, FileSerial((frame / FILE).into()));
+        let address = Address { device: self.device, file };
+        Request {
+            bytes: start..start + PAGE,
+            frame: Frame(frame),
+            priority,
+            route,
+            address,
+            task: (),
+        }
+    }
+
+    fn next_ahead(&self) -> Option<Request<()>> {
+        Some(self.request(self.ahead?.1 + 1, Priority::ReadAhead, Route::Origin))
+    }
 }
 
 impl Demand<()> for Readers {
-    fn urgency(&self, frame: Frame, _: bool) -> Urgency {
-        if frame.0 < 100 { Urgency::NOW } else { Urgency::Bulk }
+    fn waiter(&self, frame: Frame, _: bool) -> Option<(Urgency, Reader)> {
+        Some((if frame.0 < 100 { Urgency::NOW } else { Urgency::Bulk }, Reader(0)))
     }
 
-    fn read_ahead(&mut self, rival: Option<Urgency>, _: bool) -> Option<Request<()>> {
-        let (_, frame) = self.ahead.as_mut().filter(|it| rival.is_none_or(|rival| it.0 < rival))?;
-        *frame += 1;
-        Some(request(*frame, Priority::ReadAhead, Route::Origin))
+    fn lacks(&mut self, _: bool, lacks: &mut Vec<Lack>) {
+        let asker = Asker::Stream { reader: Reader(1), is_starved: false };
+        lacks.extend(self.ahead.zip(self.next_ahead()).map(|((urgency, _), next)| Lack {
+            urgency,
+            address: Some(next.address),
+            bytes: next.bytes.start..u64::from(FILE) * PAGE,
+            asker,
+        }));
     }
-}
 
-fn request(frame: u32, priority: Priority, route: Route) -> Request<()> {
-    Request::new((frame.into()..u64::from(frame) + 1, Frame(frame)), priority, route, ())
+    fn read_ahead(&mut self, reader: Reader, offset: u64, _: Option<Terms>) -> Option<Request<()>> {
+        let next =
+            self.next_ahead().filter(|it| (reader, it.bytes.start) == (Reader(1), offset))?;
+        self.ahead.as_mut()?.1 += 1;
+        Some(next)
+    }
+
+    fn load(&self, _: &Device) -> f64 {
+        0.0
+    }
+
+    fn is_headed_for(&self, _: FileSerial, _: u64) -> bool {
+        false
+    }
 }
 
 fn at(millis: u64) -> Moment {
     Moment(Duration::from_millis(millis))
 }
 
-#[derive(Default)]
 struct Rig {
     dispatcher: Dispatcher<()>,
     readers: Readers,
-    started: Vec<Request<()>>,
+    started: Vec<Batch<()>>,
+}
+
+impl Default for Rig {
+    fn default() -> Self {
+        let dispatcher = Dispatcher::new(Geometry::new(Bytes(PAGE)), Priors::default());
+        Self {
+            dispatcher,
+            readers: Readers { ahead: None, device: Device::UNKNOWN },
+            started: Vec::new(),
+        }
+    }
 }
 
 impl Rig {
     fn submit(&mut self, frames: Range<u32>, priority: Priority, route: Route) {
-        frames.for_each(|frame| self.dispatcher.submit(request(frame, priority, route)));
+        frames
+            .for_each(|frame| self.dispatcher.submit(self.readers.request(frame, priority, route)));
     }
 
     /// The frames of all that can start.
@@ -46,14 +105,58 @@ impl Rig {
         let before = self.started.len();
         self.started
             .extend(std::iter::from_fn(|| self.dispatcher.next(at(now), &mut self.readers)));
-        self.started[before..].iter().map(|it| it.frame.0).collect()
+        self.started[before..].iter().flat_map(|it| &it.requests).map(|it| it.frame.0).collect()
     }
 
+    /// Ends the reads that begin with one of these frames.
     fn end(&mut self, now: u64, frames: Range<u32>) {
-        for request in self.started.extract_if(.., |it| frames.contains(&it.frame.0)) {
-            self.dispatcher.ended(at(now), &request, Some(Duration::from_millis(1)));
+        for batch in self.started.extract_if(.., |it| frames.contains(&it.requests[0].frame.0)) {
+            batch.ticket.into_iter().for_each(|it| self.dispatcher.landed(at(now), it, true));
+            batch.requests.iter().for_each(|it| self.dispatcher.ended(at(now), it, true));
         }
     }
+
+    /// Ends all reads, and gives the frames of those that follow.
+    fn step(&mut self, now: u64) -> Vec<u32> {
+        self.end(now, 0..u32::MAX);
+        self.start(now)
+    }
+}
+
+#[test]
+fn each_disk_has_one_read_at_a_time_and_a_viewer_cuts_a_run_short() {
+    let mut rig = Rig::default();
+    (rig.readers.device, rig.readers.ahead) = (&DISKS[1], None);
+    rig.submit(5000..5001, Priority::Miss, Route::Origin);
+    (rig.readers.device, rig.readers.ahead) = (&DISKS[0], Some((Urgency::Bulk, 999)));
+    assert_eq!(rig.start(0), [5000, 1000]);
+    rig.submit(2000..2001, Priority::Miss, Route::Origin);
+    assert_eq!([14, 16].map(|now| rig.step(now)), [vec![1001], vec![1002, 1003, 1004, 1005]]);
+    rig.submit(7..8, Priority::Miss, Route::Origin);
+    assert_eq!([rig.start(17), rig.step(23), rig.step(37)], [vec![], vec![7], vec![2000]]);
+}
+
+#[test]
+fn a_miss_passes_a_disk_that_is_silent() {
+    let mut rig = Rig::default();
+    rig.readers.device = &DISKS[0];
+    rig.submit(1000..1001, Priority::Miss, Route::Origin);
+    assert_eq!(rig.start(0), [1000]);
+    rig.submit(1..2, Priority::Miss, Route::Origin);
+    assert_eq!([100, 500].map(|now| rig.start(now)), [vec![], vec![1]]);
+}
+
+#[test]
+fn a_cloud_handle_is_read_in_order_however_the_kernel_asks() {
+    let mut rig = Rig::default();
+    rig.readers.device = &CLOUD;
+    for frame in [2, 0, 3, 1, 1000] {
+        rig.submit(frame..frame + 1, Priority::Miss, Route::Origin);
+    }
+    assert_eq!(
+        [0, 160, 170, 190].map(|now| rig.step(now)),
+        [vec![0], vec![1], vec![2, 3, 1000], vec![]]
+    );
 }
 
 #[test]
@@ -71,7 +174,7 @@ fn only_a_waiting_viewer_and_what_is_nearby_pass_a_full_link() {
 #[test]
 fn a_viewers_read_ahead_goes_before_a_bulk_readers_miss_and_after_a_viewers() {
     let mut rig = Rig::default();
-    rig.readers.ahead = Some((Urgency::OVERDUE, 500));
+    rig.readers.ahead = Some((Urgency::Overdue, 500));
     rig.submit(100..101, Priority::Miss, Route::Origin);
     rig.submit(1..2, Priority::Miss, Route::Origin);
     let started = rig.start(0);
@@ -81,7 +184,7 @@ fn a_viewers_read_ahead_goes_before_a_bulk_readers_miss_and_after_a_viewers() {
 #[test]
 fn misses_pass_what_is_stuck_and_read_ahead_does_not() {
     let mut rig = Rig::default();
-    rig.readers.ahead = Some((Urgency::OVERDUE, 500));
+    rig.readers.ahead = Some((Urgency::Overdue, 500));
     let depth = rig.start(0).len();
     rig.submit(100..101, Priority::Miss, Route::Origin);
     assert_eq!((rig.start(1999), rig.dispatcher.is_stuck(at(1999))), (vec![], false));
@@ -93,7 +196,7 @@ fn misses_pass_what_is_stuck_and_read_ahead_does_not() {
 #[test]
 fn a_preload_fills_an_idle_link_and_yields_to_readers_without_starving() {
     let mut rig = Rig::default();
-    let run = rig.dispatcher.begin_run().unwrap();
+    let run = rig.dispatcher.begin_preload().unwrap();
     rig.submit(1000..1010, Priority::Preload(run), Route::Origin);
     assert_eq!(rig.start(0).len(), 10);
     rig.end(1, 1000..1010);
@@ -111,15 +214,15 @@ fn a_preload_fills_an_idle_link_and_yields_to_readers_without_starving() {
 #[test]
 fn preloads_that_hang_do_not_pile_up() {
     let mut rig = Rig::default();
-    while let Some(run) = rig.dispatcher.begin_run() {
+    while let Some(run) = rig.dispatcher.begin_preload() {
         rig.submit(1000..1100, Priority::Preload(run), Route::Origin);
         assert_eq!(rig.start(0).len(), Depth::default().limit());
-        rig.dispatcher.end_run(run);
+        rig.dispatcher.end_preload(run);
     }
     rig.submit(100..101, Priority::Miss, Route::Origin);
     assert_eq!(rig.start(0), [100]);
     rig.end(1, 1000..1100);
-    assert!(rig.dispatcher.begin_run().is_some() && rig.start(1).is_empty());
+    assert!(rig.dispatcher.begin_preload().is_some() && rig.start(1).is_empty());
 }
 
 proptest! {
@@ -130,9 +233,11 @@ proptest! {
     #[test]
     fn every_request_starts_once_and_the_origin_is_never_overfull(
         steps in prop::collection::vec((0..5u8, 1..60u32, 0..400u64), 1..40),
+        device in prop::sample::select(vec![Device::UNKNOWN, &DISKS[0], &CLOUD]),
     ) {
         let (mut rig, mut now, mut next, mut started) = (Rig::default(), 0, 0, Vec::new());
-        let preload = Priority::Preload(rig.dispatcher.begin_run().unwrap());
+        rig.readers.device = device;
+        let preload = Priority::Preload(rig.dispatcher.begin_preload().unwrap());
         for (kind, count, pause) in steps {
             let (priority, route) = match kind {
                 0 => (Priority::Miss, Route::Origin),
@@ -147,7 +252,8 @@ proptest! {
             rig.submit(next..next + count, priority, route);
             (next, now) = (next + count, now + pause);
             started.extend(rig.start(now));
-            prop_assert!(rig.dispatcher.in_flight() <= MOST_IN_FLIGHT);
+            let reads = rig.dispatcher.queues.iter().flat_map(Queue::readers_reads);
+            prop_assert!(reads.count() <= MOST_IN_FLIGHT);
         }
         for _ in 0..=next {
             rig.end(now, 0..next);
