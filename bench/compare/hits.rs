@@ -15,7 +15,7 @@ use crate::peers;
 use crate::report::{judged, median, ratio, row, table};
 use crate::support::{self, Daemon, Film, MIB, Mount, REELFS, Sandbox, drop_kernel_pages};
 
-const JOBS: [&str; 4] = ["seq-1m", "seq-16k", "random-4k", "8-streams-128k"];
+const JOBS: [&str; 5] = ["seq-1m", "seq-16k", "random-4k", "8-streams-128k", "8-streams-1m"];
 const ROUNDS: usize = 11;
 /// For these, the kernel's pages are the file in memory, so they are not dropped.
 const IN_KERNEL_PAGES: [&str; 2] = ["passthrough", "native file"];

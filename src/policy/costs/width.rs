@@ -80,8 +80,8 @@ impl Widths {
         self.best + usize::from(is_measured && self.tallies.get(self.best).is_some_and(is_untried))
     }
 
-    /// That of one run, where the fewest were under way.
+    /// That of one run, at the best width or the nearest below it.
     pub fn speed(&self) -> Option<f64> {
-        self.tallies[..self.best].iter().find_map(Tally::speed)
+        self.tallies[..self.best].iter().rev().find_map(Tally::speed)
     }
 }
