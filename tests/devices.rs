@@ -40,6 +40,21 @@ fn a_cold_reader_and_warm_each_cost_a_cloud_store_few_requests() {
 }
 
 #[test]
+fn a_reader_of_stripes_reads_on_when_the_file_is_deleted_from_the_store() {
+    let sandbox = Sandbox::new();
+    // Within rclone's first chunk, as far as a bare reader would get.
+    let film = sandbox.film("film", 126 * MIB);
+    let (mount, _rclone, store) = over_rclone(&sandbox, "--ram 512MiB --read-ahead 80MiB");
+    let file = open_direct(&mount.path("film"));
+    film.play(&file, 0..40 * MIB, MIB);
+    mount.settled();
+    let requests = store.requests();
+    std::fs::remove_file(sandbox.origin.join("film")).unwrap();
+    film.play(&file, 40 * MIB..film.size, MIB);
+    assert_eq!((store.requests(), mount.status().origin.failed_reads), (requests, 0));
+}
+
+#[test]
 fn two_readers_of_one_cloud_file_do_not_take_each_others_stream() {
     let sandbox = Sandbox::new();
     let film = sandbox.film("film", 64 * MIB);

@@ -57,6 +57,18 @@ fn a_scanners_next_files_have_their_ends_fetched_and_nothing_else() {
 }
 
 #[test]
+fn a_scan_of_scattered_files_fetches_no_other() {
+    let sandbox = Sandbox::new();
+    let films = Vec::from_iter((10..50).map(|n| sandbox.film(&format!("{n}.mkv"), MIB)));
+    let origin = sandbox.slow_origin("");
+    let mount = origin.mount("--ttl 1h");
+    count(mount.point());
+    films.iter().step_by(10).for_each(|film| probe(film, &open_direct(&mount.path(&film.name))));
+    eventually("the closes", || origin.count("closed_files") == 4);
+    assert_eq!((origin.count("open"), origin.count("read")), (4, 8));
+}
+
+#[test]
 fn a_scan_goes_on_into_folders_that_it_has_not_reached() {
     let sandbox = Sandbox::new();
     let films = library(&sandbox);

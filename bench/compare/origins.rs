@@ -15,6 +15,9 @@ use crate::support::{Daemon, Film, KIB, MIB, Mount, RECIPE, Sandbox, Store, Test
 
 const GIB: u64 = 1 << 30;
 const DISK: &str = "--seek 12ms --disk-speed 150MB";
+const CROWD_TIME: Duration = Duration::from_secs(40);
+/// A viewer who takes longer to start has not played for long enough to count.
+const LATEST_START: f64 = 20.0;
 const COLUMNS: [&str; 4] = ["bare", "rclone", "rclone, tuned", "reelfs"];
 /// For each kind of origin, what was found best for rclone beyond its defaults.
 const FOR_CLOUD: &str = "--vfs-read-chunk-streams 4 --vfs-read-chunk-size 16M";
@@ -97,8 +100,7 @@ fn crowd(point: &Path, viewers: usize) -> Vec<(f64, f64)> {
         let file = File::open(point.join(number.to_string())).unwrap();
         let mut buffer = vec![0; player.read_bytes as usize];
         player.play(opened, GIB, |offset| {
-            file.read_exact_at(&mut buffer, offset).is_ok()
-                && opened.elapsed() < Duration::from_secs(30)
+            file.read_exact_at(&mut buffer, offset).is_ok() && opened.elapsed() < CROWD_TIME
         })
     };
     thread::scope(|scope| {
@@ -119,7 +121,7 @@ fn disk(viewers: usize) {
         [
             outcomes
                 .iter()
-                .filter(|(start, stalled)| *stalled > 0.0 || *start >= 30.0)
+                .filter(|(start, stalled)| *stalled == 0.0 && *start < LATEST_START)
                 .count()
                 .to_string(),
             format!("{:.1}", outcomes.iter().map(|it| it.0).fold(0.0, f64::max)),
@@ -129,7 +131,7 @@ fn disk(viewers: usize) {
             ),
         ]
     });
-    let first = format!("disk: of {viewers} viewers, those who stall or never start");
+    let first = format!("disk: of {viewers} viewers, those who play without a stall");
     rows([&first, "disk: the last of them starts after, s", "disk: MiB a seek"], columns);
 }
 

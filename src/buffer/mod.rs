@@ -5,11 +5,12 @@
 
 #![allow(unsafe_code)]
 
+mod backing;
 mod lock;
 #[cfg(test)]
 mod model;
 
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::{io, slice};
@@ -17,6 +18,7 @@ use std::{io, slice};
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use crate::policy::Frame;
+pub(crate) use backing::Backer;
 use lock::FrameLock;
 
 pub(crate) struct Arena {
@@ -35,6 +37,12 @@ impl Arena {
         let _ = map.advise(Advice::DontDump);
         let locks = (0..frames).map(|_| FrameLock::default()).collect();
         Ok(Arc::new(Self { map, page_bytes, locks }))
+    }
+
+    /// Has the kernel back these bytes now, so that a fill need not wait for that. It changes no byte.
+    fn back(&self, bytes: Range<usize>) {
+        // Before Linux 5.14 the fill waits after all.
+        let _ = self.map.advise_range(Advice::PopulateWrite, bytes.start, bytes.len());
     }
 
     /// Borrows a frame that is not being filled.

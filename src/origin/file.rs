@@ -138,6 +138,26 @@ impl OriginFile {
         Ok(())
     }
 
+    /// A further handle has failed to start a request, as it does once the file has gone from its store.
+    /// The others may still read on, through what each other has read.
+    pub fn give_up_handle(&self, number: u8) {
+        let mut others = self.others.lock();
+        others[usize::from(number - 1)] = None;
+        let all = || others.iter().flatten().map(|it| &it.sequence).chain([&self.sequence]);
+        let furthest = all().map(|it| it.reached.load(SeqCst)).max().unwrap_or(0);
+        all().for_each(|it| it.bridges_until.store(furthest, SeqCst));
+    }
+
+    /// The number of the handle whose stream comes to `offset` soonest, where only that can.
+    pub fn handle_before(&self, offset: u64) -> u8 {
+        let others = self.others.lock();
+        let others = (1..).zip(&*others).filter_map(|(number, it)| Some((number, &**it.as_ref()?)));
+        let streams = others
+            .chain([(0, self)])
+            .map(|(number, it)| (it.sequence.reached.load(SeqCst), number));
+        streams.filter(|&(reached, _)| (1..=offset).contains(&reached)).max().map_or(0, |it| it.1)
+    }
+
     pub fn held(&self) -> &Held {
         self.held.as_ref().expect("open until dropped")
     }
@@ -155,6 +175,7 @@ impl OriginFile {
     /// Sets it adrift, though the kernel takes it to have its name.
     pub fn displace(&self) {
         self.is_displaced.store(true, SeqCst);
+        self.others.lock().iter().flatten().for_each(|it| it.displace());
     }
 
     /// Fills the parts in order, as far as one call goes.

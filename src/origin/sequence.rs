@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
@@ -16,8 +17,9 @@ use crate::units::{KIB, MIB};
 const DISORDER: u64 = MIB;
 /// How long the page before is waited for, and how long where a seek would be fatal.
 const WAITS: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(200)];
-/// Where a seek would be fatal, a gap of up to this is read and thrown away.
-const LONGEST_GAP: u64 = 64 * MIB;
+/// Where a seek would be fatal, a gap of up to this is read and thrown away. It covers the stripes that
+/// other handles may have read.
+const LONGEST_GAP: u64 = 384 * MIB;
 /// After so many pages in order, the oldest fetch has its turn.
 const LONGEST_RUN: u32 = 32;
 const PEEK_BYTES: u64 = 16 * KIB;
@@ -34,6 +36,10 @@ pub(super) struct Sequence {
     arrival: Condvar,
     /// Held across each read.
     stream: Mutex<Stream>,
+    /// That of the stream after its last read, for those who must not wait.
+    pub reached: AtomicU64,
+    /// Any gap before this offset is read and thrown away, as a seek has failed.
+    pub bridges_until: AtomicU64,
 }
 
 #[derive(Default)]
@@ -77,6 +83,7 @@ impl Sequence {
             _ => pread(buffer, offset)?,
         };
         stream.position = offset + count as u64;
+        self.reached.store(stream.position, Relaxed);
         Ok(count)
     }
 
@@ -114,7 +121,8 @@ impl Sequence {
         let mut run = 0;
         while let Some(Turn { offset, read }) = self.next(is_adrift(), &mut run) {
             let gap = self.position()..offset;
-            if (1..=LONGEST_GAP).contains(&gap.end.saturating_sub(gap.start)) && is_adrift() {
+            let is_short = (1..=LONGEST_GAP).contains(&gap.end.saturating_sub(gap.start));
+            if is_short && (offset <= self.bridges_until.load(Relaxed) || is_adrift()) {
                 // The fetch meets any error by itself.
                 let _ = gap.step_by(MIB as usize).try_for_each(|at| skip(at..offset.min(at + MIB)));
             }

@@ -116,6 +116,8 @@ pub(crate) struct Scan {
     /// Each is of the folders in one folder. The latest comes first.
     walks: VecDeque<Series>,
     probes: Option<Series>,
+    /// The two files before the last.
+    earlier: [PathBuf; 2],
     /// What was last read of a file with each suffix.
     ends: VecDeque<(OsString, Ends)>,
     /// The folder in which the origin was last asked for names, when, and for how many.
@@ -145,16 +147,24 @@ impl Scan {
         self.walks.iter().any(|it| now.since(it.at) < PAUSE && is_below(it))
     }
 
-    /// A file has been probed. Returns the way in which files are being scanned, if they are.
-    pub fn probed(&mut self, now: Moment, file: &Path, ends: Ends) -> Option<Direction> {
+    /// A file has been probed. If files are being scanned, returns which way, and the two before this one.
+    pub fn probed(
+        &mut self,
+        now: Moment,
+        file: &Path,
+        ends: Ends,
+    ) -> Option<(Direction, [PathBuf; 2])> {
         let suffix = file.extension()?;
         let probes = self.probes.get_or_insert_with(|| Series::new(now, file));
+        if probes.last != file {
+            self.earlier = [std::mem::take(&mut self.earlier[1]), probes.last.clone()];
+        }
         probes.step(now, file);
         let is_first = probes.steps == 1;
         self.ends.retain(|it| it.0 != suffix && !is_first);
         self.ends.truncate(MOST_SUFFIXES - 1);
         self.ends.push_front((suffix.into(), ends));
-        probes.goes_on(now)
+        Some((probes.goes_on(now)?, self.earlier.clone()))
     }
 
     /// What the scanner will read of a file, if it reads such files.
@@ -217,7 +227,7 @@ mod tests {
     fn only_files_like_those_that_were_probed_are_expected() {
         let (mut scan, probe) = (Scan::default(), ends(MIB, &[0..10, MIB - 1..MIB]));
         let found = ["a.mkv", "b.mp4", "c.mkv"].map(|it| scan.probed(at(0), it.as_ref(), probe));
-        assert_eq!(found, [None, None, Some(Forward)]);
+        assert_eq!(found, [None, None, Some((Forward, ["a.mkv", "b.mp4"].map(PathBuf::from)))]);
         assert_eq!(["d.mp4", "d.nfo"].map(|it| scan.ends_of(it.as_ref())), [Some(probe), None]);
         assert_eq!(scan.probed(at(60), "e.mkv".as_ref(), probe), None);
         assert_eq!(scan.ends_of("d.mp4".as_ref()), None);

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::disks::SsdAccess;
 use super::dispatch::{
-    Address, Asker, Demand, Device, FileSerial, LONG, Lack, Priority, Request, Terms,
+    Address, Asker, Demand, Device, FileSerial, LONG, Lack, Load, Priority, Request, Terms,
 };
 use super::ids::{Frame, Moment, Reader};
 use super::pace::{ReadPace, Turn, Urgency};
@@ -106,10 +106,15 @@ impl<S: SsdAccess, C: Clients> Demand<C::Task> for Wants<'_, S, C> {
         Some(Request { bytes, frame: load.frame, priority, route, address, task })
     }
 
-    fn load(&self, device: &Device) -> f64 {
+    fn load(&self, device: &Device) -> Load {
         let is_on_it =
             |&it: &Reader| self.clients.get(it).is_some_and(|it| it.address.device == device);
-        self.clients.all().filter(is_on_it).map(|it| self.tiers.ram.fetch_rate(self.now, it)).sum()
+        let mut load = Load::default();
+        self.clients
+            .all()
+            .filter(is_on_it)
+            .for_each(|it| self.tiers.ram.add_load(self.now, it, &mut load));
+        load
     }
 
     fn is_headed_for(&self, file: FileSerial, offset: u64) -> bool {

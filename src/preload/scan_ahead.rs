@@ -19,6 +19,8 @@ use crate::threads::{Workers, wait};
 /// How far ahead of the scan to go.
 const FOLDERS: usize = 12;
 const FILES: usize = 16;
+/// Subtitles, artwork and the like, between one video and the next.
+const SIDECARS: usize = 8;
 const THREADS: usize = FOLDERS + FILES;
 /// Nothing is asked for twice within this time.
 const REPEAT: Duration = Duration::from_secs(3);
@@ -78,10 +80,30 @@ impl ScanAhead {
     }
 
     pub fn probed(self: &Arc<Self>, file: &Path, ends: Ends) {
-        let direction = self.state.lock().scan.probed(self.pipeline.cache.clock.now(), file, ends);
-        if let Some(direction) = direction {
-            self.run(file.into(), move |this, file| _ = this.probe_after(file, direction));
-        }
+        let scan = self.state.lock().scan.probed(self.pipeline.cache.clock.now(), file, ends);
+        let Some((direction, [first, second])) = scan else { return };
+        self.run(file.into(), move |this, file| {
+            // A scan of new files alone must not have their old neighbours' disks woken.
+            if this.are_neighbours(&first, &second) && this.are_neighbours(&second, file) {
+                this.probe_after(file, direction);
+            }
+        });
+    }
+
+    /// Whether two files have only their sidecars between them, or are in folders side by side.
+    fn are_neighbours(&self, one: &Path, other: &Path) -> bool {
+        let distance = |one: &Path, other: &Path| {
+            let folder = one.parent().filter(|&it| Some(it) == other.parent())?;
+            let listing =
+                self.walker.last_listing(&self.walker.find(folder, Trust::Cache).ok()?)?;
+            let place = |it: &Path| {
+                listing.entries.partition_point(|entry| Some(&*entry.name) < it.file_name())
+            };
+            Some(place(one).abs_diff(place(other)))
+        };
+        let folders = || distance(one.parent()?, other.parent()?);
+        distance(one, other)
+            .map_or_else(|| folders().is_some_and(|it| it <= 2), |it| it <= SIDECARS)
     }
 
     fn run(self: &Arc<Self>, path: PathBuf, job: impl FnOnce(&Arc<Self>, &Path) + Send + 'static) {

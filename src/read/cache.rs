@@ -9,7 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::peers::Peers;
 use super::state::{Failures, State};
-use crate::buffer::Arena;
+use crate::buffer::{Arena, Backer};
 use crate::catalog::title_of;
 use crate::clock::Clock;
 use crate::policy::disks::joined;
@@ -26,6 +26,7 @@ pub(crate) struct Cache {
     pub geometry: Geometry,
     pub clock: Clock,
     pub(super) arena: Arc<Arena>,
+    pub(super) backer: Backer,
     /// Frames outside the RAM tier, for reads of the SSD that are not to disturb it.
     pub(super) spare_frames: ArrayQueue<Arc<Arena>>,
     state: Mutex<State>,
@@ -56,6 +57,7 @@ impl Cache {
             peers,
             geometry: settings.geometry,
             clock,
+            backer: Backer::new(Arc::clone(&arena)),
             arena,
             spare_frames: ArrayQueue::new(SPARE_FRAMES),
             state,

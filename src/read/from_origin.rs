@@ -38,7 +38,8 @@ impl Owner for NoOwner {
 
 pub(super) fn start(context: Arc<impl Context>, source: Arc<Source>, batch: Batch) {
     let Batch { requests, ticket, handle } = batch;
-    Load { context, requests, source, ticket, handle, repairs: 0 }.attempt();
+    Load { context, requests, source, ticket, handle, is_further: handle > 0, repairs: 0 }
+        .attempt();
 }
 
 /// Tries again for a request that has met this outage.
@@ -46,7 +47,7 @@ pub(super) fn retry(context: &Arc<impl Context>, request: Request, cause: Error)
     let (context, source) = (Arc::clone(context), request.task.source().cloned());
     let (source, requests) =
         (source.expect("only an open file is asked of the origin"), smallvec![request]);
-    Load { context, requests, source, ticket: None, handle: 0, repairs: 0 }
+    Load { context, requests, source, ticket: None, handle: 0, is_further: false, repairs: 0 }
         .repair(Obstacle::Outage(cause));
 }
 
@@ -57,6 +58,8 @@ struct Load<C> {
     /// Until the dispatcher has been told that the device is free, or a fetch is to tell it.
     ticket: Option<Ticket>,
     handle: u8,
+    /// Whether it was first meant for a further handle.
+    is_further: bool,
     repairs: u8,
 }
 
@@ -90,13 +93,17 @@ impl<C: Context> Load<C> {
         let is_detached = source.is_detached();
         if file.is_adrift() && !is_detached {
             return self.repair(Obstacle::NewStamp(Instant::now()));
-        } else if is_detached {
-            self.handle = 0;
+        } else if source.address().is_bound {
+            // A stripe would take a stream past pages that no other can reach.
+            if self.is_further && !self.requests[0].address.is_bound {
+                return self.turn_back();
+            }
+            self.handle = file.handle_before(self.bytes().start);
         }
         let Some(handle) = file.handle(self.handle) else {
             return self.blocking(move |it| {
-                let handle = file.open_handle(it.handle).map_or(0, |()| it.handle);
-                Self { handle, ..it }.attempt();
+                it.source.has_lost_a_handle.fetch_or(file.open_handle(it.handle).is_err());
+                it.attempt();
             });
         };
         let page = |it: &Request| Box::new(arena_of(&*context, it).fill(it.frame)) as PageBuffer;
@@ -132,6 +139,12 @@ impl<C: Context> Load<C> {
 
     fn fetched(self, (file, is_detached): (Arc<OriginFile>, bool), result: Result<Fetched>) {
         self.source.first_byte.give_up();
+        let is_whole = |it: Fetched| self.bytes().start + it.len as u64 == self.bytes().end;
+        if self.handle > 0 && !result.is_ok_and(is_whole) {
+            file.give_up_handle(self.handle);
+            self.source.has_lost_a_handle.store(true);
+            return self.turn_back();
+        }
         match result {
             Ok(Fetched { len, stamp, read_at }) => {
                 let end = self.bytes().start + len as u64;
@@ -140,14 +153,17 @@ impl<C: Context> Load<C> {
                         self.source.checks.at.store(read_at);
                         self.succeed_until(end);
                     }
-                    // A further handle may be of another file, so the first reads them again.
-                    false if end == self.bytes().end && self.handle == 0 => {
+                    // A further handle may be of another file, so the first reads them again. But rclone's
+                    // first is no surer, and the check of a stray read holds for both.
+                    false
+                        if end == self.bytes().end
+                            && (self.handle == 0 || file.filesystem.reads_by_path()) =>
+                    {
                         self.blocking(move |it| it.verify(&file, read_at))
                     }
                     false => self.repair(Obstacle::NewStamp(read_at)),
                 }
             }
-            Err(_) if self.handle > 0 => Self { handle: 0, ..self }.attempt(),
             Err(Error::Origin(libc::EINVAL)) if file.is_direct() => {
                 self.repair(Obstacle::DirectIoRefused);
             }
@@ -157,6 +173,11 @@ impl<C: Context> Load<C> {
             Err(error @ Error::Origin(libc::ESTALE)) => self.repair(Obstacle::Outage(error)),
             Err(error) => self.fail(error, false),
         }
+    }
+
+    fn turn_back(self) {
+        self.context.ended(self.requests.into_iter().map(|it| (it, Outcome::TurnedBack)));
+        self.ticket.into_iter().for_each(|ticket| _ = self.context.landed(ticket, false, &[]));
     }
 
     fn repair(self, obstacle: Obstacle) {

@@ -12,7 +12,7 @@ use super::cache::Cache;
 use super::context::Context;
 use super::peers::Peers;
 use super::readers::Readers;
-use super::request::{Outcome, Request};
+use super::request::{Destination, Outcome, Request};
 use super::source::{Handle, Owner, Reply, Source};
 use super::state::State;
 use super::waiting::{Parked, ReadId};
@@ -142,7 +142,11 @@ impl Pipeline {
                 return;
             }
             let answered = MutexGuard::unlocked(&mut state, || {
+                let requests = batches.iter().flat_map(|batch| &batch.requests);
+                let for_ram = requests.filter(|it| matches!(it.task.destination, Destination::Ram));
+                let last = for_ram.map(|it| it.frame).max_by_key(|frame| frame.0);
                 batches.into_iter().for_each(|batch| load::start(self, batch));
+                last.into_iter().for_each(|frame| self.cache.backer.fills(frame));
                 Vec::from_iter(finished.into_iter().map(|(read, result)| self.answer(read, result)))
             });
             for (handle, source, read, claim) in answered {

@@ -16,7 +16,7 @@ use super::source::Source;
 use crate::buffer::Arena;
 use crate::catalog::title_of;
 use crate::error::{Error, Result};
-use crate::policy::dispatch::{DEFERENCE, PreloadId, Priority};
+use crate::policy::dispatch::{DEFERENCE, LONG, PreloadId, Priority};
 use crate::policy::ssd::CacheKey;
 use crate::policy::{Frame, Route};
 use crate::ssd::SECTOR;
@@ -83,7 +83,7 @@ impl<'a, P: Iterator<Item = Range<u64>>> Prefetch<'a, P> {
             self.window.push_back((page, frame, arrival.expect("the origin has every page")));
         }
         let Some((page, frame, arrival)) = self.window.pop_front() else { return Ok(None) };
-        let detour = if self.pipeline.peers().is_some() { PEERS_WAIT } else { DEFERENCE };
+        let detour = if self.pipeline.peers().is_some() { PEERS_WAIT } else { DEFERENCE + LONG };
         let (started, limit) =
             (Instant::now(), self.pipeline.origin().timeout.saturating_add(detour));
         let loaded = loop {

@@ -69,6 +69,8 @@ pub(super) enum Outcome {
     Loaded(Loaded),
     /// The SSD or the peer has not given it after all.
     Missed,
+    /// It was meant for a further handle, which cannot be had. It goes round again if anyone waits.
+    TurnedBack,
     /// The origin has failed, after giving so many bytes.
     Failed(Error, u64),
 }

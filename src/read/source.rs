@@ -102,6 +102,8 @@ pub(crate) struct Source {
     pub(super) may_be_arriving: bool,
     /// It changes only under the pipeline's lock.
     pub(super) played: AtomicCell<PlayedBytes>,
+    /// A further handle of its file has failed, so no more are tried.
+    pub(super) has_lost_a_handle: AtomicCell<bool>,
     phase: AtomicCell<Phase>,
     serial: FileSerial,
     /// That of its last descriptor.
@@ -186,6 +188,7 @@ impl Source {
             first_byte: FirstByte::default(),
             may_be_arriving,
             played: AtomicCell::default(),
+            has_lost_a_handle: AtomicCell::new(false),
             phase: AtomicCell::new(Phase::Steady),
             serial: FileSerial(NEXT_SERIAL.fetch_add(1, Relaxed)),
             device: AtomicCell::new(Device::UNKNOWN),
@@ -284,7 +287,8 @@ impl Source {
     }
 
     pub(super) fn address(&self) -> Address {
-        Address { device: self.device.load(), file: self.serial }
+        let is_bound = self.has_lost_a_handle.load() || self.is_detached();
+        Address { device: self.device.load(), file: self.serial, is_bound }
     }
 
     /// A reader waits for a page that may have landed, and not been confirmed.

@@ -209,7 +209,11 @@ impl State {
                 self.reroute(now, request, if has_peer { Route::Peer } else { Route::Origin });
                 return None;
             }
-            Outcome::Missed => Err(Error::Stale),
+            Outcome::TurnedBack if !is_for_ram || self.waiting.is_waited_for(frame) => {
+                self.reroute(now, request, Route::Origin);
+                return None;
+            }
+            Outcome::Missed | Outcome::TurnedBack => Err(Error::Stale),
             Outcome::Failed(error, bytes) => {
                 traffic.count_fetched(route, bytes);
                 if is_for_ram && error.is_outage() {
@@ -229,7 +233,7 @@ impl State {
             self.failures.outage = None;
             self.tiers.ram.set_origin_latency(self.dispatcher.latency());
         } else if result.is_err() {
-            self.tiers.ram.fetch_again_later(frame);
+            self.tiers.ram.fetch_again_later(frame, true);
         }
         self.tiers.loaded(frame, route, result.is_ok_and(|it| !it.has_blanks));
         self.waiting.wake(frame, result.map(drop));
@@ -247,7 +251,7 @@ impl State {
 
     fn reroute(&mut self, now: Moment, mut request: Request, route: Route) {
         self.dispatcher.ended(now, &request, false);
-        request.route = route;
+        (request.route, request.address) = (route, request.task.address());
         self.dispatcher.submit(request);
     }
 

@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use fuser::{
     Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
@@ -171,7 +171,7 @@ impl Filesystem for Mirror {
         let Some(file) = file.filter(|_| !self.refuses("read", flags)) else {
             return reply.error(Errno::EINVAL);
         };
-        let conditions = self.link.conditions();
+        let (conditions, asked_at) = (self.link.conditions(), Instant::now());
         let end = file.metadata().map_or(0, |file| file.len());
         let end = conditions.end_at.map_or(end, |limit| limit.0.min(end));
         let most = conditions.short_reads.map_or(u64::MAX, |most| most.0);
@@ -180,7 +180,10 @@ impl Filesystem for Mirror {
         let mut data = vec![0; len as usize];
         let read = file.read_at(&mut data, offset).map(|read| data.truncate(read));
         self.call(
-            ("read", Some(Read { file: ino.0, handle: fh.0, bytes: offset..offset + len })),
+            (
+                "read",
+                Some(Read { file: ino.0, handle: fh.0, bytes: offset..offset + len, asked_at }),
+            ),
             move |_| Ok(read.map(|()| data)?),
             |data| match data {
                 Ok(data) => reply.data(&data),

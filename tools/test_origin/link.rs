@@ -22,6 +22,8 @@ pub struct Read {
     pub file: u64,
     pub handle: u64,
     pub bytes: Range<u64>,
+    /// Getting the bytes from the folder has taken since then, which is part of its time.
+    pub asked_at: Instant,
 }
 
 struct Call {
@@ -72,7 +74,8 @@ impl Link {
     pub fn set(&self, conditions: Conditions) {
         let mut state = self.0.0.lock();
         state.conditions = conditions;
-        for call in std::mem::take(&mut state.held) {
+        for mut call in std::mem::take(&mut state.held) {
+            call.read.iter_mut().for_each(|read| read.asked_at = Instant::now());
             state.send(call);
         }
         self.0.1.notify_one();
@@ -148,8 +151,8 @@ impl State {
         }
         let (costs, now) = (self.conditions.costs.costs(), Instant::now().max(self.awake_at));
         let due = match call.read.as_ref().filter(|it| !it.bytes.is_empty()) {
-            Some(Read { file, handle, bytes }) => {
-                let since_start = now - self.started;
+            Some(Read { file, handle, bytes, asked_at }) => {
+                let since_start = self.awake_at.max(*asked_at) - self.started;
                 self.started
                     + self.model.read((&costs, since_start), (*file, *handle), bytes.clone())
             }

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::order::{Fill, Order};
 use super::preloads::Preloads;
-use super::request::{Asker, Demand, Device, FileSerial, Request, Terms};
+use super::request::{Asker, Demand, Device, FileSerial, Load, Request, Terms};
 use crate::policy::costs::Profile;
 use crate::policy::tiers::Route;
 
@@ -66,7 +66,7 @@ impl<T, D: Demand<T>> Fill for Batcher<'_, T, D> {
         })
     }
 
-    fn load(&self) -> f64 {
+    fn load(&self) -> Load {
         self.demand.load(self.device)
     }
 

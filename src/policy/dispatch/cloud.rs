@@ -107,9 +107,10 @@ impl<F: Fill> File<'_, F> {
         let offset = candidate.bytes.start;
         let leading = self.handles.iter().filter(|it| self.leads_to(it, offset));
         match leading.max_by_key(|it| it.position).copied() {
-            Some(handle) if self.is_idle(&handle) && !self.must_yield(&handle) => self
+            Some(handle) if self.is_idle(&handle) && !self.must_yield(&handle, candidate) => self
                 .read(handle, handle.position, candidate, offset)
                 .or_else(|| self.read(handle, offset, candidate, 0)),
+            Some(_) if candidate.is_bound => None,
             Some(_) => self.stripe(candidate),
             None => {
                 let handle = self.spare().or_else(|| self.shared())?;
@@ -140,10 +141,11 @@ impl<F: Fill> File<'_, F> {
         own.any(|it| self.leads_to(handle, it.bytes.start))
     }
 
-    /// Whether it has had its turn, and another reader of the file waits who can get no handle.
-    fn must_yield(&self, handle: &Handle) -> bool {
+    /// Whether it has had its turn, and as needy a reader of the file waits who can get no handle.
+    fn must_yield(&self, handle: &Handle, own: &Candidate) -> bool {
         let is_left_out = |it: &Candidate| {
             (it.file, matches!(it.asker, Asker::Miss(_))) == (handle.file, true)
+                && it.urgency <= own.urgency
                 && !self.handles.iter().any(|handle| self.leads_to(handle, it.bytes.start))
         };
         handle.taken >= TURN_BYTES && self.candidates.iter().any(is_left_out)
@@ -193,7 +195,7 @@ impl<F: Fill> File<'_, F> {
             let is_behind = wanted.start.checked_sub(it.position).is_some_and(|it| it < 8 * stripe);
             self.is_idle(it) && !self.is_wanted(it) && is_behind
         };
-        // The first handle alone can go on with a file that has lost its name, and only forwards.
+        // The first handle takes no stripe, since it cannot be given up if the jump fails.
         let mut spent = idle.iter().chain(self.handles.iter().filter(is_spent));
         let handle = spent.find(|it| it.number > 0).copied().or_else(|| self.unopened())?;
         self.read(handle, start, candidate, 0)

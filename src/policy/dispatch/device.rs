@@ -15,7 +15,8 @@ use crate::units::MIB;
 
 /// A disk that is silent for this long may be one of several, and asleep.
 const DISK_SILENCE: Duration = Duration::from_millis(400);
-/// One read of a run takes about this long, which is what a seek may have to wait for.
+/// One read of a run takes about this long, which is what a seek may have to wait for. It is of whole
+/// MiB, since FUSE and NFS cut it into those.
 const READ_SECONDS: f64 = 0.016;
 const READ_BYTES: std::ops::RangeInclusive<u64> = MIB..=4 * MIB;
 /// Each page of a read is an entry of its vector, and the kernel takes 1,024.
@@ -56,7 +57,11 @@ impl Queue {
 
     /// How much longer than usual a preload's page has to wait for readers.
     pub fn crowding(&self) -> Duration {
-        if self.profile().kind == OriginKind::Disk { self.disk.round() } else { Duration::ZERO }
+        if self.profile().kind == OriginKind::Disk {
+            self.disk.round().min(LONG)
+        } else {
+            Duration::ZERO
+        }
     }
 
     pub fn readers_reads(&self) -> impl Iterator<Item = &Read> {
@@ -85,7 +90,9 @@ impl Queue {
     ) -> Option<Option<bool>> {
         let (is_answering, profile, page_bytes) =
             (self.pass_stuck(now), self.profile(), self.page_bytes);
-        let read_bytes = ((profile.speed * READ_SECONDS) as u64)
+        let read_bytes = ((profile.speed * READ_SECONDS) as u64 + MIB / 2)
+            .div_euclid(MIB)
+            .saturating_mul(MIB)
             .clamp(*READ_BYTES.start(), *READ_BYTES.end())
             .min(MOST_PAGES_A_READ * page_bytes);
         let read_bytes =

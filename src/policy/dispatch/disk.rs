@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use super::LONG;
 use super::order::{Candidate, Fill, Order, Scene};
-use super::request::{Asker, FileSerial, Window};
+use super::request::{Asker, FileSerial, Load, Window};
 use crate::policy::costs::Profile;
 use crate::policy::ids::Moment;
 use crate::policy::pace::{USUAL_RATE, Urgency};
@@ -20,6 +20,8 @@ use crate::units::MIB;
 
 /// Runs are this much longer than the load needs, so that buffers grow.
 const MARGIN: f64 = 1.6;
+/// One run in so many begins with single pages though nobody waits for it, so that seeks are timed.
+const TIMED_RUNS: u32 = 8;
 /// In seeks' worth of bytes: a run that yields to a waiting viewer alone, and one that yields to all.
 const SHORT_RUN: u64 = 2;
 const LONG_RUN: u64 = 10;
@@ -34,11 +36,13 @@ struct Run {
     position: u64,
     taken: u64,
     asker: Asker,
+    begins_small: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Disk {
     runs: Vec<Run>,
+    begun: u32,
     least_run: u64,
     summed_at: Option<Moment>,
     /// When it last began a run that no deadline called for.
@@ -63,7 +67,9 @@ impl Disk {
     fn sum_up(&mut self, scene: &Scene, fill: &impl Fill) {
         if self.summed_at.is_none_or(|at| scene.now.since(at) >= LOAD_INTERVAL) {
             let profile = &scene.profile;
-            let busy = (fill.load() / (profile.speed * f64::from(profile.width))).min(0.99);
+            let Load { bytes_a_second, newcomers } = fill.load();
+            let load = bytes_a_second + f64::from(newcomers) * USUAL_RATE;
+            let busy = (load / (profile.speed * f64::from(profile.width))).min(0.99);
             let needed = profile.jump_bytes() as f64 * busy / (1.0 - busy);
             self.least_run = ((MARGIN * needed) as u64).min(long_run(profile));
             self.summed_at = Some(scene.now);
@@ -105,10 +111,15 @@ impl Disk {
             equals.sort_by_key(is_own);
         }
         candidates.iter().find_map(|first| {
-            let order = earliest_beside(first, candidates).order(scene.page_bytes);
+            let earliest = earliest_beside(first, candidates);
+            let begins_small =
+                matches!(earliest.asker, Asker::Miss(_)) || self.begun.is_multiple_of(TIMED_RUNS);
+            let order =
+                earliest.order(if begins_small { scene.page_bytes } else { scene.read_bytes });
             let (file, position) = (order.file, fill.fill(&order)?);
             let taken = position - order.bytes.start;
-            self.runs.push(Run { file, position, taken, asker: order.asker });
+            self.runs.push(Run { file, position, taken, asker: order.asker, begins_small });
+            self.begun = self.begun.wrapping_add(1);
             if !matches!(first.urgency, Urgency::Dry(_)) {
                 self.had_time_at = scene.now;
             }
@@ -166,9 +177,10 @@ impl Disk {
                 rival => own.urgency <= rival && own.urgency != Urgency::NOW,
             },
         };
+        let len = if run.begins_small { scene.next_read(run.taken) } else { scene.read_bytes };
         goes_on.then(|| Order {
             file: run.file,
-            bytes: run.position..run.position + scene.next_read(run.taken),
+            bytes: run.position..run.position + len,
             asker: own.map_or(run.asker, |it| it.asker),
             unearned_end: run.position + owed,
             handle: 0,

@@ -22,8 +22,8 @@ pub(crate) use cloud::MOST_HANDLES;
 pub(crate) use depth::Depth;
 pub(crate) use preloads::DEFERENCE;
 pub(crate) use request::{
-    Address, Asker, Batch, Demand, Device, FileSerial, Lack, PreloadId, Priority, Request, Terms,
-    Ticket, Window,
+    Address, Asker, Batch, Demand, Device, FileSerial, Lack, Load, PreloadId, Priority, Request,
+    Terms, Ticket, Window,
 };
 
 use super::costs::{Costs, OriginKind, Profile};
@@ -224,9 +224,8 @@ impl<T> Dispatcher<T> {
         demand: &mut impl Demand<T>,
     ) -> Option<Batch<T>> {
         let own = self.queues[device].device;
-        let on_device = |lack: &Lack| {
-            Some(Candidate::of(lack, lack.address.filter(|it| it.device == own)?.file))
-        };
+        let on_device =
+            |lack: &Lack| Some(Candidate::of(lack, lack.address.filter(|it| it.device == own)?));
         let mut candidates = Vec::from_iter(lacks.iter().filter_map(on_device));
         self.add_preloads(now, device, &mut candidates);
         let Self { queues, demanded, preloads, .. } = self;
@@ -269,7 +268,13 @@ impl<T> Dispatcher<T> {
             {
                 let (urgency, asker) = (Urgency::Overdue, Asker::Preload(id));
                 let urgency = if is_busy { urgency } else { Urgency::Bulk };
-                candidates.push(Candidate { urgency, file: address.file, bytes, asker });
+                candidates.push(Candidate {
+                    urgency,
+                    file: address.file,
+                    bytes,
+                    asker,
+                    is_bound: false,
+                });
             }
         }
     }

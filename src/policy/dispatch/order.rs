@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::request::{Asker, FileSerial, Lack};
+use super::request::{Address, Asker, FileSerial, Lack, Load};
 use crate::policy::costs::Profile;
 use crate::policy::ids::Moment;
 use crate::policy::pace::Urgency;
@@ -14,11 +14,12 @@ pub(super) struct Candidate {
     pub file: FileSerial,
     pub bytes: Range<u64>,
     pub asker: Asker,
+    pub is_bound: bool,
 }
 
 impl Candidate {
-    pub fn of(lack: &Lack, file: FileSerial) -> Self {
-        Self { urgency: lack.urgency, file, bytes: lack.bytes.clone(), asker: lack.asker }
+    pub fn of(lack: &Lack, Address { file, is_bound, .. }: Address) -> Self {
+        Self { urgency: lack.urgency, file, bytes: lack.bytes.clone(), asker: lack.asker, is_bound }
     }
 
     /// For no more than `len` from its start.
@@ -85,7 +86,6 @@ impl Scene<'_> {
 pub(super) trait Fill {
     /// Returns where the read ends, or `None` if its first page cannot be had.
     fn fill(&mut self, order: &Order) -> Option<u64>;
-    /// The bytes a second that are being played from the device.
-    fn load(&self) -> f64;
+    fn load(&self) -> Load;
     fn is_headed_for(&self, file: FileSerial, offset: u64) -> bool;
 }

@@ -42,11 +42,13 @@ pub(crate) struct FileSerial(pub u64);
 pub(crate) struct Address {
     pub device: &'static Device,
     pub file: FileSerial,
+    /// Whether it can only be read on, through the handles that it has.
+    pub is_bound: bool,
 }
 
 impl Default for Address {
     fn default() -> Self {
-        Self { device: Device::UNKNOWN, file: FileSerial::default() }
+        Self { device: Device::UNKNOWN, file: FileSerial::default(), is_bound: false }
     }
 }
 
@@ -157,8 +159,7 @@ pub(crate) trait Demand<T> {
         terms: Option<Terms>,
     ) -> Option<Request<T>>;
 
-    /// The bytes a second that are being played from a device.
-    fn load(&self, device: &Device) -> f64;
+    fn load(&self, device: &Device) -> Load;
 
     /// Whether a stream will go on in this file from about here.
     fn is_headed_for(&self, file: FileSerial, offset: u64) -> bool;
@@ -171,4 +172,13 @@ pub(crate) struct Window {
     pub least_bytes: u64,
     /// For one that never pauses.
     pub bulk_bytes: u64,
+}
+
+/// What is being played from a device.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Load {
+    /// By the viewers whose rates are known.
+    pub bytes_a_second: f64,
+    /// The other streams that play on.
+    pub newcomers: u32,
 }

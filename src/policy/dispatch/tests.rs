@@ -26,7 +26,7 @@ struct Readers {
 impl Readers {
     fn request(&self, frame: u32, priority: Priority, route: Route) -> Request<()> {
         let (start, file) = (u64::from(frame % FILE) * PAGE, FileSerial((frame / FILE).into()));
-        let address = Address { device: self.device, file };
+        let address = Address { device: self.device, file, is_bound: false };
         Request {
             bytes: start..start + PAGE,
             frame: Frame(frame),
@@ -64,8 +64,8 @@ impl Demand<()> for Readers {
         Some(next)
     }
 
-    fn load(&self, _: &Device) -> f64 {
-        0.0
+    fn load(&self, _: &Device) -> Load {
+        Load::default()
     }
 
     fn is_headed_for(&self, _: FileSerial, _: u64) -> bool {

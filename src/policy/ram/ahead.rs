@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::{Ram, Visit};
-use crate::policy::dispatch::{Terms, Window};
+use crate::policy::dispatch::{self, Terms, Window};
 use crate::policy::ids::{Frame, Moment, PageIndex, Reader, StreamId, Title};
 use crate::policy::stream::{Bounds, Reach, Wanted};
 use crate::units::MIB;
@@ -120,18 +120,21 @@ impl Ram {
     }
 
     /// The frame is about to lose its page, which a buffer may have passed.
-    pub(crate) fn fetch_again_later(&mut self, frame: Frame) {
+    pub(crate) fn fetch_again_later(&mut self, frame: Frame, has_failed: bool) {
         let (title, index) = (self.frames[frame].title, self.frames[frame].index);
         if !self.frames.is_discarded(frame) && self.titles[title].is_buffered {
-            self.tracker.lost(title, index, self.geometry);
+            self.tracker.lost((title, index), self.geometry, has_failed);
         }
     }
 
-    /// The bytes a second that the reader plays, if it has been fetching them.
-    pub(crate) fn fetch_rate(&self, now: Moment, reader: Reader) -> f64 {
-        let stream = self.tracker.stream_of(reader).map(|it| it.1);
-        let stream = stream.filter(|it| it.fetched_at.is_some_and(|at| now.since(at) < AT_REST));
-        stream.map_or(0.0, |it| it.rate())
+    /// Adds what the reader plays, if it has been fetching that.
+    pub(crate) fn add_load(&self, now: Moment, reader: Reader, load: &mut dispatch::Load) {
+        if let Some((_, stream)) = self.tracker.stream_of(reader)
+            && stream.fetched_at.is_some_and(|at| now.since(at) < AT_REST)
+        {
+            load.bytes_a_second += stream.rate().unwrap_or(0.0);
+            load.newcomers += u32::from(stream.rate().is_none() && stream.plays_on());
+        }
     }
 
     /// Whether the reader's next fetch may be from here.

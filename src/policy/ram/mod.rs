@@ -416,7 +416,7 @@ impl Ram {
         let frame_of = |id, index| self.titles[id].pages.get(index).expect("a managed page");
         if let Some(victim) = self.frames.victim(now, frame_of) {
             let owner = self.frames[victim].title;
-            self.fetch_again_later(victim);
+            self.fetch_again_later(victim, false);
             self.discard(victim);
             if owner != id {
                 self.forget_if_unused(owner);

@@ -19,6 +19,8 @@ const EARNINGS: u64 = 4;
 const RATE_SPAN: Duration = Duration::from_secs(30);
 /// A run that has had to wait within this time is starved.
 const STARVED: Duration = Duration::from_secs(2);
+/// A page that has failed may be a bad sector, each try of which holds its disk for seconds.
+const RETRY: Duration = Duration::from_secs(10);
 
 /// What bounds a buffer, in bytes.
 #[derive(Clone, Copy, Debug)]
@@ -38,14 +40,24 @@ pub(super) struct Buffer {
     paused: Duration,
     read_at: Moment,
     waited_at: Option<Moment>,
+    failed_at: Option<Moment>,
     rate_bytes: f64,
     rate_since: Moment,
 }
 
 impl Buffer {
     pub fn new(now: Moment) -> Self {
-        let (pages, limit, paused, waited_at, rate_bytes) = Default::default();
-        Self { pages, limit, paused, read_at: now, waited_at, rate_bytes, rate_since: now }
+        let (pages, limit, paused, waited_at, failed_at, rate_bytes) = Default::default();
+        Self {
+            pages,
+            limit,
+            paused,
+            read_at: now,
+            waited_at,
+            failed_at,
+            rate_bytes,
+            rate_since: now,
+        }
     }
 
     pub fn read(&mut self, now: Moment, bytes: u64) {
@@ -87,9 +99,15 @@ impl Buffer {
         let last = bounds.geometry.page_from(bounds.title);
         self.limit = PageIndex(first.0 + bounds.geometry.page_at(bounds.most).0).min(last);
         self.pages.start = self.pages.start.max(first);
-        if !self.pages.is_empty() || self.pages.start.0 < first.0 + low {
+        let is_resting = self.failed_at.is_some_and(|at| self.read_at.since(at) < RETRY);
+        if !self.pages.is_empty() || self.pages.start.0 < first.0 + low && !is_resting {
             self.pages.end = PageIndex(first.0 + high).min(last);
         }
+    }
+
+    pub fn go_back_to(&mut self, index: PageIndex, has_failed: bool) {
+        self.pages = index..index;
+        self.failed_at = has_failed.then_some(self.read_at).or(self.failed_at);
     }
 
     /// It takes no more pages until its next plan.

@@ -78,9 +78,14 @@ impl Tracker {
     }
 
     /// A page of this title has been evicted, or its fetch has failed.
-    pub fn lost(&mut self, title: TitleId, index: PageIndex, pages: Geometry) {
+    pub fn lost(
+        &mut self,
+        (title, index): (TitleId, PageIndex),
+        pages: Geometry,
+        has_failed: bool,
+    ) {
         for &id in self.by_title.get(title).into_iter().flatten() {
-            self.streams[id].lacks_again(index, pages);
+            self.streams[id].lacks_again(index, pages, has_failed);
         }
     }
 

@@ -7,7 +7,6 @@ use smallvec::SmallVec;
 use super::buffer::Bounds;
 use super::cursor::{Cursor, Horizon};
 use crate::policy::ids::{Geometry, Moment, PageIndex, Reader, TitleId};
-use crate::policy::pace::USUAL_RATE;
 use crate::units::{KIB, MIB};
 
 /// An MP4 player alternates between two offsets, and threads may share a handle.
@@ -158,13 +157,13 @@ impl Stream {
     }
 
     /// Whether it is more than a reader that hops about.
-    fn plays_on(&self) -> bool {
+    pub fn plays_on(&self) -> bool {
         self.cursors.len() == 1 || self.cursors[0].has_played_on()
     }
 
-    /// The bytes that it plays in a second, or is taken to.
-    pub fn rate(&self) -> f64 {
-        self.cursors[0].buffer.rate().unwrap_or(if self.plays_on() { USUAL_RATE } else { 0.0 })
+    /// The bytes that it plays in a second, if it is a viewer's.
+    pub fn rate(&self) -> Option<f64> {
+        self.cursors[0].buffer.rate()
     }
 
     /// `None` if it does not want the page. One that `is_unearned` need only be on its way.
@@ -195,11 +194,11 @@ impl Stream {
         self.cursors.iter_mut().for_each(|it| it.buffer.stop());
     }
 
-    /// Its buffers stop at this page if they have passed it, and take it up again at their next plan.
-    pub fn lacks_again(&mut self, index: PageIndex, pages: Geometry) {
+    /// Its buffers stop at this page if they have passed it, and take it up again later.
+    pub fn lacks_again(&mut self, index: PageIndex, pages: Geometry, has_failed: bool) {
         for Cursor { span, buffer, .. } in &mut self.cursors {
             if (pages.page_from(span.end)..=buffer.pages.start).contains(&index) {
-                buffer.pages = index..index;
+                buffer.go_back_to(index, has_failed);
             }
         }
     }

@@ -211,7 +211,7 @@ impl Machine<'_> {
 }
 
 fn address_of(player: &Player) -> Address {
-    Address { device: &DEVICE, file: FileSerial(player.cache_key.name.0) }
+    Address { device: &DEVICE, file: FileSerial(player.cache_key.name.0), is_bound: false }
 }
 
 impl Clients for &[Player] {
