@@ -5,6 +5,8 @@
 //! last. That is only a suspicion. It is tested by reading in order, one page at a time, where a jump
 //! and a page in order can be compared with nothing in the way.
 
+mod overlap;
+mod tally;
 mod width;
 
 use std::collections::VecDeque;
@@ -15,6 +17,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::ids::Moment;
+use overlap::Overlap;
 use width::Widths;
 
 /// A jump that costs less than this is no seek. The fastest disks take 4 ms.
@@ -121,7 +124,9 @@ pub(crate) struct Timing {
     pub took: Duration,
     /// The part of that since the read before it landed.
     pub took_after_last: Duration,
-    /// How many reads the device had meanwhile, on average and with this one.
+    /// Whether it has been queued with another read of its run.
+    pub is_overlapped: bool,
+    /// How many runs, or on a share reads, the device had meanwhile, on average and with this one.
     pub at_once: f64,
 }
 
@@ -173,6 +178,7 @@ pub(crate) struct Costs {
     queued: Contrast,
     quickest: Duration,
     widths: Widths,
+    overlap: Overlap,
     respite: (Moment, Duration),
     jumps_in_a_row: u8,
     is_timed: bool,
@@ -187,6 +193,7 @@ impl Costs {
             queued: Contrast::default(),
             quickest: Duration::MAX,
             widths: Widths::new(profile.width),
+            overlap: Overlap::default(),
             respite: (Moment::default(), FIRST_RESPITE),
             jumps_in_a_row: 0,
             is_timed: false,
@@ -207,13 +214,19 @@ impl Costs {
         self.widths.to_use(now)
     }
 
+    /// Whether a disk's run is to have its next read queued.
+    pub fn overlaps(&self, now: Moment) -> bool {
+        self.profile.kind == OriginKind::Disk && self.width(now) == 1 && self.overlap.is_on(now)
+    }
+
     /// Whether it needs more single pages in order to be timed.
     pub fn is_on_trial(&self) -> bool {
         !self.is_fixed && self.alone.in_order.firm(0.5).is_none()
     }
 
     pub fn record(&mut self, now: Moment, timing: Timing) {
-        let Timing { bytes, is_one_page, is_jump, took, took_after_last, at_once } = timing;
+        let Timing { bytes, is_one_page, is_jump, took, took_after_last, is_overlapped, at_once } =
+            timing;
         let kind = self.profile.kind;
         if took_after_last >= LONGEST_TIMED {
             return;
@@ -221,10 +234,14 @@ impl Costs {
         if kind == OriginKind::Share {
             self.widths.record_bytes(now, 1.0, bytes, took_after_last);
         } else if !is_jump {
+            let took = if is_overlapped { took_after_last } else { took };
             self.widths.record_bytes(now, at_once, bytes, took);
+            if at_once < 1.01 && !is_one_page {
+                self.overlap.record(now, is_overlapped, bytes, took);
+            }
         }
         self.jumps_in_a_row = if is_jump { self.jumps_in_a_row.saturating_add(1) } else { 0 };
-        if is_one_page {
+        if is_one_page && !is_overlapped {
             self.quickest = self.quickest.min(took);
             if at_once < 1.01 || kind == OriginKind::Cloud {
                 self.alone.push(is_jump, took);

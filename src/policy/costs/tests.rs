@@ -9,7 +9,15 @@ fn millis(time: f64) -> Duration {
 
 fn page(is_jump: bool, took: f64, at_once: f64) -> Timing {
     let took = millis(took);
-    Timing { bytes: PAGE, is_one_page: true, is_jump, took, took_after_last: took, at_once }
+    Timing {
+        bytes: PAGE,
+        is_one_page: true,
+        is_jump,
+        took,
+        took_after_last: took,
+        is_overlapped: false,
+        at_once,
+    }
 }
 
 fn feed(costs: &mut Costs, seconds: u64, times: usize, timings: &[Timing]) -> OriginKind {
@@ -72,5 +80,21 @@ fn a_second_run_at_once_stays_only_if_it_helps_and_is_tried_again_later() {
         feed(costs, 0, 40, &[page(false, each_of_two, 2.0)]);
         assert_eq!(usize::from(costs.profile().width), best);
         assert_eq!([width(costs, 1), width(costs, 61)], [2 * best - 1, best + 1]);
+    }
+}
+
+#[test]
+fn reads_overlap_unless_the_origin_mixes_their_pieces() {
+    for (overlapped, helps) in [(7.0, true), (100.0, false)] {
+        let (costs, now) = (&mut Costs::new(Profile::usual(Disk), true), Moment::default());
+        let read = |took, at_once| Timing {
+            bytes: 4 * PAGE,
+            is_one_page: false,
+            ..page(false, took, at_once)
+        };
+        feed(costs, 0, 40, &[read(8.5, 1.0), read(40.0, 2.0)]);
+        assert!(costs.overlaps(now));
+        feed(costs, 0, 50, &[Timing { is_overlapped: true, ..read(overlapped, 1.0) }]);
+        assert_eq!(costs.overlaps(now), helps);
     }
 }

@@ -3,35 +3,17 @@
 
 use std::time::Duration;
 
+use super::tally::Tally;
 use crate::policy::ids::Moment;
 
 const WIDEST: usize = 8;
 /// One more run must add this share of what a run gives.
 const WORTHWHILE: f64 = 0.25;
-/// A speed counts once it has been measured for this long, in seconds of all reads together. Trying
-/// a width that a lone disk cannot take loses it about half as much.
-const ENOUGH: f64 = 0.3;
-/// It is an average over about this long.
-const SPAN: f64 = 3.0;
 /// One more than the best is tried again after this.
 const RETRIAL: Duration = Duration::from_secs(60);
 
-#[derive(Clone, Copy, Default)]
-struct Tally {
-    bytes: f64,
-    seconds: f64,
-    at: Moment,
-}
-
-impl Tally {
-    /// That of one run.
-    fn speed(&self) -> Option<f64> {
-        (self.seconds >= ENOUGH).then(|| self.bytes / self.seconds)
-    }
-}
-
 pub(super) struct Widths {
-    /// By the number of runs at once, less one.
+    /// The speed of one run, by the number at once less one.
     tallies: [Tally; WIDEST],
     best: usize,
 }
@@ -48,10 +30,7 @@ impl Widths {
         let Some(tally) = self.tallies.get_mut(width.max(1) - 1).filter(|_| is_clear) else {
             return;
         };
-        let kept =
-            if now.since(tally.at) >= RETRIAL { 0.0 } else { (SPAN / tally.seconds).min(1.0) };
-        let seconds = tally.seconds * kept + took.as_secs_f64();
-        *tally = Tally { bytes: tally.bytes * kept + bytes as f64, seconds, at: now };
+        tally.add((now, RETRIAL), bytes, took);
         if self.helps(self.best + 1) == Some(true) {
             self.best += 1;
         } else if self.helps(self.best) == Some(false) {
@@ -75,7 +54,7 @@ impl Widths {
     }
 
     pub fn to_use(&self, now: Moment) -> usize {
-        let is_untried = |it: &Tally| it.speed().is_none() || now.since(it.at) >= RETRIAL;
+        let is_untried = |it: &Tally| it.is_untried(now, RETRIAL);
         let is_measured = self.tallies[self.best - 1].speed().is_some();
         self.best + usize::from(is_measured && self.tallies.get(self.best).is_some_and(is_untried))
     }

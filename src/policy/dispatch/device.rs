@@ -90,15 +90,19 @@ impl Queue {
     ) -> Option<Option<bool>> {
         let (is_answering, profile, page_bytes) =
             (self.pass_stuck(now), self.profile(), self.page_bytes);
+        let overlaps = self.costs.overlaps(now);
         let read_bytes = ((profile.speed * READ_SECONDS) as u64 + MIB / 2)
             .div_euclid(MIB)
             .saturating_mul(MIB)
-            .clamp(*READ_BYTES.start(), *READ_BYTES.end())
+            .clamp(
+                *READ_BYTES.start(),
+                if overlaps { *READ_BYTES.start() } else { *READ_BYTES.end() },
+            )
             .min(MOST_PAGES_A_READ * page_bytes);
         let read_bytes =
             if self.costs.is_on_trial() { page_bytes } else { read_bytes.max(page_bytes) };
         let (width, reads) = (self.costs.width(now), &self.reads[..]);
-        let scene = &Scene { now, profile, width, page_bytes, read_bytes, reads };
+        let scene = &Scene { now, profile, width, overlaps, page_bytes, read_bytes, reads };
         if profile.kind != OriginKind::Share && !is_answering {
             candidates.retain(|it| !matches!(it.asker, Asker::Stream { .. }));
         }
@@ -119,7 +123,9 @@ impl Queue {
     }
 
     fn advance(&mut self, now: Moment) -> f64 {
-        let moving = self.reads.iter().filter(|it| !it.is_passed).count();
+        let moving = || self.reads.iter().filter(|it| !it.is_passed);
+        let moving =
+            moving().count() - moving().filter(|it| it.is_overlapped).count().saturating_sub(1);
         self.work = (self.work.0 + moving as f64 * now.since(self.work.1).as_secs_f64(), now);
         self.work.0
     }
@@ -132,6 +138,12 @@ impl Queue {
             _ => self.readers_reads().count(),
         };
         let (work_before, since, is_passed) = (self.advance(now), now, false);
+        let mut is_overlapped = false;
+        if self.profile().kind == OriginKind::Disk {
+            for before in self.reads.iter_mut().filter(|it| it.file == file && !it.is_passed) {
+                (before.is_overlapped, is_overlapped) = (true, true);
+            }
+        }
         let read = Read {
             serial,
             file,
@@ -142,6 +154,7 @@ impl Queue {
             is_jump,
             behind,
             work_before,
+            is_overlapped,
             is_passed,
         };
         self.reads.push(read);
@@ -165,6 +178,7 @@ impl Queue {
                 is_jump: read.is_jump.unwrap_or(!is_in_order),
                 took,
                 took_after_last: last.map_or(took, |it| took.min(now.since(it.0))),
+                is_overlapped: read.is_overlapped,
                 at_once: (work - read.work_before) / took.as_secs_f64(),
             };
             self.costs.record(now, timing);

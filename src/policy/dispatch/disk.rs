@@ -27,6 +27,8 @@ const SHORT_RUN: u64 = 2;
 const LONG_RUN: u64 = 10;
 /// A viewer is served this long before it runs dry, since its pace is only a guess.
 const SLACK: Duration = Duration::from_millis(750);
+/// Two reads that are made closer together than this may reach the disk in either order.
+const HEAD_START: Duration = Duration::from_millis(2);
 /// The load is summed up no more often than this.
 const LOAD_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -84,7 +86,7 @@ impl Disk {
         fill: &mut impl Fill,
     ) -> Option<bool> {
         if scene.moving().count() >= scene.width {
-            return None;
+            return self.queue_next(scene, candidates, fill);
         }
         let is_busy = |file| scene.moving().any(|read| read.file == file);
         candidates.retain(|it| !is_busy(it.file));
@@ -95,14 +97,10 @@ impl Disk {
         self.rank(scene, candidates);
         let mut ended = None;
         while let Some(slot) = self.runs.iter().position(|run| !is_busy(run.file)) {
-            let mut run = self.runs.swap_remove(slot);
-            if let Some(order) = self.continuation(scene, &run, candidates)
-                && let Some(end) = fill.fill(&order)
-            {
-                (run.taken, run.position) = (run.taken + end - run.position, end);
-                self.runs.push(Run { asker: order.asker, ..run });
+            if self.go_on(scene, slot, candidates, fill).is_some() {
                 return Some(false);
             }
+            let run = self.runs.swap_remove(slot);
             ended = Some((run.file, run.position));
         }
         // A run that has had its turn goes behind its equals.
@@ -125,6 +123,38 @@ impl Disk {
             }
             Some(ended != Some((file, order.bytes.start)))
         })
+    }
+
+    fn go_on(
+        &mut self,
+        scene: &Scene,
+        slot: usize,
+        candidates: &[Candidate],
+        fill: &mut impl Fill,
+    ) -> Option<()> {
+        let order = self.continuation(scene, &self.runs[slot], candidates)?;
+        let (end, run) = (fill.fill(&order)?, &mut self.runs[slot]);
+        (run.taken, run.position, run.asker) = (run.taken + end - run.position, end, order.asker);
+        Some(())
+    }
+
+    /// Queues a run's next read behind the one that the disk is serving.
+    fn queue_next(
+        &mut self,
+        scene: &Scene,
+        candidates: &mut [Candidate],
+        fill: &mut impl Fill,
+    ) -> Option<bool> {
+        let [read] = scene.reads else { return None };
+        let is_under_way = scene.now.since(read.since) >= HEAD_START && !read.is_passed;
+        (scene.overlaps && is_under_way && read.bytes.end - read.bytes.start > scene.page_bytes)
+            .then_some(())?;
+        let slot = self
+            .runs
+            .iter()
+            .position(|it| (it.file, it.position) == (read.file, read.bytes.end))?;
+        self.rank(scene, candidates);
+        self.go_on(scene, slot, candidates, fill).map(|()| false)
     }
 
     /// Sorts them. A viewer counts as running dry if it, or one after it, could not wait for a run more.

@@ -54,6 +54,8 @@ pub(super) struct Read {
     pub behind: usize,
     /// The device's seconds of reads when it started.
     pub work_before: f64,
+    /// Whether the disk has had it together with another of its run.
+    pub is_overlapped: bool,
     /// Whether others have stopped waiting for it.
     pub is_passed: bool,
 }
@@ -64,6 +66,8 @@ pub(super) struct Scene<'a> {
     pub profile: Profile,
     /// How many runs it may have under way.
     pub width: usize,
+    /// Whether a run may have its next read queued.
+    pub overlaps: bool,
     pub page_bytes: u64,
     /// The most for one read of a run.
     pub read_bytes: u64,
