@@ -40,6 +40,8 @@ impl Ram {
         let arena = f64::from(self.frames.count()) * self.geometry.page_bytes() as f64;
         let share =
             arena * self.frames.replacement.room_for_buffers() / self.tracker.playing() as f64;
+        // A copier's speed is not worth all that the arena holds for others.
+        let window = Window { bulk_bytes: window.bulk_bytes.min((arena / 4.0) as u64), ..window };
         let most = self.read_ahead.0.min(share as u64);
         let bounds = Bounds { geometry: self.geometry, title: visit.title.size.0, most, window };
         self.titles[visit.id].is_buffered |= self.tracker.plan_buffer(visit.stream, bounds);
