@@ -89,10 +89,10 @@ fn stale_names_in_a_known_folder_bring_on_one_listing() {
     let sandbox = Sandbox::new();
     (0..20).for_each(|n| _ = sandbox.film(&n.to_string(), 1));
     let origin = sandbox.slow_origin("");
-    let mount = origin.mount("--ttl 200ms");
+    let mount = origin.mount("--ttl 2s");
     count(mount.point());
     let listings = origin.count("readdir");
-    std::thread::sleep(std::time::Duration::from_millis(300));
+    std::thread::sleep(std::time::Duration::from_millis(2200));
     (0..3).for_each(|n| assert_eq!(fs::metadata(mount.path(n.to_string())).unwrap().len(), 1));
     eventually("a listing", || origin.count("readdir") > listings);
 }

@@ -7,7 +7,7 @@ use super::anticipate::Anticipator;
 use super::balance::Balancer;
 use super::fill::Filler;
 use super::pins::Pins;
-use super::scan_ahead::ScanAhead;
+use super::scan_ahead::{LEAST_TTL, ScanAhead};
 use super::sharing::Sharing;
 use super::upkeep::Upkeep;
 use crate::config::Config;
@@ -64,12 +64,17 @@ impl Preload {
             pipeline.clone(),
         );
         let scans = Arc::new(scans);
-        fs.folders.listed.listen(&scans, |scans, folder| scans.listed(folder));
-        fs.names
-            .looked_up
-            .listen(&scans, |scans, (folder, entries)| scans.looked_up(folder, *entries));
-        if config.read_ahead.0 > 0 {
-            pipeline.readers.probed.listen(&scans, |scans, (file, ends)| scans.probed(file, *ends));
+        if config.ttl.is_none_or(|ttl| ttl >= LEAST_TTL) {
+            fs.folders.listed.listen(&scans, |scans, folder| scans.listed(folder));
+            fs.names
+                .looked_up
+                .listen(&scans, |scans, (folder, entries)| scans.looked_up(folder, *entries));
+            if config.read_ahead.0 > 0 {
+                pipeline
+                    .readers
+                    .probed
+                    .listen(&scans, |scans, (file, ends)| scans.probed(file, *ends));
+            }
         }
 
         let (cache, epoch) = (pipeline.cache.clone(), config.placement_epoch.unwrap_or(DISK_EPOCH));

@@ -16,6 +16,8 @@ use crate::policy::scan::{Direction, Ends, Scan};
 use crate::read::{Pipeline, fetch_to_ram};
 use crate::threads::{Workers, wait};
 
+/// Under a shorter ttl, what was asked for ahead would have expired when the scan came to it.
+pub(super) const LEAST_TTL: Duration = Duration::from_secs(2);
 /// How far ahead of the scan to go.
 const FOLDERS: usize = 12;
 const FILES: usize = 16;
