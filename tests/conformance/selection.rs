@@ -10,6 +10,21 @@ use crate::trial::Trial;
 
 /// One origin of each kind, and the two inode modes of mergerfs that differ most.
 const SHORT_RUN: &str = "ext4 mergerfs mergerfs-hybrid-hash rclone-off sshfs nfs4 smb";
+/// What that has of the scenarios in the guest, where all of them take ten minutes.
+const SHORT_RUN_IN_GUEST: [&str; 12] = [
+    "append_then_read",
+    "case_made",
+    "copy_sets_size_first",
+    "deleted_while_open",
+    "ffmpeg",
+    "held_file_written",
+    "kept_over_restart",
+    "model_ttl_never",
+    "overwritten",
+    "same_number_in_subvolumes",
+    "touched",
+    "withdrawn",
+];
 
 fn variable(name: &str) -> Option<String> {
     env::var(name).ok().filter(|value| !value.is_empty())
@@ -38,7 +53,10 @@ pub fn trials() -> Vec<Trial> {
         .into_iter()
         .flat_map(|scenario| origins.iter().map(move |&origin| Trial { scenario, origin }))
         .filter(|trial| (trial.scenario.is_for)(trial.origin.kind));
-    let trials = Vec::from_iter(trials);
+    let is_short = ["CONFORMANCE_ORIGINS", "CONFORMANCE_SCENARIOS"].map(variable) == [None, None];
+    let trials = Vec::from_iter(trials.filter(|Trial { scenario, origin }| {
+        !is_short || !origin.kind.is_share() || SHORT_RUN_IN_GUEST.contains(&scenario.name)
+    }));
     assert!(!trials.is_empty(), "none of these scenarios is for any of these origins");
     trials
 }
