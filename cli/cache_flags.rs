@@ -66,6 +66,12 @@ pub struct CacheFlags {
     /// The most that is written to each SSD in any 24 hours, after its first fill [default: 20%]
     #[arg(long, value_name = "SIZE|PERCENT|unlimited", allow_hyphen_values = true)]
     pub write_budget: Option<WriteBudget>,
+    /// Store nothing of the episodes that follow the one that plays
+    #[arg(long)]
+    no_next_episode: bool,
+    /// Store only what has been read, warmed or pinned
+    #[arg(long)]
+    no_store_ahead: bool,
 }
 
 impl CacheFlags {
@@ -76,6 +82,8 @@ impl CacheFlags {
 
     pub fn config(&self, cache_dirs: &[CacheDir]) -> Config {
         let mut config = self.ram.config();
+        config.fetches_next_episode = !self.no_next_episode;
+        config.stores_ahead = !self.no_store_ahead;
         let mut ssds = cache_dirs.iter().map(|directory| {
             let mut ssd = SsdConfig::new(directory.path.clone());
             ssd.size = directory.size.or(self.cache_size);

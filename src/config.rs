@@ -39,6 +39,9 @@ pub struct Config {
     pub ram_policy: String,
     /// How long attributes, listings and absent names are trusted. `None` is forever.
     pub ttl: Option<Duration>,
+    /// Whether a title that is wholly on the SSD is trusted beyond the ttl for as long as it plays, so
+    /// that the origin can sleep. The default is no.
+    pub trusts_playing_titles: bool,
     /// How long a caller waits for the origin before it gets an error.
     pub origin_timeout: Duration,
     /// The SSD tier. The default is none.
@@ -50,8 +53,11 @@ pub struct Config {
     pub placement_epoch: Option<Duration>,
     /// The machines to share the cache with. The default is none.
     pub cluster: Option<ClusterConfig>,
-    /// Whether the head of the next episode is stored while one plays. The default is yes.
+    /// Whether the episodes that follow are stored while one plays: whole under the `predictive` policy,
+    /// and under any other the head of the next. The default is yes.
     pub fetches_next_episode: bool,
+    /// Whether anything is stored because a viewer is expected to want it. The default is yes.
+    pub stores_ahead: bool,
     /// A trace to add every read to. The default is none.
     pub recording: Option<Recording>,
     /// Whether users other than this process's are served. Their rights on what is cached are then
@@ -68,12 +74,14 @@ impl Default for Config {
             origin_kind: None,
             ram_policy: "abm".into(),
             ttl: Some(Duration::from_secs(10)),
+            trusts_playing_titles: false,
             origin_timeout: Duration::from_secs(30),
             ssd: None,
             more_ssds: Vec::new(),
             placement_epoch: None,
             cluster: None,
             fetches_next_episode: true,
+            stores_ahead: true,
             recording: None,
             serves_other_users: false,
         }

@@ -104,12 +104,10 @@ pub struct MountArgs {
     /// Let the kernel read wholly cached files directly, unchecked (needs root and Linux 6.9)
     #[arg(long, conflicts_with = "no_ssd")]
     pub passthrough: bool,
-    /// Do not store the head of the next episode while one plays
-    #[arg(long)]
-    no_next_episode: bool,
-    /// How long attributes, listings and absent names are trusted
-    #[arg(long, value_name = "DURATION|never", default_value = "10s", value_parser = ttl)]
-    ttl: Ttl,
+    /// How long attributes, listings and absent names are trusted [default: 10s, and a stored title
+    /// for as long as it plays]
+    #[arg(long, value_name = "DURATION|never", value_parser = ttl)]
+    ttl: Option<Ttl>,
     /// How long a reader waits for the origin before it gets an error
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = duration)]
     origin_timeout: Duration,
@@ -136,9 +134,9 @@ impl MountArgs {
         let mut config = self.cache.config(cache_dirs);
         config.placement_epoch = self.placement_epoch;
         config.cluster = self.cluster.config();
-        config.ttl = self.ttl.0;
+        config.ttl = self.ttl.map_or(config.ttl, |ttl| ttl.0);
+        config.trusts_playing_titles = self.ttl.is_none();
         config.serves_other_users = self.allow_other;
-        config.fetches_next_episode = !self.no_next_episode;
         config.origin_timeout = self.origin_timeout;
         config.recording = self.record_trace.clone().map(|path| {
             let mut recording = Recording::new(path);
@@ -196,6 +194,7 @@ mod tests {
         };
         let mut defaults = Config::default();
         defaults.ssd = Some(SsdConfig::new("c".into()));
+        defaults.trusts_playing_titles = true;
         assert_eq!(
             format!("{:?}", args.config(&[CacheDir::at("c".into())])),
             format!("{defaults:?}")
