@@ -362,6 +362,19 @@ impl Engine {
         Ok(self.0.preload.pins.unpin(paths)?)
     }
 
+    /// Takes titles that a media server expects to be played, likeliest first: each with its path in the
+    /// library, and the share of it, from 0 to 1, that has been played. It does not block. They are
+    /// stored as room and budget allow, and one that was suggested before causes no origin call.
+    pub fn suggest(&self, titles: &[(PathBuf, f64)]) {
+        self.0.preload.ahead.iter().for_each(|ahead| ahead.suggested(titles));
+    }
+
+    /// The folders of the library whose listings have been found changed since the last call. It does
+    /// not block, and never asks the origin.
+    pub fn take_changed_folders(&self) -> Vec<PathBuf> {
+        self.0.fs.changed_folders.take()
+    }
+
     /// What the engine has done and is doing. It never asks the origin.
     pub fn status(&self) -> Status {
         self.0.reporter.status()

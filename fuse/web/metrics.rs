@@ -86,6 +86,11 @@ pub fn of(status: &Status, mountpoint: &str) -> String {
         "The time for one page under a light load.",
         [(String::new(), origin.latency_seconds)],
     );
+    out.family(
+        "origin_left_alone_seconds_total",
+        "The time in which a disk that sleeps after 30 idle minutes could have slept.",
+        [(String::new(), origin.left_alone_seconds)],
+    );
     out.one("ram_size_bytes", "The size of the RAM tier.", ram.size_bytes);
     out.one("ram_used_bytes", "How much of it holds pages.", ram.used_bytes);
     out.one("waiting_reads", "Reads that wait for a fetch or a free page.", ram.waiting_reads);
@@ -124,6 +129,19 @@ pub fn of(status: &Status, mountpoint: &str) -> String {
             "budget_first_fill_bytes",
             "What is left for the first fill.",
             ssd.budget.first_fill_bytes,
+        );
+    }
+    if let Some(ahead) = &status.ahead {
+        out.one("ahead_on", "Whether titles are stored ahead of viewers now.", (ahead.state == "on").into());
+        out.one("ahead_stored_bytes_total", "Bytes that were stored ahead.", ahead.stored_bytes);
+        out.one("ahead_watched_bytes_total", "The part that has been read.", ahead.watched_bytes);
+        out.one("ahead_wasted_bytes_total", "The part that was evicted unread.", ahead.wasted_bytes);
+        let held = |reason| ahead.titles.iter().filter(|it| it.reason == reason).map(|it| it.ssd_bytes).sum();
+        out.by(
+            "reason",
+            "ahead_bytes",
+            "What the SSD holds of the likeliest titles, by why they are expected.",
+            ["started", "follows", "arrived", "suggested"].map(|it| (it, held(it))),
         );
     }
     if !status.disks.is_empty() {

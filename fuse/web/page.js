@@ -13,13 +13,18 @@
  *   held_bytes: number, received_bytes: number, latency_seconds: number | null}} Peer
  * @typedef {{address: string, error: string | null, coordinator: string | null, sent_bytes: number,
  *   peers: Peer[]}} Cluster
- * @typedef {{path: string, state: string, away_cause: string | null, latency_seconds: number}} Origin
+ * @typedef {{path: string, state: string, away_cause: string | null, latency_seconds: number,
+ *   left_alone_hours_a_day: number}} Origin
+ * @typedef {{path: string, reason: string, chance: number, size_bytes: number,
+ *   ssd_bytes: number}} Guess
+ * @typedef {{state: string, stored_bytes: number, watched_bytes: number, wasted_bytes: number,
+ *   titles: Guess[]}} Ahead
  * @typedef {{path: string, size_bytes: number, user: string, program: string, offset: number,
  *   bytes_a_second: number, source: string}} Viewer
  * @typedef {{path: string, size_bytes: number, cached_bytes: number, ram_ranges: Run[],
  *   ssd_ranges: Run[]}} Title
  * @typedef {Served & {ram: Tier, ssd: Ssd | null, disks: Ssd[], cluster: Cluster | null,
- *   origin: Origin, viewers: Viewer[]}} Status
+ *   origin: Origin, ahead: Ahead | null, viewers: Viewer[]}} Status
  * @typedef {{mountpoint: string, status: Status, titles: Title[], history: Sample[]}} Snapshot
  */
 
@@ -28,6 +33,13 @@ const PATIENCE_MS = 10000;
 const MOST_VIEWERS = 100;
 /** @type {Record<string, string>} */
 const SOURCES = { ram: "RAM", ssd: "SSD", origin: "origin", passthrough: "SSD, direct" };
+/** @type {Record<string, string>} */
+const REASONS = {
+  started: "has been started",
+  follows: "follows one that was played",
+  arrived: "new in a show that is watched",
+  suggested: "named by the media server",
+};
 
 /** @type {(classes: string, ...children: (Node | string)[]) => HTMLElement} */
 const box = (classes, ...children) => {
@@ -89,6 +101,20 @@ const budgetCard = ({ daily_bytes: daily, spent_bytes: spent, first_fill_bytes: 
   return card("Daily budget", bytes(spent), fill, note);
 };
 
+/** @type {(origin: Origin) => HTMLElement} */
+const sleepCard = ({ left_alone_hours_a_day: hours }) =>
+  card("Origin left alone", `${hours.toFixed(1)} h`, pieces("ssd", [[0, hours]], 24), "a day");
+
+/** @type {(ahead: Ahead) => HTMLElement} */
+const aheadCard = ({ state, stored_bytes: all, watched_bytes: watched, wasted_bytes: wasted }) => {
+  const fill = [
+    ...pieces("ssd", [[0, watched]], all),
+    ...pieces("spent", [[watched, watched + wasted]], all),
+  ];
+  const note = `${percent(watched, all)} watched, ${percent(wasted, all)} wasted`;
+  return card("Stored ahead", bytes(all), fill, state === "busy" ? `${note}; paused` : note);
+};
+
 /** @type {(status: Status) => HTMLElement[]} */
 const cards = (status) => {
   const { requested_bytes: all, ram_hit_bytes: inRam, ram, ssd } = status;
@@ -103,9 +129,11 @@ const cards = (status) => {
     card("Hit ratio", percent(hits, all), fill, `of ${bytes(all)}`),
     tierCard("RAM", "ram", ram, ram.policy),
   ];
-  if (ssd === null) return always;
+  if (ssd === null) return [...always, sleepCard(status.origin)];
   const note = ssd.healthy ? `${bytes(ssd.pinned_bytes)} pinned` : "resting after a fault";
-  return [...always, tierCard("SSD", "ssd", ssd, note), budgetCard(ssd.budget)];
+  const stored = [tierCard("SSD", "ssd", ssd, note), budgetCard(ssd.budget)];
+  const ahead = status.ahead === null ? [] : [aheadCard(status.ahead)];
+  return [...always, ...stored, ...ahead, sleepCard(status.origin)];
 };
 
 /** @type {(viewer: Viewer) => HTMLElement} */
@@ -138,6 +166,12 @@ const titleRow = ({ path, size_bytes: size, cached_bytes, ram_ranges, ssd_ranges
 /** @type {(name: string, state: string, isBad: boolean, note: string) => HTMLElement} */
 const member = (name, state, isBad, note) =>
   box("member", box("", name), box(isBad ? "bad" : "", state), box("faint", note));
+
+/** @type {(guess: Guess) => HTMLElement} */
+const guessRow = ({ path, reason, chance, size_bytes: size, ssd_bytes: stored }) => {
+  const note = `${percent(stored, size)} of ${bytes(size)} stored, ${percent(chance, 1)} likely`;
+  return member(path, REASONS[reason] ?? reason, false, note);
+};
 
 /** @type {(disk: Ssd) => HTMLElement} */
 const diskRow = ({ directory, healthy, last_error, used_bytes, size_bytes, budget }) => {
@@ -217,6 +251,7 @@ const draw = ({ mountpoint, status, titles, history }) => {
   show("viewers", rows, "Nobody is playing anything.");
   const bars = titles.map((title) => titleRow(title, viewers));
   show("titles", bars, "Titles appear here as they are played.");
+  showIfAny("ahead", status.ahead?.titles.map(guessRow) ?? []);
   showIfAny("disks", status.disks.length > 1 ? status.disks.map(diskRow) : []);
   showIfAny("peers", status.cluster === null ? [] : clusterRows(status.cluster));
   document.getElementById("peer-key")?.toggleAttribute("hidden", status.cluster === null);

@@ -14,6 +14,7 @@ use crate::origin::{
     Attributes, Capacity, Credentials, Identity, Listed, PackedAttributes, Question,
 };
 use crate::policy::costs::Profile;
+use crate::policy::predict::Memory;
 use crate::ssd::MetadataKey;
 
 /// What an entry of the saved metadata is about.
@@ -23,6 +24,7 @@ pub(crate) enum About<'a> {
     Capacity,
     Moves,
     Devices,
+    Guesses,
     Listing(&'a Path),
     /// When the folder's entries were last invalidated.
     Invalidation(&'a Path),
@@ -47,6 +49,7 @@ impl About<'_> {
             Self::Capacity => MetadataKey::new(b"\0", b"capacity", 0),
             Self::Moves => MetadataKey::new(b"\0", b"moves", 1),
             Self::Devices => MetadataKey::new(b"\0", b"devices", 1),
+            Self::Guesses => MetadataKey::new(b"\0", b"guesses 1", 1),
             Self::Listing(folder) => {
                 MetadataKey::new(bytes(folder), b"/listing", 1 + depth(folder))
             }
@@ -205,7 +208,7 @@ macro_rules! plain_facts {
     )*};
 }
 
-plain_facts!(OriginEntry, super::Alias, Vec<(String, Profile)>);
+plain_facts!(OriginEntry, super::Alias, Vec<(String, Profile)>, Memory);
 
 #[cfg(test)]
 mod tests {
@@ -229,6 +232,7 @@ mod tests {
             survives_saving::<Capacity>(input);
             survives_saving::<Vec<(PathBuf, PathBuf)>>(input);
             survives_saving::<Vec<(String, Profile)>>(input);
+            survives_saving::<Memory>(input);
             survives_saving::<OriginEntry>(input);
             survives_saving::<crate::catalog::Alias>(input);
         });

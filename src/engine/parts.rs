@@ -103,7 +103,7 @@ impl Parts {
 
         let catalog = (root, CacheKeys::new(aliases, moves), config.ttl);
         let names = Names::new((path, identity), catalog, saved, (cache, hints));
-        let fs = Fs::new(names, (&origin, &pipeline), (&timer, &chores), config.serves_other_users);
+        let fs = Fs::new(names, (&origin, &pipeline), (&timer, &chores), config);
 
         let preload = Preload::new(config, (&origin, &pipeline, &fs), (&timer, &chores));
 
@@ -113,6 +113,7 @@ impl Parts {
             names: fs.names.clone(),
             pins: preload.pins.clone(),
             sharing: preload.sharing.clone(),
+            ahead: preload.ahead.clone(),
             ram_policy: config.ram_policy.clone(),
             left_out: left_out.iter().map(SsdStatus::left_out).collect(),
         };
@@ -135,6 +136,7 @@ impl Parts {
     pub fn close(&self) {
         self.pipeline.readers.recorder.iter().for_each(Recorder::close);
         self.fs.names.save_devices();
+        self.preload.ahead.iter().for_each(|ahead| ahead.close());
         self.pipeline.cache.close();
     }
 }

@@ -18,6 +18,9 @@ use crate::policy::change::Phase;
 use crate::policy::health::Patience;
 use crate::read::{Handle, Source};
 
+/// So soon after a title has stopped playing, the kernel asks about it again.
+const PLAYING_TTL: Duration = Duration::from_secs(1);
+
 pub(crate) struct Browser {
     pub(super) names: Arc<Names>,
     pub(super) calls: Arc<Calls>,
@@ -70,6 +73,9 @@ impl Browser {
         handle: Option<Handle>,
         done: impl FnOnce(Result<Entry>) + Send + 'static,
     ) {
+        if let Some(playing) = self.while_playing(inode) {
+            return done(Ok(playing));
+        }
         if let Some((handle, source)) =
             handle.and_then(|it| Some((it, self.judge.readers.source(it)?)))
         {
@@ -102,6 +108,21 @@ impl Browser {
                 current(catalog, inode)
             }));
         });
+    }
+
+    /// The attributes of a file that is left alone, if only their age speaks against them.
+    fn while_playing(&self, inode: Inode) -> Option<Entry> {
+        let Tables { catalog, files, .. } = &*self.names.lock();
+        let (node, known) = (catalog.nodes.get(inode).ok()?, current(catalog, inode).ok()?);
+        let is_left_alone = |(source, _): (&Arc<Source>, u32)| {
+            source.vouches_for(known.attributes.stamp()) && self.judge.leaves_alone(source)
+        };
+        let is_trusted = known.ttl.is_zero()
+            && node.editors == 0
+            && !catalog.follows(node)
+            && !catalog.nodes.is_invalidated(node, node.attributes.at)
+            && files.in_use(inode).map(is_left_alone).reduce(|a, b| a && b)?;
+        is_trusted.then_some(Entry { ttl: PLAYING_TTL, ..known })
     }
 
     /// Asks the origin for a node's attributes.

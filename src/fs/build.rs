@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::browse::Browser;
 use super::calls::Calls;
+use super::changed_folders::ChangedFolders;
 use super::changes::Changes;
 use super::compare::Comparer;
 use super::direct::DirectReads;
@@ -21,6 +22,7 @@ use super::rights::Rights;
 use super::settle::Settler;
 use super::walk::Walker;
 use super::write::Writes;
+use crate::config::Config;
 use crate::origin::Origin;
 use crate::read::Pipeline;
 use crate::threads::{Signal, Timer, Workers};
@@ -41,6 +43,7 @@ pub(crate) struct Fs {
     pub exports: Arc<Exports>,
     pub settler: Arc<Settler>,
     pub refresher: Arc<Refresher>,
+    pub changed_folders: Arc<ChangedFolders>,
     /// The pipeline does not keep it alive.
     _direct: Arc<DirectReads>,
 }
@@ -57,7 +60,7 @@ impl Fs {
         names: Names,
         (origin, pipeline): (&Arc<Origin>, &Arc<Pipeline>),
         (timer, chores): (&Arc<Timer>, &Workers),
-        serves_other_users: bool,
+        &Config { serves_other_users, trusts_playing_titles, .. }: &Config,
     ) -> Self {
         let (names, readers) = (Arc::new(names), &pipeline.readers);
         origin.health.identified.listen(&names, |names, identity| names.identified(identity));
@@ -66,7 +69,7 @@ impl Fs {
         let queries =
             Arc::new(Queries { names: names.clone(), calls: calls.clone(), serves_other_users });
         let handles = Arc::new(part!(Handles { names, origin, readers, timer }));
-        let judge = Arc::new(part!(Judge { names, calls, readers, handles }));
+        let judge = Arc::new(part!(Judge { names, calls, readers, handles, trusts_playing_titles }));
         let revalidator = Revalidator::new(judge.clone(), &changes, timer.clone());
         let comparer = Arc::new(part!(Comparer { names, judge, pipeline }));
         let browser = Arc::new(part!(Browser { names, calls, queries, judge }));
@@ -83,6 +86,7 @@ impl Fs {
             exports: Arc::new(part!(Exports { names, walker, chores })),
             settler: Settler::new(walker.clone(), timer.clone(), chores.clone()),
             refresher: Arc::new(part!(Refresher { walker, comparer })),
+            changed_folders: ChangedFolders::new(&names),
             names,
             calls,
             judge,

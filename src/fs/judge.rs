@@ -20,6 +20,7 @@ pub(crate) struct Judge {
     pub(super) calls: Arc<Calls>,
     pub(super) readers: Arc<Readers>,
     pub(super) handles: Arc<Handles>,
+    pub(super) trusts_playing_titles: bool,
 }
 
 impl Judge {
@@ -102,6 +103,16 @@ impl Judge {
             && !is_lasting(self.names.ttl)
             && source.phase() == Phase::Steady
             && matches!(source.file(), Ok(None))
+    }
+
+    /// Whether the ttl is no reason to look at it: it is being played, and the SSD has the rest. It
+    /// does not block.
+    pub(super) fn leaves_alone(&self, source: &Source) -> bool {
+        let (at, size) = (source.playing_at.load(), source.title.size.0);
+        self.trusts_playing_titles
+            && at > 0
+            && source.is_shareable()
+            && self.names.cache.ssd.missing(&source.cache_key, &((at - 1)..size)) == 0
     }
 
     /// If the node has been seen with another stamp, has its handles find out what that means.

@@ -123,6 +123,9 @@ impl Query for Entries {
         let saved = queries.saved_for(&tables, (folder, &at.path), &seen);
         let seen = if tables.catalog.is_barren { seen.expired() } else { seen };
         drop(tables);
+        if last.is_some_and(|last| last.differs_from(&seen.value)) {
+            queries.names.relisted.emit(&at.path);
+        }
         saved.inspect(|saved| saved.keep(About::Listing(&at.path), &at.attributes, &seen));
         learn_acls(queries, folder, || {});
         Ok(seen.value)

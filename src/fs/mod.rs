@@ -6,6 +6,7 @@
 mod browse;
 mod build;
 mod calls;
+mod changed_folders;
 mod changes;
 mod compare;
 mod direct;

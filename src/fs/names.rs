@@ -15,6 +15,7 @@ use crate::catalog::{
 };
 use crate::error::Result;
 use crate::origin::{Attributes, Identity, Location};
+use crate::policy::predict::Memory;
 use crate::policy::ssd::{CacheKey, Name, Version};
 use crate::read::{Cache, Source};
 use crate::threads::Signal;
@@ -34,6 +35,8 @@ pub(crate) struct Names {
     /// The origin is being asked for a name in this folder, whose last listing had so many. No lock is
     /// held.
     pub looked_up: Signal<(PathBuf, usize)>,
+    /// This folder's listing is not what it was. No lock is held.
+    pub relisted: Signal<PathBuf>,
     origin: PathBuf,
     hints: Hints,
     tables: Mutex<Tables>,
@@ -81,6 +84,7 @@ impl Names {
             ttl,
             unsettled,
             looked_up: Signal::default(),
+            relisted: Signal::default(),
             origin,
             hints,
             tables,
@@ -208,6 +212,15 @@ impl Names {
     /// Saves what is known of the origin's devices. It may wait for the SSD.
     pub fn save_devices(&self) {
         self.saved.iter().for_each(|saved| saved.keep_devices(&self.cache.devices()));
+    }
+
+    /// What the predictor had at its last saving. It may wait for the SSD.
+    pub fn saved_guesses(&self) -> Memory {
+        self.saved.as_ref().and_then(|saved| saved.guesses()).unwrap_or_default()
+    }
+
+    pub fn save_guesses(&self, memory: &Memory) {
+        self.saved.iter().for_each(|saved| saved.keep_guesses(memory));
     }
 
     /// Takes in what calls have shown of the origin's own folder.

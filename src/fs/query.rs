@@ -10,7 +10,7 @@ use super::names::Names;
 use super::saved::SavedMetadata;
 use super::tables::Tables;
 use crate::catalog::{Catalog, Inode, Known, Seen};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::origin::Location;
 use crate::policy::health::Patience;
 use crate::threads::wait;
@@ -18,6 +18,8 @@ use crate::threads::wait;
 /// Whose word will do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Trust {
+    /// Whatever was last known. The origin is not asked.
+    Memory,
     Cache,
     /// The origin's server alone.
     Server,
@@ -84,6 +86,10 @@ impl Queries {
         known: Option<Known<Q::Value>>,
         done: impl FnOnce(Result<Seen<Q::Value>>) + Send + 'static,
     ) {
+        if trust == Trust::Memory {
+            let last = |it: Known<_>| if it.is_fresh { it.seen } else { it.seen.expired() };
+            return done(known.map(last).ok_or(Error::Away));
+        }
         let known_at = known.as_ref().map(|known| known.seen.at);
         let last = match known.filter(|_| trust == Trust::Cache) {
             Some(Known { seen, is_fresh: true }) => return done(Ok(seen)),

@@ -82,7 +82,8 @@ impl Revalidator {
             // A recording changes all the time, and its readers look for themselves at its end.
             let is_invalid = catalog.nodes.is_invalidated(node, at)
                 && (source.phase() != Phase::Grown || at.elapsed() >= pause);
-            let is_expiring = names.ttl.is_some_and(|ttl| at.elapsed() + 2 * pause >= ttl);
+            let is_expiring = names.ttl.is_some_and(|ttl| at.elapsed() + 2 * pause >= ttl)
+                && !self.judge.leaves_alone(source);
             node.editors == 0
                 && (is_invalid || is_expiring || source.checks.stability.lock().has_settled(now))
         };
@@ -112,6 +113,7 @@ impl Revalidator {
         self.workers.run_with(&self.judge, move |judge| {
             let Some(source) = source.upgrade() else { return };
             let (started, health) = (Instant::now(), &judge.calls.origin.health);
+            judge.calls.origin.note_call();
             if let Err(error) = job(judge, &source) {
                 // It is tried again when it is next due, and a reader meets any fault by itself.
                 source.checks.at.store(started);

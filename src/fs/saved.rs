@@ -16,6 +16,7 @@ use crate::catalog::{Alias, Seen, folded, stamp_of};
 use crate::origin::{ACL, Attributes, Capacity, Identity, Question};
 use crate::policy::costs::Profile;
 use crate::policy::dispatch::{Basis, DeviceReport};
+use crate::policy::predict::Memory;
 use crate::policy::ssd::Name;
 use crate::ssd::{Array, MetadataEntry, Tier};
 use crate::threads::{TakeOnce, Timer, Workers};
@@ -225,6 +226,14 @@ impl SavedMetadata {
         if is_news {
             self.write(About::Devices, &kept, self.wall(Instant::now()));
         }
+    }
+
+    pub(super) fn guesses(&self) -> Option<Memory> {
+        self.read(About::Guesses).map(|it| it.0)
+    }
+
+    pub(super) fn keep_guesses(&self, memory: &Memory) {
+        self.write(About::Guesses, memory, self.wall(Instant::now()));
     }
 
     fn write_everywhere(&self, about: About, value: Option<&impl Fact>) {

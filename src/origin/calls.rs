@@ -6,13 +6,15 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use crossbeam::atomic::AtomicCell;
+use parking_lot::Mutex;
 
 use super::descriptors::Descriptors;
 use super::health::HealthMonitor;
-use super::{Attributes, Fetcher, Identity, Tree, Watcher};
+use super::{Attributes, Fetch, Fetcher, Identity, Tree, Watcher};
 use crate::clock::Clock;
 use crate::error::{Error, Result};
 use crate::policy::health::{Patience, Scope};
+use crate::policy::sleep::{SPIN_DOWN, Sleep};
 use crate::threads::{Alarm, Signal, TakeOnce, Timer, Workers};
 
 /// Metadata calls in flight. On a hung origin each takes a thread with it.
@@ -65,6 +67,7 @@ pub(crate) struct Origin {
     pub descriptors: Descriptors,
     /// The tree's watcher has events. No lock is held.
     pub has_events: Signal,
+    sleep: Mutex<Sleep>,
     calls: Workers,
     /// For the calls that reads make, which must not crowd out lookups.
     checks: Workers,
@@ -105,6 +108,7 @@ impl Origin {
                 fetcher: Fetcher::best(),
                 descriptors: Descriptors::default(),
                 has_events: Signal::default(),
+                sleep: Mutex::new(Sleep::new(SPIN_DOWN)),
                 calls: Workers::new("origin-call", CALL_THREADS),
                 checks: Workers::new("origin-check", CALL_THREADS),
                 clock,
@@ -121,8 +125,26 @@ impl Origin {
         self.tree.root.mounting()
     }
 
+    /// Notes a call that is made without this type's help.
+    pub fn note_call(&self) {
+        self.sleep.lock().called(self.clock.now());
+    }
+
+    /// Since the start: the time in all, that in which a disk could have slept, and that since the last
+    /// call.
+    pub fn rest(&self) -> [Duration; 3] {
+        let (sleep, now) = (*self.sleep.lock(), self.clock.now());
+        [now.0, now.0.saturating_sub(sleep.awake(now)), sleep.idle(now)]
+    }
+
+    pub fn fetch(&self, fetch: Fetch) {
+        self.note_call();
+        self.fetcher.submit(fetch);
+    }
+
     /// Runs blocking work for a read, which keeps its own time limit.
     pub fn for_read(&self, work: impl FnOnce() + Send + 'static) {
+        self.note_call();
         self.checks.run(work);
     }
 
@@ -136,6 +158,7 @@ impl Origin {
     ) {
         let limit = self.health.lock().limit(self.clock.now(), (scope, patience), self.timeout);
         let Some(limit) = limit else { return done(Err(Error::TimedOut)) };
+        self.note_call();
         let (pulse, is_abandoned) = Default::default();
         let call = Arc::new(Call { started: Instant::now(), pulse, is_abandoned });
         let (done, late) = TakeOnce::pair(done);

@@ -1,5 +1,5 @@
 //! What a viewer will need soon: the origin awake when the stored head runs out, and the head of
-//! the next episode.
+//! the next episode where the SSD's policy takes no [guesses](super::predict).
 
 use std::ffi::OsStr;
 use std::ops::Range;
@@ -7,6 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::ids::Geometry;
+use super::predict::is_video;
 use super::ssd::{Needs, Pin};
 use crate::units::MIB;
 
@@ -20,11 +21,6 @@ const AWAKE: Duration = Duration::from_secs(30);
 const PLAYED_BYTES: u64 = 8 * MIB;
 /// Of the next episode. It plays for 13 s at 20 Mbit/s, and takes at most 1/32 of the cache.
 const HEAD_BYTES: u64 = 32 * MIB;
-
-const VIDEO_SUFFIXES: [&str; 22] = [
-    "3gp", "asf", "avi", "divx", "flv", "iso", "m2ts", "m4v", "mk3d", "mkv", "mov", "mp4", "mpeg",
-    "mpg", "mts", "mxf", "ogv", "rmvb", "ts", "vob", "webm", "wmv",
-];
 
 /// The bytes whose reading shows that the origin will be needed where they end.
 pub(crate) struct WakeZone(Option<Range<u64>>);
@@ -62,11 +58,6 @@ impl PlayedBytes {
         }
         is_due
     }
-}
-
-pub(crate) fn is_video(path: &Path) -> bool {
-    path.extension()
-        .is_some_and(|it| VIDEO_SUFFIXES.iter().any(|known| it.eq_ignore_ascii_case(known)))
 }
 
 pub(crate) fn is_episode(name: &OsStr) -> bool {

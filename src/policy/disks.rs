@@ -149,6 +149,12 @@ impl<S: SsdAccess> Disks<S> {
         length(&self.stored_runs(cache_key))
     }
 
+    /// How many of these bytes no disk has.
+    pub fn missing(&self, cache_key: &CacheKey, bytes: &Range<u64>) -> u64 {
+        let within = |run: &Range<u64>| run.end.min(bytes.end).saturating_sub(run.start.max(bytes.start));
+        bytes.end - bytes.start - self.stored_runs(cache_key).iter().map(within).sum::<u64>()
+    }
+
     /// Where the run that is stored from the title's start ends.
     pub fn stored_head(&self, cache_key: &CacheKey) -> u64 {
         self.stored_runs(cache_key).first().filter(|run| run.start == 0).map_or(0, |run| run.end)

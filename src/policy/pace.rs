@@ -102,8 +102,9 @@ pub(crate) struct ReadPace {
 }
 
 impl ReadPace {
-    pub fn read(&mut self, now: Moment, bytes: u64) {
-        let gap = self.pass(now);
+    /// Returns for how long the reader has neither read nor waited, unless this is its first read.
+    pub fn read(&mut self, now: Moment, bytes: u64) -> Option<Duration> {
+        let (is_first, gap) = (self.at.is_none(), self.pass(now));
         if self.waiting == 0 && gap >= PAUSE {
             self.excess = (self.excess - gap.as_secs_f64() * PAUSE_RATE).max(0.0);
             self.paused += gap;
@@ -113,6 +114,7 @@ impl ReadPace {
         if self.excess >= BULK_BYTES {
             (self.paused, self.has_been_bulk) = (Duration::ZERO, true);
         }
+        (!is_first).then_some(if self.waiting == 0 { gap } else { Duration::ZERO })
     }
 
     pub fn waits(&mut self) {

@@ -41,6 +41,7 @@ impl Anticipator {
                     self.chores.run_with(self, move |this| _ = this.store_next_head(&path));
                 }
             }
+            Anticipation::Viewing(..) => {}
         }
     }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::ahead::Ahead;
 use super::anticipate::Anticipator;
 use super::balance::Balancer;
 use super::fill::Filler;
@@ -23,6 +24,7 @@ pub(crate) struct Preload {
     pub pins: Arc<Pins>,
     pub upkeep: Upkeep,
     pub sharing: Option<Arc<Sharing>>,
+    pub ahead: Option<Arc<Ahead>>,
     _anticipator: Arc<Anticipator>,
     _balancer: Arc<Balancer>,
     _scan_ahead: Arc<ScanAhead>,
@@ -47,12 +49,22 @@ impl Preload {
             is_current.then(|| pins.opened(source));
         });
 
+        let ahead = config.stores_ahead.then(|| Ahead::new(&filler, timer, config.fetches_next_episode));
+        let ahead = ahead.flatten();
+        if let Some(ahead) = &ahead {
+            pipeline.readers.anticipated.listen(ahead, Ahead::hear);
+            fs.names.relisted.listen(ahead, |ahead, folder| ahead.changed(folder));
+            fs.settler.settled.listen(ahead, |ahead, folders| {
+                folders.iter().for_each(|folder| ahead.changed(folder))
+            });
+        }
+
         let anticipator = Arc::new(Anticipator {
             filler: filler.clone(),
             origin: origin.clone(),
             judge: fs.judge.clone(),
             chores: chores.clone(),
-            fetches_next_episode: config.fetches_next_episode,
+            fetches_next_episode: config.fetches_next_episode && config.stores_ahead && ahead.is_none(),
             may_wake_for_it: config.ttl.is_some(),
         });
         pipeline.readers.anticipated.listen(&anticipator, Anticipator::hear);
@@ -91,9 +103,17 @@ impl Preload {
                 .map(|it| Arc::new(Sharing::new(it, filler.clone()))),
             upkeep: Upkeep { filler, pins: pins.clone(), refresher: fs.refresher.clone() },
             pins,
+            ahead,
             _anticipator: anticipator,
             _balancer: balancer,
             _scan_ahead: scans,
         }
+    }
+}
+
+/// A batch must not go on after the engine.
+impl Drop for Preload {
+    fn drop(&mut self) {
+        self.ahead.iter().for_each(|ahead| ahead.close());
     }
 }

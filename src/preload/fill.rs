@@ -1,5 +1,6 @@
 //! Stores parts of files on the SSD on purpose. It blocks.
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
@@ -12,9 +13,9 @@ use super::targets::{Target, Targets};
 use crate::error::Error;
 use crate::fs::{Calls, Comparer, Fs, Names, Trust, Walker};
 use crate::origin::{OriginFile, Tree};
-use crate::policy::ssd::{Holder, Refusal, Sponsor};
+use crate::policy::ssd::{Holder, Refusal, Sponsor, Term};
 use crate::policy::targets::Purpose;
-use crate::read::{Pipeline, Prefetch, Source, may_be_arriving};
+use crate::read::{Pipeline, Prefetch, Source, may_be_arriving, read_cached};
 use crate::ssd::{Array, Tier};
 use crate::units::Bytes;
 
@@ -107,7 +108,55 @@ impl Filler {
         if target.needs(tier).missing == 0 {
             return Ok(0);
         }
-        let filled = self.try_to_fill(tier, target, stored);
+        self.noting_changes(target, self.try_to_fill(tier, target, stored))
+    }
+
+    /// Offers the disks these parts on a guess, until one is refused or `goes_on` says no. A page that
+    /// RAM has is taken from there.
+    pub fn guess(
+        &self,
+        (target, parts): (&Target, &[Range<u64>]),
+        term: Term,
+        goes_on: &dyn Fn() -> bool,
+    ) -> Result<(), Cause> {
+        let (Target { location, cache_key, .. }, started) = (target, Instant::now());
+        let (cache, whole) = (&self.pipeline.cache, 0..location.attributes.size);
+        let failed = |error| Cause::Origin(location.path.clone(), error);
+        let store = |page: Range<u64>, data: &[u8]| {
+            goes_on().then_some(()).ok_or(Cause::Cancelled)?;
+            let offer = |it: &Arc<Tier>| it.offer(cache_key, page.start, data, Sponsor::Guess(term));
+            let offered = cache.ssd.home(cache_key, &page).map_or(Ok(()), offer);
+            if self.names.is_written_since(location, started) {
+                return Err(failed(Error::Stale));
+            }
+            offered.map_err(|why| Cause::stopped(&Progress::default(), why))
+        };
+        let missing = || {
+            let pages = parts.iter().flat_map(|it| cache.geometry.pages(it));
+            let pages = pages.map(|page| cache.geometry.clip(page, &whole));
+            pages.filter(|page| cache.ssd.ask(|it, _| it.lacks(cache_key, page)).all(|it| it))
+        };
+        let store_all = || {
+            let source = self.open(target).map_err(failed)?;
+            cache.confirmed(cache_key);
+            let in_ram = cache.ram_runs(cache_key);
+            let in_ram = |page: &Range<u64>| in_ram.iter().any(|run| run.contains(&page.start));
+            for page in missing().filter(in_ram) {
+                let data = read_cached(&self.pipeline, cache_key, &page);
+                data.map_or(Ok(()), |data| store(page, &data))?;
+            }
+            let mut run = Prefetch::new(&self.pipeline, source, missing()).map_err(failed)?;
+            let mut take = |offset: u64, data: &[u8], has_blanks: bool| match has_blanks {
+                true => Ok(()),
+                false => store(offset..offset + data.len() as u64, data),
+            };
+            while run.next(&mut take).map_err(failed)?.transpose()?.is_some() {}
+            Ok(())
+        };
+        self.noting_changes(target, store_all())
+    }
+
+    fn noting_changes<T>(&self, target: &Target, filled: Result<T, Cause>) -> Result<T, Cause> {
         if let Err(Cause::Origin(_, Error::Stale)) = filled {
             self.pipeline.cache.purge(&target.cache_key);
             let folder = self.walker.find(folder_of(target), Trust::Cache);

@@ -1,10 +1,12 @@
 //! Pins, warming and predictions: this layer decides what to store, and the pipeline fetches it.
 
+mod ahead;
 mod anticipate;
 mod balance;
 mod build;
 mod fill;
 mod held_heads;
+mod library;
 mod pin_list;
 mod pins;
 mod placed;
@@ -13,7 +15,9 @@ mod scan_ahead;
 mod sharing;
 mod targets;
 mod upkeep;
+mod wishes;
 
+pub(crate) use ahead::Ahead;
 pub(crate) use build::Preload;
 pub(crate) use pins::Pins;
 pub(crate) use progress::Cause;

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::progress::Cause;
 use crate::policy::Geometry;
-use crate::policy::anticipate::is_video;
+use crate::policy::predict::is_video;
 use crate::policy::ssd::Pin;
 use crate::ssd::{Array, PinnedPath};
 

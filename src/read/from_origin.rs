@@ -112,10 +112,7 @@ impl<C: Context> Load<C> {
         let fetch = Fetch::new(Arc::clone(&file), bytes, pages, move |result| {
             self.fetched((file, is_detached), result)
         });
-        context
-            .origin()
-            .fetcher
-            .submit(fetch.through(handle).on_landing(landed).detached(is_detached));
+        context.origin().fetch(fetch.through(handle).on_landing(landed).detached(is_detached));
     }
 
     /// Frees the device, and has the pages confirmed at once unless nobody needs them for a while.

@@ -7,6 +7,7 @@ use super::meter::Meter;
 use super::source::Source;
 use crate::origin::Caller;
 use crate::policy::anticipate::WakeZone;
+use crate::policy::predict::Trickle;
 use crate::policy::scan::Ends;
 use crate::policy::{Moment, ReadPace};
 
@@ -17,6 +18,7 @@ pub(super) struct OpenHandle {
     /// It was opened [`Fresh`](crate::Caching::Fresh). Its first read shows that this has been done.
     pub drops_cache_above: bool,
     pub pace: ReadPace,
+    pub trickle: Trickle,
     pub meter: Meter,
     pub ends: Ends,
     pub opener: Option<Caller>,
@@ -36,13 +38,14 @@ impl OpenHandle {
     const MOST_UNSEEN: u8 = 15;
 
     pub fn new(source: Arc<Source>, wake_zone: WakeZone, drops_cache_above: bool) -> Self {
-        let (meter, ends, opener) = Default::default();
+        let (trickle, meter, ends, opener) = Default::default();
         let (reads_ssd_at_once, pace, timed_out, hops, unseen, last_end) = Default::default();
         Self {
             source,
             reads_ssd_at_once,
             drops_cache_above,
             pace,
+            trickle,
             meter,
             ends,
             opener,

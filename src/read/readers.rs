@@ -15,6 +15,7 @@ use crate::error::Error;
 use crate::origin::Caller;
 use crate::policy::anticipate::WakeZone;
 use crate::policy::change::Phase;
+use crate::policy::predict::Playback;
 use crate::policy::scan::Ends;
 use crate::policy::{Moment, Reader, Visit};
 use crate::recorder::Recorder;
@@ -27,6 +28,8 @@ pub(crate) enum Anticipation {
     /// The origin, from this offset on.
     Origin(Arc<Source>, u64),
     NextEpisode(Arc<Source>),
+    /// The rest of it, and what follows.
+    Viewing(Arc<Source>, Playback),
 }
 
 /// A handle that has read something, or whose file the kernel reads by itself.
@@ -207,8 +210,15 @@ impl Readers {
         let Some(open) = state.handles.get_mut(&handle) else { return };
         open.seen(visit.sequential);
         open.meter.tick(now);
-        open.pace.read(now, visit.bytes.end - visit.bytes.start);
-        let source = &open.source;
+        let idle = open.pace.read(now, visit.bytes.end - visit.bytes.start);
+        let (source, idle) = (&open.source, idle.map(|it| it.as_secs_f64()));
+        if !self.cache.ssd.is_empty() {
+            let playback = state.playbacks.read(now.seconds(), &source.cache_key, &visit.bytes, idle);
+            if open.trickle.read(now, visit.sequential) || playback.is_some() {
+                source.playing_at.store(visit.bytes.end);
+            }
+            playback.inspect(|&it| self.anticipated.emit(&Anticipation::Viewing(Arc::clone(source), it)));
+        }
         open.ends.read(&visit.bytes, source.title.size.0);
         state.tiers.ram.plan_buffer(visit, state.dispatcher.window(source.address().device));
         if let Some(trail) = visit.trail.take() {

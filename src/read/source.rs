@@ -98,6 +98,8 @@ pub(crate) struct Source {
     pub above: CacheAbove,
     pub checks: Checks,
     pub first_byte: FirstByte,
+    /// Where a player has come to. Zero if none has read it.
+    pub playing_at: AtomicCell<u64>,
     /// See [`may_be_arriving`](super::may_be_arriving).
     pub(super) may_be_arriving: bool,
     /// It changes only under the pipeline's lock.
@@ -186,6 +188,7 @@ impl Source {
                 repairing,
             },
             first_byte: FirstByte::default(),
+            playing_at: AtomicCell::new(0),
             may_be_arriving,
             played: AtomicCell::default(),
             has_lost_a_handle: AtomicCell::new(false),

@@ -16,6 +16,7 @@ use super::source::{Handle, Source};
 use super::waiting::{Parked, ReadId, Waiting};
 use crate::error::{Error, Result};
 use crate::policy::dispatch::{Dispatcher, Priority, Priors};
+use crate::policy::predict::Playbacks;
 use crate::policy::wants::{Client, Clients, Wants};
 use crate::policy::{Claim, Frame, Hits, Moment, Need, RamSettings, Reader, Route, Tiers, Visit};
 use crate::ssd::{Array, Tier};
@@ -45,6 +46,7 @@ pub(super) struct State {
     pub handles: FxHashMap<Handle, OpenHandle>,
     /// The titles that were last played and closed, newest first.
     pub played: VecDeque<(PathBuf, Known)>,
+    pub playbacks: Playbacks,
     pub failures: Failures,
     /// Set as the engine ends. No read waits from then on.
     pub stopped: bool,
@@ -103,10 +105,10 @@ impl State {
         ssd: Array,
         peers: Option<Arc<Peers>>,
     ) -> Self {
-        let (waiting, handles, played, failures, stopped) = Default::default();
+        let (waiting, handles, played, playbacks, failures, stopped) = Default::default();
         let (tiers, dispatcher) =
             (Tiers::new(settings, ssd), Dispatcher::new(settings.geometry, priors));
-        Self { tiers, dispatcher, waiting, handles, played, failures, stopped, peers }
+        Self { tiers, dispatcher, waiting, handles, played, playbacks, failures, stopped, peers }
     }
 
     pub fn source(&self, handle: Handle) -> Option<&Arc<Source>> {

@@ -109,7 +109,7 @@ impl Disk {
     pub fn start_counting(&self) {
         let mut policy = self.policy.borrow_mut();
         self.before.set((policy.budget.charged(), policy.budget.allowance()));
-        policy.refused = Default::default();
+        (policy.refused, policy.guessed) = Default::default();
     }
 
     /// Adds its own figures.

@@ -6,13 +6,16 @@
 
 mod belady;
 mod disk;
+mod library;
 mod live;
 mod origin;
 mod players;
 mod ring;
+mod starts;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -20,12 +23,14 @@ use serde::Serialize;
 use crate::config::Config;
 pub use crate::policy::network::Scheme;
 pub use crate::policy::placement::{Object, Placement, Problem, Site, TOLERANCE};
+pub use crate::policy::sleep::SPIN_DOWN;
 use crate::policy::ssd::PBC_STABILITY;
-use crate::policy::{Disks, Geometry, LOOP_THRESHOLD};
+use crate::policy::{Disks, Geometry, Moment, LOOP_THRESHOLD};
 pub use crate::recorder::{COLUMNS, write_row};
 use crate::units::Bytes;
 use belady::Belady;
 use disk::Disk;
+pub use library::{Library, LibraryFile};
 use live::Live;
 pub use origin::{DiskCosts, OriginCosts, OriginCounts, OriginModel, StreamCosts};
 pub use players::{Experience, Played, Scenario, Script};
@@ -67,12 +72,14 @@ pub struct Tuning {
     /// Whether the cache is as in a paper: every byte of either tier holds data, and no write
     /// goes to an index.
     pub is_ideal: bool,
+    /// The origin sleeps after so long with no read.
+    pub spin_down: Duration,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
         let (loop_threshold, stability) = (LOOP_THRESHOLD, PBC_STABILITY);
-        Self { loop_threshold, stability, uses_rhythm: true, is_ideal: false }
+        Self { loop_threshold, stability, uses_rhythm: true, is_ideal: false, spin_down: SPIN_DOWN }
     }
 }
 
@@ -92,6 +99,14 @@ pub struct Outcome {
     pub rejected_bytes: BTreeMap<&'static str, u64>,
     pub half_life_seconds: Option<f64>,
     pub page_accesses: u64,
+    /// These four are not known of the offline bound.
+    pub origin_awake_seconds: Option<f64>,
+    pub origin_wakeups: Option<u64>,
+    pub starts: Option<u64>,
+    pub starts_from_cache: Option<u64>,
+    /// Stored on a guess, and the part of that which was not read afterwards.
+    pub preloaded_bytes: u64,
+    pub preloaded_unused_bytes: u64,
     /// From the end of the warm-up to the last row.
     pub seconds: f64,
 }
@@ -148,10 +163,22 @@ impl Simulator {
             let ssd_bytes = disks.iter().map(|disk| disk.capacity).sum();
             Machine::Offline(Belady::new(ram.geometry, ram.frames.into(), ssd_bytes))
         } else {
-            Machine::Live(Box::new(Live::new(ram, disks)))
+            Machine::Live(Box::new(Live::new(ram, disks, &config, tuning.spin_down)))
         };
         let (start, now, is_counting, page_accesses) = Default::default();
         Ok(Self { machine, geometry: ram.geometry, warmup, start, now, is_counting, page_accesses })
+    }
+
+    /// Whether it makes use of a [`Library`].
+    pub fn guesses(&self) -> bool {
+        matches!(&self.machine, Machine::Live(live) if live.guesses())
+    }
+
+    /// Without one, nothing is known to follow a title.
+    pub fn set_library(&mut self, library: &Arc<Library>) {
+        if let Machine::Live(live) = &mut self.machine {
+            live.library = Arc::clone(library);
+        }
     }
 
     /// Plays one row.
@@ -162,7 +189,7 @@ impl Simulator {
         if !self.is_counting && self.now >= self.warmup {
             self.is_counting = true;
             match &mut self.machine {
-                Machine::Live(live) => live.start_counting(),
+                Machine::Live(live) => live.start_counting(Moment(self.warmup)),
                 Machine::Offline(belady) => belady.start_counting(),
             }
         }
@@ -180,7 +207,7 @@ impl Simulator {
     pub fn finish(self) -> Option<Outcome> {
         let outcome = match self.machine {
             _ if !self.is_counting => return None,
-            Machine::Live(live) => live.finish(),
+            Machine::Live(live) => live.finish(Moment(self.now)),
             Machine::Offline(belady) => belady.finish(),
         };
         let seconds = (self.now - self.warmup).as_secs_f64();

@@ -217,7 +217,7 @@ impl Tier {
     }
 
     /// Stores a page in the background, if the policy wants it and there is room to stage it.
-    /// For [`Sponsor::Warm`] it waits for that room.
+    /// For any sponsor but a stream it waits for that room.
     pub fn offer(
         &self,
         cache_key: &CacheKey,
@@ -229,7 +229,7 @@ impl Tier {
         if self.is_closed.load(Ordering::Relaxed) {
             return Err(Refusal::DiskError);
         }
-        let mut waited = (by == Sponsor::Warm)
+        let mut waited = (!matches!(by, Sponsor::Stream(_)))
             .then(|| self.free_frames.1.recv_timeout(DISK_WAIT).ok())
             .flatten();
         let admitted = self.decide(|policy, now| {

@@ -7,7 +7,7 @@ use crate::cluster::ClusterStatus;
 use crate::fs::Names;
 use crate::origin::{Caller, Origin};
 use crate::policy::dispatch::{Basis, DeviceReport};
-use crate::preload::{Pins, Sharing};
+use crate::preload::{Ahead, Pins, Sharing};
 use crate::read::{Counters, Pipeline};
 use crate::ssd::SsdStatus;
 use crate::text::printable;
@@ -18,6 +18,7 @@ pub(crate) struct Reporter {
     pub names: Arc<Names>,
     pub pins: Arc<Pins>,
     pub sharing: Option<Arc<Sharing>>,
+    pub ahead: Option<Arc<Ahead>>,
     pub ram_policy: String,
     /// The cache directories that could not be started.
     pub left_out: Vec<SsdStatus>,
@@ -26,6 +27,7 @@ pub(crate) struct Reporter {
 impl Reporter {
     pub fn status(&self) -> Status {
         let cache = &self.pipeline.cache;
+        let ahead = self.ahead.as_ref().map(|it| super::ahead::of(it, &cache.ssd));
         let disks = cache.ssd.iter().map(|tier| tier.status()).chain(self.left_out.clone());
         let (disks, counters) = (Vec::from_iter(disks), cache.counters());
         let (traffic, page_bytes) = (counters.traffic, cache.geometry.page_bytes());
@@ -40,6 +42,7 @@ impl Reporter {
             origin_bytes: traffic.origin_bytes,
             ssd: self.all_disks(&disks),
             disks,
+            ahead,
             cluster: cache.peers.as_ref().zip(self.sharing.as_ref()).map(|(peers, sharing)| {
                 ClusterStatus { placed_bytes: sharing.placed_bytes(), ..peers.node.status() }
             }),
@@ -78,7 +81,11 @@ impl Reporter {
             None if is_origin_stuck || failures.outage.is_some() => "failing",
             None => "ok",
         };
+        let [all, left_alone, idle] = self.origin.rest().map(|it| it.as_secs_f64());
         OriginStatus {
+            idle_seconds: idle,
+            left_alone_seconds: left_alone,
+            left_alone_hours_a_day: 24.0 * left_alone / all.max(1.0),
             path: printable(&self.origin.path),
             state: state.into(),
             away_cause: away.map(|(_, cause)| cause.to_string()),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::ahead::AheadStatus;
 use crate::cluster::ClusterStatus;
 use crate::recorder::TraceStatus;
 use crate::ssd::SsdStatus;
@@ -33,6 +34,8 @@ pub struct Status {
     pub ssd: Option<SsdStatus>,
     /// Each of its cache directories. One that could not be started has a size of zero.
     pub disks: Vec<SsdStatus>,
+    /// What is stored ahead of viewers, unless that is off or the SSD's policy takes no guesses.
+    pub ahead: Option<AheadStatus>,
     /// The cluster, if this is a node of one.
     pub cluster: Option<ClusterStatus>,
     /// The origin.
@@ -146,6 +149,12 @@ pub struct OriginStatus {
     pub failed_reads: u64,
     /// The file and the cause of the last of them.
     pub last_error: Option<String>,
+    /// The time since it was last asked for anything.
+    pub idle_seconds: f64,
+    /// The time in which a disk that sleeps after 30 idle minutes could have slept.
+    pub left_alone_seconds: f64,
+    /// The same, in hours for each day that the engine has run.
+    pub left_alone_hours_a_day: f64,
     /// Its disks, shares and cloud mounts that have been read from.
     pub devices: Vec<DeviceStatus>,
 }

@@ -2,11 +2,12 @@
 //! that is nearly as good as the best.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Result, anyhow, ensure};
 use clap::Args;
 use rayon::prelude::*;
-use reelfs::sim::{Simulator, Tuning};
+use reelfs::sim::Library;
 use reelfs::{Bytes, Config, SsdConfig, WriteBudget, printable};
 use rustc_hash::FxHashMap;
 use serde::Serialize;
@@ -22,6 +23,8 @@ const RAM_SIZES: [u64; 5] = [32 * MIB, 128 * MIB, 512 * MIB, 2048 * MIB, 8192 * 
 /// A smaller cache or budget will do if it gets this share of the hits.
 const SIZE_TOLERANCE: f64 = 0.9;
 const TOLERANCE: f64 = 0.97;
+/// It may cost the origin so many hours of sleep a day.
+const SLEEP_TOLERANCE: f64 = 0.25;
 /// An SSD that adds less than this to the hit ratio is not worth having.
 const LEAST_GAIN: f64 = 0.01;
 const MOST_FILES: usize = 10_000_000;
@@ -47,6 +50,7 @@ struct Trial {
     write_budget: WriteBudget,
     hit_ratio: f64,
     overwritten_bytes_a_day: f64,
+    origin_awake_hours_a_day: Option<f64>,
 }
 
 /// A size that reads back exactly.
@@ -69,7 +73,12 @@ fn as_flag<S: serde::Serializer>(budget: &WriteBudget, to: S) -> Result<S::Ok, S
 
 impl Trial {
     fn of(ram_bytes: u64, cache_bytes: u64, write_budget: WriteBudget) -> Self {
-        Self { ram_bytes, cache_bytes, write_budget, hit_ratio: 0.0, overwritten_bytes_a_day: 0.0 }
+        let (hit_ratio, overwritten_bytes_a_day, origin_awake_hours_a_day) = Default::default();
+        Self { ram_bytes, cache_bytes, write_budget, hit_ratio, overwritten_bytes_a_day, origin_awake_hours_a_day }
+    }
+
+    fn asleep_hours(&self) -> f64 {
+        24.0 - self.origin_awake_hours_a_day.unwrap_or(24.0)
     }
 
     fn config(&self, base: &Config) -> Config {
@@ -102,6 +111,8 @@ impl Trial {
         add(config.page_size != usual.page_size, "page-size", &size_flag(config.page_size));
         add(config.read_ahead != usual.read_ahead, "read-ahead", &size_flag(config.read_ahead));
         add(config.ram_policy != usual.ram_policy, "ram-policy", &config.ram_policy);
+        add(!config.fetches_next_episode, "no-next-episode", "");
+        add(!config.stores_ahead, "no-store-ahead", "");
         flags
     }
 }
@@ -119,10 +130,10 @@ struct Advice {
     ram_trials: Vec<Trial>,
 }
 
-/// The trace's footprint, and its length in seconds.
-fn survey(playback: &Playback) -> Result<(u64, f64)> {
-    let (mut files, mut times) = (FxHashMap::default(), None);
-    trace::read(&playback.trace, "measuring", |rows| {
+/// The trace's footprint, its length in seconds, and the library.
+fn survey(playback: &Playback) -> Result<(u64, f64, Arc<Library>)> {
+    let (mut files, mut times, given) = (FxHashMap::default(), None, playback.read_library()?);
+    let found = trace::find_library(&playback.trace, "measuring", |rows, _| {
         for (_, row) in rows {
             let read: &mut u64 = files.entry((row.file, row.file_size)).or_default();
             *read = (*read + row.bytes.end - row.bytes.start).min(row.file_size);
@@ -136,13 +147,14 @@ fn survey(playback: &Playback) -> Result<(u64, f64)> {
     })?;
     let length = times.map(|times| times.end - times.start).unwrap_or_default();
     ensure!(length >= playback.warmup, playback.nothing_counted());
-    Ok((files.into_values().fold(0, u64::saturating_add), length.as_secs_f64()))
+    playback.check_related(given.as_ref().is_none_or(|it| files.keys().any(|file| it.has(file.0))))?;
+    let library = given.or(found.map(|it| Arc::new(it.0))).unwrap_or_default();
+    Ok((files.into_values().fold(0, u64::saturating_add), length.as_secs_f64(), library))
 }
 
 /// Fills in the trials' results, in one pass over the trace.
-fn try_out(playback: &Playback, base: &Config, job: &str, trials: &mut [Trial]) -> Result<()> {
-    let start =
-        |trial: &Trial| Simulator::new(&trial.config(base), Tuning::default(), playback.warmup);
+fn try_out((playback, library): (&Playback, &Arc<Library>), base: &Config, job: &str, trials: &mut [Trial]) -> Result<()> {
+    let start = |trial: &Trial| playback.simulator(&trial.config(base), Some(library));
     let mut simulators: Vec<_> = trials.iter().map(start).collect::<Result<_, _>>()?;
     trace::read(&playback.trace, job, |rows| {
         simulators.par_iter_mut().try_for_each(|simulator| replay::play(simulator, rows))
@@ -151,27 +163,30 @@ fn try_out(playback: &Playback, base: &Config, job: &str, trials: &mut [Trial]) 
         let outcome = simulator.finish().ok_or_else(|| playback.nothing_counted())?;
         (trial.hit_ratio, trial.overwritten_bytes_a_day) =
             (outcome.hit_ratio(), outcome.overwritten_a_day());
+        trial.origin_awake_hours_a_day = outcome.awake_hours_a_day();
     }
     Ok(())
 }
 
-/// The first that has `tolerance` of the best one's hits.
+/// The first that has `tolerance` of the best one's hits, and nearly as much sleep as any such.
 fn least<'a>(trials: impl Iterator<Item = &'a Trial> + Clone, tolerance: f64) -> Trial {
     let best = trials.clone().map(|trial| trial.hit_ratio).fold(0.0, f64::max);
-    *trials.into_iter().find(|trial| trial.hit_ratio >= tolerance * best).expect("the best one")
+    let mut good = trials.filter(|trial| trial.hit_ratio >= tolerance * best);
+    let most_sleep = good.clone().map(Trial::asleep_hours).fold(f64::MIN, f64::max);
+    *good.find(|trial| trial.asleep_hours() >= most_sleep - SLEEP_TOLERANCE).expect("the best one")
 }
 
 fn advise(playback: &Playback) -> Result<Advice> {
     let base = playback.config()?;
     ensure!(base.more_ssds.is_empty(), "the advice is for all disks as one; give --cache-dir once");
-    Simulator::new(&base, Tuning::default(), playback.warmup)?;
+    playback.simulator(&base, None)?;
     let is_stream =
         std::fs::metadata(&playback.trace).is_ok_and(|it| !it.is_file() && !it.is_dir());
     ensure!(
         playback.trace != *"-" && !is_stream,
         "advise reads its trace three times; give it a file, not a pipe"
     );
-    let (footprint_bytes, seconds) = survey(playback)?;
+    let (footprint_bytes, seconds, library) = survey(playback)?;
 
     let budgets = playback.cache.write_budget;
     let budgets = budgets.map_or(BUDGETS.map(WriteBudget::Percent).into(), |given| vec![given]);
@@ -185,7 +200,7 @@ fn advise(playback: &Playback) -> Result<Advice> {
             ssd_trials.extend(budgets.iter().map(|&budget| Trial::of(base.ram.0, size, budget)));
         }
     }
-    try_out(playback, &base, "trying cache sizes", &mut ssd_trials)?;
+    try_out((playback, &library), &base, "trying cache sizes", &mut ssd_trials)?;
     let size = least(ssd_trials.iter(), SIZE_TOLERANCE).cache_bytes;
     let mut ssd = least(ssd_trials.iter().filter(|trial| trial.cache_bytes == size), TOLERANCE);
     if ssd.hit_ratio - ssd_trials[0].hit_ratio < LEAST_GAIN {
@@ -196,7 +211,7 @@ fn advise(playback: &Playback) -> Result<Advice> {
     let sizes = RAM_SIZES.into_iter().filter(|size| (8 * base.page_size.0..largest).contains(size));
     let mut ram_trials: Vec<_> =
         sizes.chain([largest]).map(|ram_bytes| Trial { ram_bytes, ..ssd }).collect();
-    try_out(playback, &base, "trying RAM sizes", &mut ram_trials)?;
+    try_out((playback, &library), &base, "trying RAM sizes", &mut ram_trials)?;
     let recommended = least(ram_trials.iter(), TOLERANCE);
     Ok(Advice {
         flags: recommended.flags(&base),
@@ -211,8 +226,9 @@ fn advise(playback: &Playback) -> Result<Advice> {
 impl Advice {
     fn figures(&self) -> Vec<Figure> {
         let bytes = |label| Axis::new(label, |it| Bytes(it as u64).to_string());
-        let measures: [(Axis, Measure); 2] = [
+        let measures: [(Axis, Measure); 3] = [
             (Axis::ratio("hit ratio"), |trial| trial.hit_ratio),
+            (Axis::new("origin asleep, hours a day", |it| format!("{it:.1}")), Trial::asleep_hours),
             (bytes("SSD overwrites a day"), |trial| trial.overwritten_bytes_a_day),
         ];
         let (mut figures, with_ssd) = (Vec::new(), &self.ssd_trials[1..]);
@@ -230,8 +246,8 @@ impl Advice {
         }
         let sizes: Vec<f64> = self.ram_trials.iter().map(|trial| trial.ram_bytes as f64).collect();
         let (title, count) = match self.recommended.cache_bytes {
-            0 => ("With no SSD".to_owned(), 1),
-            size => (format!("With a cache of {}", Bytes(size)), 2),
+            0 => ("With no SSD".to_owned(), 2),
+            size => (format!("With a cache of {}", Bytes(size)), 3),
         };
         for (axis, measure) in measures.into_iter().take(count) {
             let mut figure = Figure::new(&title, (bytes("RAM").logarithmic(), axis), &sizes);
@@ -253,6 +269,10 @@ impl Advice {
             Bytes(wear as u64),
             wear * 365.0 / 1e12
         );
+        if let Some(awake) = self.recommended.origin_awake_hours_a_day {
+            let without = 24.0 - self.ssd_trials[0].asleep_hours();
+            text += &format!("The origin is awake for {awake:.1} hours a day, and {without:.1} with no SSD.\n");
+        }
         if self.seconds < 14.0 * DAY {
             text += "Two weeks or more would be a safer guide: a short trace favours a small cache and budget.\n";
         }

@@ -1,13 +1,16 @@
 //! What several commands take from the command line.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Args;
-use reelfs::Config;
+use reelfs::{Config, printable};
+use reelfs::sim::{Library, Simulator, Tuning};
 
 use crate::cache_flags::{CacheDir, CacheFlags, duration};
+use crate::trace;
 
 /// A trace, and the cache to play it through.
 #[derive(Args)]
@@ -20,6 +23,12 @@ pub struct Playback {
     /// Count nothing for this long after the first row
     #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = duration)]
     pub warmup: Duration,
+    /// CSV with the header file,file_size: all that there is to store ahead [default: the trace's files]
+    #[arg(long, value_name = "FILE")]
+    pub library: Option<PathBuf>,
+    /// The origin sleeps after so long with no read
+    #[arg(long, value_name = "DURATION", default_value = "30m", value_parser = duration)]
+    spin_down: Duration,
     #[command(flatten)]
     pub cache: CacheFlags,
 }
@@ -31,6 +40,30 @@ impl Playback {
             directories.push(CacheDir::at(PathBuf::new()));
         }
         Ok(self.cache.config(&directories))
+    }
+
+    /// The one that the user has named.
+    pub fn read_library(&self) -> Result<Option<Arc<Library>>> {
+        let is_piped = |path: &PathBuf| *path == *"-";
+        ensure!(
+            !is_piped(&self.trace) || !self.library.as_ref().is_some_and(is_piped),
+            "the trace and the library cannot both be standard input; give --library a file"
+        );
+        self.library.as_ref().map(|path| trace::read_library(path).map(Arc::new)).transpose()
+    }
+
+    /// Refuses a library that has none of the trace's files.
+    pub fn check_related(&self, is_related: bool) -> Result<()> {
+        let name = printable(self.library.as_deref().unwrap_or(&self.trace));
+        ensure!(is_related, "no file of the trace is in {name}; spell the paths alike in both");
+        Ok(())
+    }
+
+    pub fn simulator(&self, config: &Config, library: Option<&Arc<Library>>) -> Result<Simulator> {
+        let tuning = Tuning { spin_down: self.spin_down, ..Tuning::default() };
+        let mut simulator = Simulator::new(config, tuning, self.warmup)?;
+        library.inspect(|library| simulator.set_library(library));
+        Ok(simulator)
     }
 
     /// For a simulation in which no row was counted.

@@ -2,15 +2,16 @@
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, Subcommand};
 use rand::SeedableRng;
-use reelfs::sim::{COLUMNS, write_row};
+use reelfs::sim::{COLUMNS, LibraryFile, write_row};
 use reelfs::{Bytes, printable};
 
 use crate::progress::Progress;
+use crate::trace::LIBRARY_COLUMNS;
 use crate::workload::household::Household;
 use crate::workload::irm::Irm;
 use crate::workload::loops::{Loops, Pattern};
@@ -30,6 +31,9 @@ pub struct Flags {
     /// Write to this new file [default: standard output]
     #[arg(long, short, global = true, value_name = "FILE")]
     output: Option<PathBuf>,
+    /// Also list a household's whole library in this new file, for replay's --library
+    #[arg(long, global = true, value_name = "FILE")]
+    library: Option<PathBuf>,
     /// The most that one row reads [default: under 40 s of play; one block for loops]
     #[arg(long, global = true, value_name = "SIZE")]
     row_size: Option<Bytes>,
@@ -89,22 +93,35 @@ pub fn run(flags: &Flags) -> Result<()> {
         count <= MOST_ROWS,
         "that would be {count} rows, and the limit is {MOST_ROWS}; raise --row-size or lower --duration"
     );
+    if let Some(path) = &flags.library {
+        let files = workload.library();
+        ensure!(!files.is_empty(), "only a household has a library; leave out --library");
+        create((path, "--library"), |to| write_library(to, &files))?;
+    }
     let write = |to: &mut dyn Write| write(to, &*workload, &viewings, row_bytes, count);
     match flags.output.as_ref().filter(|path| *path != "-") {
         None => match write(&mut io::stdout().lock()) {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
             written => Ok(written?),
         },
-        Some(path) => {
-            // A recording cannot be made again, so no file is ever replaced.
-            let written = File::create_new(path).and_then(|mut file| {
-                write(&mut file).inspect_err(|_| drop(std::fs::remove_file(path)))
-            });
-            let name = printable(path);
-            written
-                .map_err(|error| anyhow!("cannot write {name}: {error}; give --output a new file"))
-        }
+        Some(path) => create((path, "--output"), write),
     }
+}
+
+/// A recording cannot be made again, so no file is ever replaced.
+fn create((path, flag): (&Path, &str), write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+    let written = File::create_new(path)
+        .and_then(|mut file| write(&mut file).inspect_err(|_| drop(std::fs::remove_file(path))));
+    written.map_err(|error| anyhow!("cannot write {}: {error}; give {flag} a new file", printable(path)))
+}
+
+fn write_library(to: &mut dyn Write, files: &[LibraryFile]) -> io::Result<()> {
+    let mut csv = csv::Writer::from_writer(to);
+    csv.write_record(LIBRARY_COLUMNS)?;
+    for LibraryFile { path, file_size, .. } in files {
+        csv.write_record([printable(path), file_size.to_string()])?;
+    }
+    csv.flush()
 }
 
 fn write(

@@ -1,7 +1,9 @@
 //! The `replay` command.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result};
-use reelfs::sim::{BELADY, Outcome, Simulator, Tuning};
+use reelfs::sim::{BELADY, Outcome, Simulator};
 use reelfs::{Bytes, Config};
 use serde::Serialize;
 
@@ -23,11 +25,28 @@ pub fn play(simulator: &mut Simulator, rows: &[Row]) -> Result<()> {
         .try_for_each(|(line, row)| simulator.play(row).with_context(|| format!("line {line}")))
 }
 
+fn replay(flags: &Flags, config: &Config) -> Result<Simulator> {
+    let library = flags.read_library()?;
+    let (mut simulator, mut is_related) = (flags.simulator(config, library.as_ref())?, false);
+    if library.is_some() || !simulator.guesses() {
+        trace::read(&flags.trace, "replaying", |rows| {
+            is_related = is_related || rows.iter().any(|row| library.as_ref().is_none_or(|it| it.has(row.1.file)));
+            play(&mut simulator, rows)
+        })?;
+        return flags.check_related(is_related).map(|()| simulator);
+    }
+    // A trace that names no media file takes one pass.
+    let first = |rows: &[Row], is_empty| if is_empty { play(&mut simulator, rows) } else { Ok(()) };
+    if let Some((library, second)) = trace::find_library(&flags.trace, "reading", first)? {
+        simulator = flags.simulator(config, Some(&Arc::new(library)))?;
+        second.read("replaying", |rows| play(&mut simulator, rows))?;
+    }
+    Ok(simulator)
+}
+
 pub fn run(flags: &Flags) -> Result<()> {
     let config = flags.config()?;
-    let mut simulator = Simulator::new(&config, Tuning::default(), flags.warmup)?;
-    trace::read(&flags.trace, "replaying", |rows| play(&mut simulator, rows))?;
-    let outcome = &simulator.finish().ok_or_else(|| flags.nothing_counted())?;
+    let outcome = &replay(flags, &config)?.finish().ok_or_else(|| flags.nothing_counted())?;
     let (hit_ratio, overwritten_bytes_a_day) = (outcome.hit_ratio(), outcome.overwritten_a_day());
     Ok(print(&if flags.json {
         serde_json::to_string_pretty(&Report { outcome, hit_ratio, overwritten_bytes_a_day })?
@@ -72,6 +91,17 @@ fn describe(config: &Config, outcome: &Outcome) -> String {
         ));
     }
     lines.push(format!("from origin  {}", share(outcome.origin_bytes)));
+    if let Some((hours, wakeups)) = outcome.awake_hours_a_day().zip(outcome.origin_wakeups) {
+        lines.push(format!("origin awake {hours:>8.1} h  a day; woken {wakeups} times in all"));
+    }
+    if let Some(starts) = outcome.starts.filter(|&it| it > 0) {
+        let percent = 100.0 * outcome.starts_from_cache();
+        lines.push(format!("starts       {starts:>10}  {percent:5.1}%  from the cache"));
+    }
+    if outcome.preloaded_bytes > 0 {
+        let (all, unused) = (Bytes(outcome.preloaded_bytes), Bytes(outcome.preloaded_unused_bytes));
+        lines.push(format!("stored ahead {all:>10}  of which {unused} was not played"));
+    }
     if config.ssd.is_some() {
         let wear = match outcome.half_life_seconds {
             None => "the offline bound obeys no budget".to_owned(),

@@ -1,14 +1,16 @@
 //! A status as people read it.
 
 use std::path::Path;
+use std::time::Duration;
 
 use reelfs::{
-    Bytes, ClusterStatus, Coverage, DeviceStatus, FileStatus, SsdStatus, Status, Viewer, printable,
+    AheadStatus, Bytes, ClusterStatus, Coverage, DeviceStatus, FileStatus, SsdStatus, Status, Viewer, printable,
 };
 
 const GAUGE_CELLS: u64 = 16;
 const MAP_CELLS: u64 = 64;
 const MOST_PINS: usize = 5;
+const MOST_AHEAD: usize = 8;
 
 #[derive(Default)]
 struct Lines(String);
@@ -71,6 +73,7 @@ pub fn of(status: &Status, point: &Path) -> String {
         ),
     );
     status.ssd.iter().for_each(|ssd| add_ssd(&mut lines, ssd, status));
+    status.ahead.iter().for_each(|ahead| add_ahead(&mut lines, ahead));
     status.cluster.iter().for_each(|cluster| add_cluster(&mut lines, cluster, status.peer_bytes));
     if let Some(trace) = &status.trace {
         let state = trace.stopped.as_ref().map_or(String::new(), |why| format!(", stopped: {why}"));
@@ -111,6 +114,9 @@ fn add_sources(lines: &mut Lines, status: &Status) {
             ),
         } + &format!("; {} fetched with {}", Bytes(status.origin_bytes), origin.engine),
     );
+    let (hours, idle) = (origin.left_alone_hours_a_day, Duration::from_secs(origin.idle_seconds as u64));
+    let idle = humantime::format_duration(idle);
+    lines.add("", format!("left alone for {hours:.1} hours a day; last asked {idle} ago"));
     origin.devices.iter().for_each(|it| lines.add("", device(it)));
     if let Some(error) = &origin.last_error {
         lines.add("", format!("{} reads failed, the last on {error}", origin.failed_reads));
@@ -133,6 +139,30 @@ pub fn device(device: &DeviceStatus) -> String {
         _ => format!("up to {depth} reads at once"),
     };
     format!("{path} is read as a {kind}, {basis}: {figures}")
+}
+
+fn add_ahead(lines: &mut Lines, ahead: &AheadStatus) {
+    let stored = ahead.stored_bytes;
+    let [watched, wasted] = [ahead.watched_bytes, ahead.wasted_bytes].map(|it| share(it, stored));
+    let state = match ahead.pending_files {
+        _ if ahead.state == "busy" => "; paused while so many titles are played".into(),
+        0 => String::new(),
+        files => format!("; {files} more to store"),
+    };
+    lines.add("ahead", format!("{} stored, {watched} watched, {wasted} wasted{state}", Bytes(stored)));
+    for title in ahead.titles.iter().take(MOST_AHEAD) {
+        let why = match &*title.reason {
+            "started" => "has been started",
+            "follows" => "follows one that was played",
+            "arrived" => "is new in a show that is watched",
+            _ => "is named by the media server",
+        };
+        let (stored, chance) = (share(title.ssd_bytes, title.size_bytes), 100.0 * title.chance);
+        lines.add("", format!("{stored} of {}, which {why}; {chance:.0}% likely", title.path));
+    }
+    if ahead.titles.len() > MOST_AHEAD {
+        lines.add("", format!("and {} more", ahead.titles.len() - MOST_AHEAD));
+    }
 }
 
 fn add_cluster(lines: &mut Lines, cluster: &ClusterStatus, fetched: u64) {

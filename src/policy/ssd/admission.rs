@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::expectations::Term;
 use super::pacing::Grade;
 use super::records::{Blocks, CacheKey, FileNumber, Name, Partition, Segment, SegmentId};
 use super::rules::{Bid, Subject};
@@ -49,6 +50,8 @@ pub(crate) enum Sponsor {
     Stream(StreamId),
     /// A user asked for it, so it needs no popularity.
     Warm,
+    /// A viewer is expected to come to it.
+    Guess(Term),
 }
 
 /// A page that has its space and its budget, and is yet to be written.
@@ -57,6 +60,7 @@ pub(crate) struct Fill {
     pub cache_key: CacheKey,
     pub file: FileNumber,
     pub bytes: Range<u64>,
+    is_guess: bool,
     serial: u64,
     space: u64,
     receipt: Receipt,
@@ -133,7 +137,11 @@ impl Ssd {
             .map(|it| it.segment.blocks.bytes_in(layout, &page));
         let space = stored
             .map_or(charge_for(written), |stored| written - stored.next_multiple_of(DISK_BLOCK));
-        let room = if self.budget.remaining_for_data(now) < written {
+        let (budget, is_guess) = match by {
+            Sponsor::Guess(term) => (self.budget_for(now, term), true),
+            _ => (self.budget.remaining_for_data(now), false),
+        };
+        let room = if budget < written {
             Err(Refusal::Budget)
         } else {
             self.make_room(now, cache_key, &page, space, by)
@@ -175,7 +183,8 @@ impl Ssd {
         self.serial += 1;
         self.filling.insert((file, page.start), self.serial);
         self.trim_secondary(now.seconds(), (name, id));
-        Ok(Fill { cache_key: *cache_key, file, bytes: page, serial: self.serial, space, receipt })
+        let serial = self.serial;
+        Ok(Fill { cache_key: *cache_key, file, bytes: page, is_guess, serial, space, receipt })
     }
 
     /// The segment that would be made for the page.
@@ -236,7 +245,10 @@ impl Ssd {
                 let (gain, is_first) = self.bid(now, cache_key, page, victim)?;
                 if let Some(limit) = limit.filter(|_| is_new && !is_paid_for) {
                     let span = self.settings.layout.span(id, cache_key.version.size);
-                    let is_viewing = self.audience.is_viewed(now, name);
+                    // A guess leaves a reserve of its own.
+                    let is_guess = matches!(by, Sponsor::Guess(_));
+                    let (is_viewing, is_first) =
+                        (is_guess || self.audience.is_viewed(now, name), is_first && !is_guess);
                     let bytes = if is_viewing { span.end } else { page.end } - page.start;
                     if gain <= 0.0
                         || !self.pacing.grant(now, Grade::of(gain), bytes, is_first, limit)
@@ -430,6 +442,9 @@ impl Ssd {
                 self.stored_titles
                     .edit_segment(name, id, |s| s.blocks.add(layout.blocks(&fill.bytes), count));
                 self.stored_titles.stale.pressing = true;
+                if fill.is_guess {
+                    self.guessed.stored(name, &fill.bytes);
+                }
             }
             Err(why) => {
                 self.refuse(&fill.bytes, why);

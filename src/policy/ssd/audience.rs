@@ -24,6 +24,10 @@ const IDLE_SECONDS: f64 = 60.0;
 const RESUME_SECONDS: f64 = 12.0 * 3600.0;
 /// Players go back a little on resuming, and had read ahead before the pause.
 const RESUME_BYTES: u64 = 256 * MIB;
+/// A new stream that reads on from where another fell silent, within so many bytes and seconds, is
+/// the same reader: a player of music may take a few megabytes every ten minutes.
+const BURST_STEP: u64 = MIB;
+const BURST_SECONDS: f64 = 3600.0;
 const MOST_PLAYS_OF_A_TITLE: usize = 256;
 const MOST_TITLES: usize = 4096;
 
@@ -83,10 +87,18 @@ impl Audience {
             self.forget_the_oldest();
         }
         let plays = self.plays.entry(name).or_default();
-        let slot = plays.iter().rposition(|play| play.stream == stream).unwrap_or_else(|| {
-            // Of those that have ended, only viewers matter: they may resume.
+        let own = plays.iter().rposition(|play| play.stream == stream);
+        let reads_on = |play: &Play| {
+            (IDLE_SECONDS..BURST_SECONDS).contains(&(now - play.read_at))
+                && bytes.start > 0
+                && play.run.end.abs_diff(bytes.start) <= BURST_STEP
+        };
+        let earlier = own.is_none().then(|| plays.iter().rposition(reads_on)).flatten();
+        earlier.inspect(|&slot| plays[slot].stream = stream);
+        let sequential = sequential || earlier.is_some();
+        let slot = own.or(earlier).unwrap_or_else(|| {
             plays.retain(|play| {
-                now - play.read_at < if play.counted == 0 { IDLE_SECONDS } else { RESUME_SECONDS }
+                now - play.read_at < if play.counted == 0 { BURST_SECONDS } else { RESUME_SECONDS }
             });
             if plays.len() >= MOST_PLAYS_OF_A_TITLE {
                 let stalest =

@@ -6,8 +6,10 @@
 
 mod admission;
 mod audience;
+mod expectations;
 mod folders;
 mod forecast;
+mod guesses;
 mod history;
 mod neighbours;
 mod pacing;
@@ -27,6 +29,7 @@ use std::ops::Range;
 use rustc_hash::FxHashMap;
 
 pub(crate) use admission::{Fill, Needs, Refusal, Sponsor, charge_for};
+pub(crate) use expectations::{Expectation, GuessedBytes, Outcomes, Term};
 pub(crate) use forecast::Lessons;
 pub(crate) use history::{
     DAY, DAY_WEIGHTS, EPOCH, EPOCHS_A_WEEK, Epoch, HALF_LIVES, HOUR, History, epoch_at,
@@ -100,6 +103,7 @@ pub(crate) struct Ssd {
     pub budget: Budget,
     /// The bytes that were not stored, by [`Refusal`].
     pub refused: [u64; Refusal::ALL.len()],
+    pub guessed: Outcomes,
     settings: SsdSettings,
     stored_titles: StoredTitles,
     audience: Audience,
@@ -130,6 +134,7 @@ impl Ssd {
             layout: settings.layout,
             forecast: Forecast::new(now.seconds(), lessons, horizon, settings.uses_rhythm),
             probes: Default::default(),
+            expected: FxHashMap::default(),
             inflation: 0.0,
             stability: settings.stability,
             fetch_costs: None,
@@ -139,6 +144,7 @@ impl Ssd {
         let mut ssd = Self {
             budget,
             refused: Default::default(),
+            guessed: Outcomes::default(),
             settings,
             stored_titles: StoredTitles::new(now.seconds(), outlook, settings.rule, titles),
             pacing: Pacing::new(now.seconds()),
@@ -305,6 +311,9 @@ impl Ssd {
                 self.stored_titles.subject(name, id).map_or(0, |it| u64::from(it.segment.charge));
             holds.unfreed += charge;
             self.unfreed += charge;
+        }
+        if let Some(title) = self.stored_titles.title(name) {
+            self.guessed.evicted(name, &self.settings.layout.span(id, title.version.size));
         }
         if let Some(file) = self.stored_titles.remove_segment(name, id) {
             self.cancel_fills(file, id);

@@ -25,6 +25,7 @@ impl Ssd {
         if news.bands != 0 {
             self.count(now, cache_key, news.begins, news.bands);
         }
+        self.guessed.read(name, &visit.bytes);
         let has_segments = self.title(cache_key).is_some_and(|title| !title.segments.is_empty());
         for (id, part) in layout.split(&visit.bytes) {
             let span = layout.span(id, version.size);

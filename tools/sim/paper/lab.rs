@@ -1,13 +1,14 @@
 //! Runs experiments: a workload through a cache, for every cell of a grid and every seed.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::{Args, FromArgMatches};
 use rand::SeedableRng;
 use rayon::prelude::*;
-use reelfs::sim::{Access, Outcome, Simulator, Tuning};
+use reelfs::sim::{Access, Library, Outcome, Simulator, Tuning};
 use reelfs::{Bytes, Config, SsdConfig, WriteBudget};
 
 use crate::progress::Progress;
@@ -55,6 +56,7 @@ pub struct Cache {
     pub config: Config,
     pub tuning: Tuning,
     pub warmup: Duration,
+    library: Arc<Library>,
 }
 
 impl Cache {
@@ -66,6 +68,7 @@ impl Cache {
             config,
             tuning: Tuning { is_ideal: true, ..Tuning::default() },
             warmup: Duration::ZERO,
+            library: Arc::default(),
         }
     }
 
@@ -86,6 +89,7 @@ impl Cache {
 
     pub fn play(&self, mut rows: impl Iterator<Item = Access>) -> Result<Outcome> {
         let mut simulator = Simulator::new(&self.config, self.tuning, self.warmup)?;
+        simulator.set_library(&self.library);
         rows.try_for_each(|row| simulator.play(&row))?;
         simulator.finish().context("the workload ends within its warm-up")
     }
@@ -94,7 +98,8 @@ impl Cache {
     pub fn serve(&self, workload: &dyn Workload, seed: u64) -> Result<Outcome> {
         let viewings = workload.viewings(&mut Random::seed_from_u64(seed))?;
         let end = Duration::from_secs_f64(viewings.last().map_or(0.0, |last| last.start));
-        self.play(rows(&viewings, workload.row_bytes()).take_while(|row| row.time <= end))
+        let cache = Self { library: Arc::new(workload.library().into_iter().collect()), ..self.clone() };
+        cache.play(rows(&viewings, workload.row_bytes()).take_while(|row| row.time <= end))
     }
 
     /// Hit ratio, and the times a day that it is written over.

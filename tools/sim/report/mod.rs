@@ -17,6 +17,10 @@ pub trait Figures {
     fn hit_ratio(&self) -> f64;
     /// Bytes written after the first fill. A shorter run counts as a day, as it does to the budget.
     fn overwritten_a_day(&self) -> f64;
+    /// A shorter run counts as a day here too.
+    fn awake_hours_a_day(&self) -> Option<f64>;
+    /// The share of the starts.
+    fn starts_from_cache(&self) -> f64;
 }
 
 impl Figures for Outcome {
@@ -26,6 +30,14 @@ impl Figures for Outcome {
 
     fn overwritten_a_day(&self) -> f64 {
         (self.ssd_written_bytes - self.first_fill_bytes) as f64 / (self.seconds / DAY).max(1.0)
+    }
+
+    fn awake_hours_a_day(&self) -> Option<f64> {
+        Some(self.origin_awake_seconds? / HOUR / (self.seconds / DAY).max(1.0))
+    }
+
+    fn starts_from_cache(&self) -> f64 {
+        self.starts_from_cache.unwrap_or(0) as f64 / self.starts.unwrap_or(0).max(1) as f64
     }
 }
 

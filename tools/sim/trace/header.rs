@@ -1,8 +1,7 @@
-//! Finds a trace's header, and with it the separator and the order of the columns.
+//! Finds the header of a trace or a library, and with it the separator and the order of the columns.
 
 use anyhow::{Result, bail};
 use csv::{ByteRecord, ReaderBuilder};
-use reelfs::sim::COLUMNS;
 
 /// Titles and notes may come first, for so many lines.
 const MOST_TITLE_LINES: usize = 100;
@@ -12,8 +11,9 @@ pub struct Header {
     pub line: u64,
     pub end: usize,
     pub separator: u8,
-    /// Where each of [`COLUMNS`] is.
-    pub places: [usize; COLUMNS.len()],
+    /// The columns that are needed, and where each is.
+    pub columns: &'static [&'static str],
+    pub places: Vec<usize>,
     pub width: usize,
 }
 
@@ -24,16 +24,16 @@ pub fn dialect(separator: u8) -> ReaderBuilder {
 }
 
 /// The column that a heading names, whatever its case, spaces and underscores.
-pub fn column(heading: &[u8]) -> Option<usize> {
+pub fn column(columns: &[&str], heading: &[u8]) -> Option<usize> {
     let letters = |text: &[u8]| -> Vec<u8> {
         text.iter().filter(|it| it.is_ascii_alphanumeric()).map(u8::to_ascii_lowercase).collect()
     };
-    COLUMNS.iter().position(|name| letters(name.as_bytes()) == letters(heading))
+    columns.iter().position(|name| letters(name.as_bytes()) == letters(heading))
 }
 
 impl Header {
-    pub fn find(start: &[u8]) -> Result<Self> {
-        let (mut end, mut nearest) = (0, (0, Vec::from(COLUMNS)));
+    pub fn find(start: &[u8], columns: &'static [&'static str]) -> Result<Self> {
+        let (mut end, mut nearest) = (0, (0, Vec::from(columns)));
         for (line, text) in
             (1..).zip(start.split_inclusive(|&it| it == b'\n').take(MOST_TITLE_LINES))
         {
@@ -41,29 +41,28 @@ impl Header {
             for separator in *b",;\t|" {
                 let mut record = ByteRecord::new();
                 dialect(separator).from_reader(text).read_byte_record(&mut record)?;
-                let named: Vec<_> = record.iter().map(column).collect();
-                let places: [_; 6] =
-                    std::array::from_fn(|k| named.iter().position(|&it| it == Some(k)));
-                let missing = COLUMNS.into_iter().zip(places).filter(|(_, place)| place.is_none());
+                let named: Vec<_> = record.iter().map(|it| column(columns, it)).collect();
+                let places = (0..columns.len()).map(|k| named.iter().position(|&it| it == Some(k)));
+                let missing = columns.iter().copied().zip(places.clone()).filter(|(_, place)| place.is_none());
                 let missing: Vec<_> = missing.map(|(name, _)| name).collect();
                 if missing.is_empty() {
                     let count = |k: usize| named.iter().filter(|&&it| it == Some(k)).count();
-                    if let Some(twice) = (0..COLUMNS.len()).find(|&k| count(k) > 1) {
-                        bail!("line {line}: two columns are named {}; rename one", COLUMNS[twice]);
+                    if let Some(twice) = (0..columns.len()).find(|&k| count(k) > 1) {
+                        bail!("line {line}: two columns are named {}; rename one", columns[twice]);
                     }
-                    let places = places.map(Option::unwrap_or_default);
-                    return Ok(Self { line, end, separator, places, width: named.len() });
+                    let places = places.flatten().collect();
+                    return Ok(Self { line, end, separator, columns, places, width: named.len() });
                 } else if missing.len() < nearest.1.len() {
                     nearest = (line, missing);
                 }
             }
         }
-        let header = COLUMNS.join(",");
+        let header = columns.join(",");
         match nearest {
             _ if start.trim_ascii().is_empty() => {
-                bail!("it is empty; a trace begins with the header {header}")
+                bail!("it is empty; it begins with the header {header}")
             }
-            (line, missing) if missing.len() <= 4 => {
+            (line, missing) if missing.len() <= 4.min(columns.len() - 1) => {
                 bail!(
                     "line {line}: the header has no column {}; it needs {header}",
                     missing.join(" or ")

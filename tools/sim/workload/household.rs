@@ -1,6 +1,9 @@
-//! A household: a few viewers who watch series in order and films at weekends, a child with
-//! favourites, and a media server that probes every file each night. It is our own invention,
-//! and was fitted to no measurement.
+//! A household: a few viewers who follow shows, drop some, stop halfway and watch favourites again, and a
+//! media server that probes every file each night.
+//!
+//! Its chances are set so that it lies within what eight real households' streaming histories show:
+//! 21-45% of plays follow on from the play before, 10-17% resume, 7-34% are of something that was seen
+//! in the last 30 days, and a busy day (the 90th percentile) has 10-29 GB at 1 MiB a second.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -9,6 +12,7 @@ use anyhow::Result;
 use clap::Args;
 use rand::RngExt;
 use rand::distr::weighted::WeightedIndex;
+use reelfs::sim::LibraryFile;
 use smallvec::smallvec;
 
 use super::{Random, Viewing, Workload, seconds};
@@ -19,11 +23,27 @@ const SERIES: u64 = 40;
 const EPISODES: u64 = 30;
 const FILMS: u64 = 400;
 const FILES: u64 = SERIES * EPISODES + FILMS;
-const FAVOURITES: usize = 6;
-/// 4 Mbit/s.
-const BYTES_A_SECOND: f64 = 500_000.0;
+const EPISODES_A_SEASON: u64 = 10;
+const BYTES_A_SECOND: f64 = (1 << 20) as f64;
 const HEAD: u64 = 1 << 20;
 const TAIL: u64 = 256 << 10;
+
+/// The chances that a viewer sits down on a day, and plays something more after each play.
+const SITS_DOWN: f64 = 0.55;
+const PLAYS_MORE: f64 = 0.6;
+/// That this is the next episode of the same show.
+const BINGES: f64 = 0.65;
+/// Otherwise it is one of these, by these weights.
+const CHOICES: [(Choice, u32); 4] =
+    [(Choice::GoOn, 40), (Choice::Again, 24), (Choice::NewShow, 16), (Choice::Film, 20)];
+/// That a play is broken off, and that it is then meant to be resumed.
+const STOPS_EARLY: f64 = 0.22;
+const RESUMES: f64 = 0.65;
+/// That a show is dropped after its first episode, and after any other.
+const DROPS: [f64; 2] = [0.35, 0.04];
+/// A viewer follows so many shows, and watches again from among so many last plays.
+const MOST_SHOWS: usize = 3;
+const RECENT_PLAYS: usize = 25;
 
 #[derive(Args, Clone, Debug)]
 pub struct Household {
@@ -47,6 +67,10 @@ fn size(file: u64) -> u64 {
     minutes * 60 * BYTES_A_SECOND as u64 + file * 4099
 }
 
+fn folder(file: u64) -> u64 {
+    file.min(SERIES * EPISODES) / EPISODES_A_SEASON
+}
+
 pub fn library_bytes() -> u64 {
     (0..FILES).map(size).sum()
 }
@@ -56,7 +80,7 @@ fn watch(start: f64, file: u64, run: Range<u64>) -> Viewing {
     Viewing {
         start,
         file,
-        folder: (file / EPISODES).min(SERIES),
+        folder: folder(file),
         file_size: size(file),
         bytes_a_second: BYTES_A_SECOND,
         runs,
@@ -68,67 +92,91 @@ fn scan(start: f64, file: u64) -> Viewing {
     Viewing { bytes_a_second: 20e6, runs, ..watch(start, file, 0..0) }
 }
 
-/// Where a viewer is in a series.
 #[derive(Clone, Copy)]
-struct Place {
-    file: u64,
-    offset: u64,
+enum Choice {
+    GoOn,
+    Again,
+    NewShow,
+    Film,
+}
+
+/// What one viewer is in the middle of.
+#[derive(Clone, Default)]
+struct Viewer {
+    /// The next episode of each show, the last watched last.
+    next: Vec<u64>,
+    /// A file, and where to take it up.
+    unfinished: Option<(u64, u64)>,
+    played: Vec<u64>,
+}
+
+impl Viewer {
+    fn choose(&mut self, random: &mut Random, choices: &WeightedIndex<u32>) -> (u64, u64) {
+        if let Some(unfinished) = self.unfinished.take() {
+            return unfinished;
+        }
+        let recent = &self.played[self.played.len().saturating_sub(RECENT_PLAYS)..];
+        let file = match CHOICES[random.sample(choices)].0 {
+            Choice::GoOn if !self.next.is_empty() => self.next[random.random_range(0..self.next.len())],
+            Choice::Again if !recent.is_empty() => recent[random.random_range(0..recent.len())],
+            Choice::Film => SERIES * EPISODES + random.random_range(0..FILMS),
+            _ => {
+                // Some begin with a later season.
+                let first = random.random_range(0..SERIES * EPISODES / EPISODES_A_SEASON) * EPISODES_A_SEASON;
+                self.next.push(first);
+                self.next.drain(..self.next.len().saturating_sub(MOST_SHOWS));
+                first
+            }
+        };
+        (file, 0)
+    }
+
+    /// Returns the next episode, if the show goes on.
+    fn finish(&mut self, random: &mut Random, file: u64) -> Option<u64> {
+        self.played.push(file);
+        self.next.remove(self.next.iter().position(|&it| it == file)?);
+        let is_dropped = random.random_bool(DROPS[usize::from(file % EPISODES_A_SEASON > 0)]);
+        let next = Some(file + 1).filter(|next| next % EPISODES > 0 && !is_dropped);
+        self.next.extend(next);
+        next
+    }
+
+    fn sit_down(&mut self, random: &mut Random, choices: &WeightedIndex<u32>, mut time: f64) -> Vec<Viewing> {
+        let (mut viewings, (mut file, mut offset)) = (Vec::new(), self.choose(random, choices));
+        loop {
+            if offset == 0 && random.random_bool(STOPS_EARLY) {
+                let end = random.random_range(size(file) / 10..size(file) / 10 * 8);
+                viewings.push(watch(time, file, 0..end));
+                // A viewer who resumes goes back half a minute.
+                self.unfinished = random.random_bool(RESUMES).then(|| (file, end - 30 * BYTES_A_SECOND as u64));
+                return viewings;
+            }
+            viewings.push(watch(time, file, offset..size(file)));
+            time += (size(file) - offset) as f64 / BYTES_A_SECOND + 20.0;
+            let next = self.finish(random, file);
+            if file >= SERIES * EPISODES || !random.random_bool(PLAYS_MORE) {
+                return viewings;
+            }
+            (file, offset) = match next {
+                Some(next) if random.random_bool(BINGES) => (next, 0),
+                _ => self.choose(random, choices),
+            };
+        }
+    }
 }
 
 impl Workload for Household {
     fn viewings(&self, random: &mut Random) -> Result<Vec<Viewing>> {
-        let days = seconds(self.duration)? / DAY;
-        let by_rank = |count: u64| WeightedIndex::new((1..=count).map(|it| (it as f64).powf(-0.5)));
-        let (series, films) = (by_rank(SERIES)?, by_rank(FILMS)?);
-        let begin = |series: u64| Place { file: series * EPISODES, offset: 0 };
-        let film = |random: &mut Random| SERIES * EPISODES + random.sample(&films) as u64;
-        let mut places: Vec<_> =
-            (0..self.viewers).map(|_| begin(random.sample(&series) as u64)).collect();
-        let mut favourites: [u64; FAVOURITES] = std::array::from_fn(|_| film(random));
-        let mut viewings = Vec::new();
-        for day in 0..days.ceil() as u64 {
-            let at = |random: &mut Random, hours: Range<f64>| {
-                day as f64 * DAY + random.random_range(hours) * HOUR
-            };
+        let (days, choices) = (seconds(self.duration)? / DAY, WeightedIndex::new(CHOICES.map(|it| it.1))?);
+        let (mut viewers, mut viewings) = (vec![Viewer::default(); self.viewers as usize], Vec::new());
+        for day in (0..days.ceil() as u64).map(|day| day as f64 * DAY) {
             if !self.no_scans {
-                let night = day as f64 * DAY + 3.0 * HOUR;
-                viewings.extend((0..FILES).map(|file| scan(night + 0.2 * file as f64, file)));
+                viewings.extend((0..FILES).map(|file| scan(day + 3.0 * HOUR + 0.2 * file as f64, file)));
             }
-            // The child watches a favourite on most days, and finds a new one each fortnight.
-            if random.random_bool(1.0 / 14.0) {
-                favourites[random.random_range(0..FAVOURITES)] = film(random);
-            }
-            if random.random_bool(0.6) {
-                let file = favourites[random.random_range(0..FAVOURITES)];
-                let end = (size(file) as f64 * random.random_range(0.3..1.3)) as u64;
-                viewings.push(watch(at(random, 15.0..17.0), file, 0..end.min(size(file))));
-            }
-            if day % 7 >= 5 {
-                let file = film(random);
-                viewings.push(watch(at(random, 19.0..21.0), file, 0..size(file)));
-            }
-            for viewer in 0..places.len() {
-                let mut time = at(random, 18.0..22.0);
-                for _ in 0..random.random_range(0..=3) {
-                    let Place { file, offset } = places[viewer];
-                    // Now and then the viewer falls asleep, and goes back a minute next time.
-                    if offset == 0 && random.random_bool(0.1) {
-                        let end = random.random_range(size(file) / 4..size(file));
-                        viewings.push(watch(time, file, 0..end));
-                        places[viewer].offset = end - 60 * BYTES_A_SECOND as u64;
-                        break;
-                    }
-                    viewings.push(watch(time, file, offset..size(file)));
-                    time += (size(file) - offset) as f64 / BYTES_A_SECOND + 20.0;
-                    // Half of the new series are on another viewer's advice.
-                    places[viewer] = if (file + 1) % EPISODES > 0 {
-                        Place { file: file + 1, offset: 0 }
-                    } else if places.len() > 1 && random.random_bool(0.5) {
-                        let other = (viewer + random.random_range(1..places.len())) % places.len();
-                        begin(places[other].file / EPISODES)
-                    } else {
-                        begin(random.sample(&series) as u64)
-                    };
+            for viewer in &mut viewers {
+                if random.random_bool(SITS_DOWN) {
+                    let time = day + random.random_range(12.0..22.0) * HOUR;
+                    viewings.extend(viewer.sit_down(random, &choices, time));
                 }
             }
         }
@@ -138,12 +186,16 @@ impl Workload for Household {
     }
 
     fn name(&self, file: u64) -> String {
-        match file / EPISODES {
-            series @ ..SERIES => {
-                format!("tv/series{:02}/e{:02}.mkv", series + 1, file % EPISODES + 1)
-            }
+        let (season, episode) = (file % EPISODES / EPISODES_A_SEASON + 1, file % EPISODES_A_SEASON + 1);
+        match file / EPISODES + 1 {
+            series @ ..=SERIES => format!("tv/series{series:02}/season{season}/s{season:02}e{episode:02}.mkv"),
             _ => format!("films/film{:03}.mkv", file - SERIES * EPISODES + 1),
         }
+    }
+
+    fn library(&self) -> Vec<LibraryFile> {
+        let file = |file| LibraryFile { path: self.name(file).into(), file, folder: folder(file), file_size: size(file) };
+        (0..FILES).map(file).collect()
     }
 
     fn row_bytes(&self) -> u64 {

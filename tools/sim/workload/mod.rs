@@ -15,7 +15,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use rand::RngExt;
 use rand_distr::Exp1;
-use reelfs::sim::Access;
+use reelfs::sim::{Access, LibraryFile};
 use slotmap::{DefaultKey, SlotMap};
 use smallvec::SmallVec;
 
@@ -43,6 +43,11 @@ pub trait Workload: Sync {
 
     fn name(&self, file: u64) -> String {
         format!("title{file}")
+    }
+
+    /// All that could be played, where titles follow each other.
+    fn library(&self) -> Vec<LibraryFile> {
+        Vec::new()
     }
 
     /// How much one row reads, unless the user says otherwise.

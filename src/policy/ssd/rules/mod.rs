@@ -10,6 +10,9 @@ mod pbc;
 mod predictive;
 mod utility;
 
+use rustc_hash::FxHashMap;
+
+use super::expectations::Expectation;
 use super::forecast::Forecast;
 use super::probes::Probes;
 use super::records::{Layout, Name, Segment, TitleRecord};
@@ -19,6 +22,7 @@ pub struct Outlook {
     pub(super) layout: Layout,
     pub(super) forecast: Forecast,
     pub(super) probes: Probes,
+    pub(super) expected: FxHashMap<Name, Expectation>,
     /// The greatest utility that has been evicted to make room.
     pub(super) inflation: f64,
     /// PBC's cache stability factor.
@@ -129,6 +133,10 @@ pub trait Rule: Send + Sync {
     }
     /// Whether utilities are expected viewings, by which the budget is then shared out.
     fn paces(&self) -> bool {
+        false
+    }
+    /// Whether utilities count what viewers are expected to play next.
+    fn takes_guesses(&self) -> bool {
         false
     }
     /// Whether a cluster's coordinator says what it stores.

@@ -25,6 +25,11 @@ fn probes(now: f64, subject: Subject<'_>) -> f64 {
     outlook.probes.reads(now, name, segment.charge) * outlook.forecast.horizon()
 }
 
+/// The chance that a viewer who plays it, or the title before, comes to it.
+fn expected(now: f64, subject: Subject<'_>) -> f64 {
+    subject.outlook.expected.get(&subject.name).map_or(0.0, |it| it.reads(now, &subject.span()))
+}
+
 impl Rule for Predictive {
     fn split(&self) -> Split {
         Split { secondary_percent: 10, porous: true }
@@ -35,7 +40,7 @@ impl Rule for Predictive {
         let band = Popularity::band(subject.span().start, title.version.size.0);
         let viewings = forecast.viewings(now, &title.popularity.history)
             * forecast.depth(now, &title.popularity, band);
-        viewings * subject.tilt() + probes(now, subject)
+        (viewings + expected(now, subject)) * subject.tilt() + probes(now, subject)
     }
 
     fn drifts(&self) -> bool {
@@ -60,6 +65,10 @@ impl Rule for Predictive {
     }
 
     fn paces(&self) -> bool {
+        true
+    }
+
+    fn takes_guesses(&self) -> bool {
         true
     }
 }
