@@ -107,6 +107,8 @@ fn suited(step: Step, origin: Kind, plain: &Tree) -> Option<Step> {
     let is_unsuited = match origin {
         Kind::Local => false,
         _ if !origin.shows_hard_links() && step.is_a_link() => true,
+        // Samba replaces an mtime that was set between two writes when a timer of its own runs out.
+        Kind::Smb { .. } if step.sets_mtime() => true,
         // It keeps the old paths of what is in a renamed folder, and sets mtimes as it uploads. Its
         // cache fails on a file that has the name of an earlier folder, or is deleted while open.
         Kind::Rclone { vfs_cache_mode } => {
