@@ -44,6 +44,8 @@ pub(super) struct Cursor {
     longest_read: u64,
     /// Bytes skipped over lately, whose reads may yet arrive.
     owed: u64,
+    /// From the start of the first of them to the end of the last.
+    skipped: Range<u64>,
     /// Reads below this offset repeat what the kernel read ahead before a reopen.
     pub repeat_end: u64,
     trail: u64,
@@ -61,6 +63,7 @@ impl Cursor {
             read: 0,
             longest_read: 0,
             owed: 0,
+            skipped: offset..offset,
             repeat_end: 0,
             trail: offset,
             pace_bytes: 0,
@@ -73,6 +76,14 @@ impl Cursor {
     /// How far `offset` is from the run's end, if it continues the run.
     pub fn reach(&self, offset: u64) -> Option<u64> {
         Some(self.span.end.abs_diff(offset)).filter(|&distance| distance <= SLACK)
+    }
+
+    /// The offset from which it may still read. A page behind that is the first to be evicted, so it
+    /// stays before a read that may be late.
+    pub fn position(&self) -> u64 {
+        let oldest = self.span.end.saturating_sub(SLACK);
+        let is_awaited = self.owed > 0 && self.skipped.end > oldest;
+        if is_awaited { self.skipped.start.clamp(oldest, self.span.end) } else { self.span.end }
     }
 
     /// Whether the run has played through `offset`, rather than hopped across it.
@@ -92,6 +103,9 @@ impl Cursor {
         let len = bytes.end - bytes.start;
         let mut rewound = 0;
         if bytes.start >= self.span.end {
+            if bytes.start > self.span.end {
+                self.skipped = self.position()..bytes.start;
+            }
             self.owed = (self.owed + bytes.start - self.span.end).min(SLACK);
             self.span.end = bytes.end;
         } else if bytes.start < self.span.start {
@@ -177,5 +191,25 @@ impl Cursor {
     pub fn take_trail(&mut self) -> Option<Range<u64>> {
         let end = self.span.end.saturating_sub(SLACK);
         (end >= self.trail + TRAIL_STEP).then(|| std::mem::replace(&mut self.trail, end)..end)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_run_stands_before_a_read_that_is_late_until_that_comes_or_is_far_behind() {
+        for (reads, positions) in
+            [([0, 2, 1, 3, 4], [1, 1, 3, 4, 5]), ([0, 2, 3, 4, 5], [1, 1, 1, 1, 6])]
+        {
+            let (now, step) = (Moment::default(), SLACK / 4);
+            let mut cursor = Cursor::new(now, 0);
+            let position_after = |read: u64| {
+                cursor.advance(now, &(read * step..(read + 1) * step));
+                cursor.position() / step
+            };
+            assert_eq!(reads.map(position_after), positions);
+        }
     }
 }

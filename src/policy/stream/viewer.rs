@@ -115,7 +115,7 @@ impl Stream {
 
     /// The offset from which pages are still ahead of the stream.
     pub fn position(&self) -> u64 {
-        self.live().map(|cursor| cursor.span.end).min().unwrap_or(0)
+        self.live().map(Cursor::position).min().unwrap_or(0)
     }
 
     fn live(&self) -> impl Iterator<Item = &Cursor> {
