@@ -70,6 +70,9 @@ pub use preload::{Progress, UpkeepError};
 pub use read::Handle;
 pub use recorder::{Recording, TraceStatus};
 pub use ssd::{Backing, BudgetStatus, PartitionStatus, SsdConfig, SsdStatus, WriteBudget};
-pub use status::{AheadStatus, AheadTitle, Coverage, DeviceStatus, FileStatus, OriginStatus, RamStatus, Status, Viewer};
+pub use status::{
+    AheadStatus, AheadTitle, Coverage, DeviceStatus, FileStatus, OriginStatus, RamStatus, Status,
+    Viewer,
+};
 pub use text::printable;
 pub use units::{Bytes, SizeError};

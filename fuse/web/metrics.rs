@@ -132,11 +132,21 @@ pub fn of(status: &Status, mountpoint: &str) -> String {
         );
     }
     if let Some(ahead) = &status.ahead {
-        out.one("ahead_on", "Whether titles are stored ahead of viewers now.", (ahead.state == "on").into());
+        out.one(
+            "ahead_on",
+            "Whether titles are stored ahead of viewers now.",
+            (ahead.state == "on").into(),
+        );
         out.one("ahead_stored_bytes_total", "Bytes that were stored ahead.", ahead.stored_bytes);
         out.one("ahead_watched_bytes_total", "The part that has been read.", ahead.watched_bytes);
-        out.one("ahead_wasted_bytes_total", "The part that was evicted unread.", ahead.wasted_bytes);
-        let held = |reason| ahead.titles.iter().filter(|it| it.reason == reason).map(|it| it.ssd_bytes).sum();
+        out.one(
+            "ahead_wasted_bytes_total",
+            "The part that was evicted unread.",
+            ahead.wasted_bytes,
+        );
+        let held = |reason| {
+            ahead.titles.iter().filter(|it| it.reason == reason).map(|it| it.ssd_bytes).sum()
+        };
         out.by(
             "reason",
             "ahead_bytes",

@@ -25,9 +25,13 @@ impl Listing {
 
     /// Whether a name has come or gone, or a file has been written.
     pub fn differs_from(&self, other: &Self) -> bool {
-        let content = |it: &Listed| it.known().filter(|it| it.is_file()).map(|it| (it.size, it.mtime));
-        let differ = |(a, b): (&Listed, &Listed)| a.name != b.name || a.examined && b.examined && content(a) != content(b);
-        self.entries.len() != other.entries.len() || self.entries.iter().zip(&other.entries).any(differ)
+        let content =
+            |it: &Listed| it.known().filter(|it| it.is_file()).map(|it| (it.size, it.mtime));
+        let differ = |(a, b): (&Listed, &Listed)| {
+            a.name != b.name || a.examined && b.examined && content(a) != content(b)
+        };
+        self.entries.len() != other.entries.len()
+            || self.entries.iter().zip(&other.entries).any(differ)
     }
 
     /// Whether a lookup of a name that is not listed is sure to find nothing. SMB ignores case.

@@ -69,7 +69,8 @@ impl Fs {
         let queries =
             Arc::new(Queries { names: names.clone(), calls: calls.clone(), serves_other_users });
         let handles = Arc::new(part!(Handles { names, origin, readers, timer }));
-        let judge = Arc::new(part!(Judge { names, calls, readers, handles, trusts_playing_titles }));
+        let judge =
+            Arc::new(part!(Judge { names, calls, readers, handles, trusts_playing_titles }));
         let revalidator = Revalidator::new(judge.clone(), &changes, timer.clone());
         let comparer = Arc::new(part!(Comparer { names, judge, pipeline }));
         let browser = Arc::new(part!(Browser { names, calls, queries, judge }));

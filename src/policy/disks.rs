@@ -151,7 +151,8 @@ impl<S: SsdAccess> Disks<S> {
 
     /// How many of these bytes no disk has.
     pub fn missing(&self, cache_key: &CacheKey, bytes: &Range<u64>) -> u64 {
-        let within = |run: &Range<u64>| run.end.min(bytes.end).saturating_sub(run.start.max(bytes.start));
+        let within =
+            |run: &Range<u64>| run.end.min(bytes.end).saturating_sub(run.start.max(bytes.start));
         bytes.end - bytes.start - self.stored_runs(cache_key).iter().map(within).sum::<u64>()
     }
 

@@ -49,7 +49,11 @@ pub(crate) struct Ahead {
 
 impl Ahead {
     /// `None` unless there is an SSD whose policy takes guesses.
-    pub(super) fn new(filler: &Arc<Filler>, timer: &Arc<Timer>, stores_next: bool) -> Option<Arc<Self>> {
+    pub(super) fn new(
+        filler: &Arc<Filler>,
+        timer: &Arc<Timer>,
+        stores_next: bool,
+    ) -> Option<Arc<Self>> {
         let predictor = Predictor::new(filler.ssd(), stores_next, filler.names.saved_guesses())?;
         let this = Arc::new(Self {
             filler: Arc::clone(filler),
@@ -106,7 +110,9 @@ impl Ahead {
         let mut news = self.news.lock();
         let (wishes, is_notable) = if news.is_closed {
             return false;
-        } else if let Some((_, (source, path, cache_key, playback))) = news.viewings.shift_remove_index(0) {
+        } else if let Some((_, (source, path, cache_key, playback))) =
+            news.viewings.shift_remove_index(0)
+        {
             drop(news);
             let path = source.upgrade().map_or(path, |it| self.filler.names.path_of(&it));
             (predictor.played(world, (&path, &cache_key), playback), playback.is_new)

@@ -49,7 +49,8 @@ impl Preload {
             is_current.then(|| pins.opened(source));
         });
 
-        let ahead = config.stores_ahead.then(|| Ahead::new(&filler, timer, config.fetches_next_episode));
+        let ahead =
+            config.stores_ahead.then(|| Ahead::new(&filler, timer, config.fetches_next_episode));
         let ahead = ahead.flatten();
         if let Some(ahead) = &ahead {
             pipeline.readers.anticipated.listen(ahead, Ahead::hear);
@@ -64,7 +65,9 @@ impl Preload {
             origin: origin.clone(),
             judge: fs.judge.clone(),
             chores: chores.clone(),
-            fetches_next_episode: config.fetches_next_episode && config.stores_ahead && ahead.is_none(),
+            fetches_next_episode: config.fetches_next_episode
+                && config.stores_ahead
+                && ahead.is_none(),
             may_wake_for_it: config.ttl.is_some(),
         });
         pipeline.readers.anticipated.listen(&anticipator, Anticipator::hear);

@@ -124,7 +124,8 @@ impl Filler {
         let failed = |error| Cause::Origin(location.path.clone(), error);
         let store = |page: Range<u64>, data: &[u8]| {
             goes_on().then_some(()).ok_or(Cause::Cancelled)?;
-            let offer = |it: &Arc<Tier>| it.offer(cache_key, page.start, data, Sponsor::Guess(term));
+            let offer =
+                |it: &Arc<Tier>| it.offer(cache_key, page.start, data, Sponsor::Guess(term));
             let offered = cache.ssd.home(cache_key, &page).map_or(Ok(()), offer);
             if self.names.is_written_since(location, started) {
                 return Err(failed(Error::Stale));
@@ -146,11 +147,11 @@ impl Filler {
                 data.map_or(Ok(()), |data| store(page, &data))?;
             }
             let mut run = Prefetch::new(&self.pipeline, source, missing()).map_err(failed)?;
-            let mut take = |offset: u64, data: &[u8], has_blanks: bool| match has_blanks {
+            let take = |offset: u64, data: &[u8], has_blanks: bool| match has_blanks {
                 true => Ok(()),
                 false => store(offset..offset + data.len() as u64, data),
             };
-            while run.next(&mut take).map_err(failed)?.transpose()?.is_some() {}
+            while run.next(take).map_err(failed)?.transpose()?.is_some() {}
             Ok(())
         };
         self.noting_changes(target, store_all())

@@ -213,11 +213,14 @@ impl Readers {
         let idle = open.pace.read(now, visit.bytes.end - visit.bytes.start);
         let (source, idle) = (&open.source, idle.map(|it| it.as_secs_f64()));
         if !self.cache.ssd.is_empty() {
-            let playback = state.playbacks.read(now.seconds(), &source.cache_key, &visit.bytes, idle);
+            let playback =
+                state.playbacks.read(now.seconds(), &source.cache_key, &visit.bytes, idle);
             if open.trickle.read(now, visit.sequential) || playback.is_some() {
                 source.playing_at.store(visit.bytes.end);
             }
-            playback.inspect(|&it| self.anticipated.emit(&Anticipation::Viewing(Arc::clone(source), it)));
+            playback.inspect(|&it| {
+                self.anticipated.emit(&Anticipation::Viewing(Arc::clone(source), it))
+            });
         }
         open.ends.read(&visit.bytes, source.title.size.0);
         state.tiers.ram.plan_buffer(visit, state.dispatcher.window(source.address().device));

@@ -50,7 +50,8 @@ impl FromIterator<LibraryFile> for Library {
             let path = Arc::<Path>::from(PathBuf::from_iter(names));
             for (depth, at) in path.ancestors().enumerate() {
                 let Some((above, name)) = at.parent().zip(at.file_name()) else { break };
-                if folders.entry(above.into()).or_default().insert(name.into(), depth > 0).is_some() {
+                if folders.entry(above.into()).or_default().insert(name.into(), depth > 0).is_some()
+                {
                     break;
                 }
             }
@@ -58,7 +59,8 @@ impl FromIterator<LibraryFile> for Library {
             library.files.insert(path, cache_key(file, folder, file_size));
         }
         let item = |(name, is_folder)| Item { name, is_folder };
-        let listings = folders.into_iter().map(|(path, names)| (path, names.into_iter().map(item).collect()));
+        let listings =
+            folders.into_iter().map(|(path, names)| (path, names.into_iter().map(item).collect()));
         Self { folders: listings.collect(), ..library }
     }
 }

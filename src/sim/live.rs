@@ -13,8 +13,8 @@ use super::{Access, Outcome, SimError};
 use crate::config::Config;
 use crate::policy::dispatch::Depth;
 use crate::policy::predict::{Memory, Playbacks, Predictor, Wish};
-use crate::policy::sleep::Sleep;
 use crate::policy::sequence::{self, Read, Server, Store};
+use crate::policy::sleep::Sleep;
 use crate::policy::ssd::{CacheKey, GuessedBytes, Sponsor};
 use crate::policy::{
     Claim, Disks, Frame, Moment, Need, PageIndex, RamSettings, Reader, Route, Stored, Tiers, Title,
@@ -38,7 +38,12 @@ pub(super) struct Live {
 }
 
 impl Live {
-    pub fn new(mut settings: RamSettings, disks: Disks<Disk>, config: &Config, spin_down: Duration) -> Self {
+    pub fn new(
+        mut settings: RamSettings,
+        disks: Disks<Disk>,
+        config: &Config,
+        spin_down: Duration,
+    ) -> Self {
         let page_bytes = settings.geometry.page_bytes();
         // A real origin is slow, so a fast reader stays close behind what is in flight. With
         // fetches that take no time, it would seem to have a whole window ready when it quits.
@@ -47,7 +52,8 @@ impl Live {
         let read_pages = 1 << (settings.frames / 4).ilog2();
         let read_bytes = (read_pages * page_bytes).min(MIB).max(page_bytes);
         let predictor = Predictor::new(&disks, config.fetches_next_episode, Memory::default());
-        let (tiers, predictor) = (Tiers::new(settings, disks), predictor.filter(|_| config.stores_ahead));
+        let (tiers, predictor) =
+            (Tiers::new(settings, disks), predictor.filter(|_| config.stores_ahead));
         let ((library, playbacks, starts), sleep) = (Default::default(), Sleep::new(spin_down));
         Self { library, tiers, playbacks, predictor, sleep, starts, read_bytes }
     }
@@ -115,13 +121,14 @@ impl Live {
         if after.origin_bytes > before.origin_bytes {
             self.sleep.called(now);
         }
-        let hits = after.ram_hit_bytes + after.ssd_hit_bytes - before.ram_hit_bytes - before.ssd_hit_bytes;
+        let hits =
+            after.ram_hit_bytes + after.ssd_hit_bytes - before.ram_hit_bytes - before.ssd_hit_bytes;
         self.starts.read(now, reader, (&bytes, names.0.size.0), hits == bytes.end - bytes.start);
     }
 
     /// As in a mount, a page that RAM has is not fetched again.
     fn store(&mut self, Wish { cache_key, parts, term, .. }: &Wish) {
-        let (tiers, geometry) = (&mut self.tiers, self.tiers.geometry);
+        let (geometry, tiers) = (self.tiers.geometry, &mut self.tiers);
         tiers.open(cache_key);
         for index in parts.iter().flat_map(|part| geometry.pages(part)) {
             let page = tiers.page(cache_key, index);
@@ -168,7 +175,10 @@ impl Live {
 }
 
 fn title_of(&CacheKey { name, version, .. }: &CacheKey) -> Title {
-    Title { key: TitleKey(u128::from(name.0) << 64 | u128::from(version.size.0)), size: version.size }
+    Title {
+        key: TitleKey(u128::from(name.0) << 64 | u128::from(version.size.0)),
+        size: version.size,
+    }
 }
 
 /// Serves one read, with no wait and no bytes.

@@ -25,7 +25,7 @@ pub use crate::policy::network::Scheme;
 pub use crate::policy::placement::{Object, Placement, Problem, Site, TOLERANCE};
 pub use crate::policy::sleep::SPIN_DOWN;
 use crate::policy::ssd::PBC_STABILITY;
-use crate::policy::{Disks, Geometry, Moment, LOOP_THRESHOLD};
+use crate::policy::{Disks, Geometry, LOOP_THRESHOLD, Moment};
 pub use crate::recorder::{COLUMNS, write_row};
 use crate::units::Bytes;
 use belady::Belady;

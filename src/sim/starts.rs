@@ -31,7 +31,13 @@ pub(super) struct Starts {
 }
 
 impl Starts {
-    pub fn read(&mut self, now: Moment, reader: Reader, (bytes, size): (&Range<u64>, u64), is_hit: bool) {
+    pub fn read(
+        &mut self,
+        now: Moment,
+        reader: Reader,
+        (bytes, size): (&Range<u64>, u64),
+        is_hit: bool,
+    ) {
         if self.viewings.len() > 2 * self.kept + 1024 {
             self.viewings.retain(|_, it| now.since(it.at) <= SILENCES[1]);
             self.kept = self.viewings.len();
@@ -42,7 +48,8 @@ impl Starts {
             *viewing = new();
         }
         let (before, enough) = (viewing.read, START_BYTES.min(size - size / 4));
-        (viewing.read, viewing.end, viewing.at) = (before + bytes.end - bytes.start, bytes.end, now);
+        (viewing.read, viewing.end, viewing.at) =
+            (before + bytes.end - bytes.start, bytes.end, now);
         viewing.has_missed |= !is_hit;
         if before < enough && viewing.read >= enough {
             self.all += 1;

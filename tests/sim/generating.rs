@@ -93,12 +93,38 @@ fn loops_have_the_papers_lengths_counts_and_intervals() {
 }
 
 #[test]
-fn a_household_watches_in_order_and_is_scanned_each_night() {
-    let all = viewings("household --viewers 1 --duration 10d --row-size 8GiB");
-    let (scans, watched): (Vec<_>, Vec<_>) = all.iter().partition(|rows| rows.len() == 2);
-    assert_eq!(scans.len(), 10 * 1600);
-    let episodes = watched.iter().map(|rows| &rows[0].file).filter(|file| file.starts_with("tv/"));
-    assert!(episodes.clone().count() > 5 && episodes.is_sorted());
+fn a_household_is_scanned_each_night_and_watches_as_real_ones_do() {
+    let all = viewings("household --duration 3d --row-size 8GiB");
+    assert_eq!(all.iter().filter(|rows| rows.len() == 2).count(), 3 * 1600);
+
+    let all = viewings("household --no-scans --duration 730d --row-size 8GiB");
+    let mut plays = Vec::from_iter(all.iter().map(|rows| &rows[0]));
+    plays.sort_by(|a, b| a.time.total_cmp(&b.time));
+    let share = |is_one: &dyn Fn(usize) -> bool| {
+        (1..plays.len()).filter(|&k| is_one(k)).count() as f64 / plays.len() as f64
+    };
+    let episode = |k: usize| {
+        let (show, name) = plays[k].file.split_once("/season")?;
+        let number = |at: usize| name[at..at + 2].parse::<u32>().unwrap();
+        Some((show, 10 * number(3) + number(6)))
+    };
+    let follows =
+        share(&|k| episode(k).is_some() && episode(k) == episode(k - 1).map(|it| (it.0, it.1 + 1)));
+    let resumes = share(&|k| plays[k].bytes.start > 0);
+    let repeats = share(&|k| {
+        let mut month =
+            plays[..k].iter().rev().take_while(|it| plays[k].time - it.time < 30.0 * 86_400.0);
+        month.any(|it| it.file == plays[k].file)
+    });
+    let mut days = [0; 730];
+    plays
+        .iter()
+        .for_each(|it| days[(it.time / 86_400.0) as usize] += it.bytes.end - it.bytes.start);
+    days.sort_unstable();
+    let found = [follows, resumes, repeats, days[657] as f64 / 1e9];
+    let real = [0.21..0.45, 0.10..0.17, 0.07..0.34, 10.0..29.0];
+    println!("{found:?}");
+    assert!(real.iter().zip(&found).all(|(range, it)| range.contains(it)), "{found:?}");
 }
 
 #[test]

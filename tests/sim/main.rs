@@ -1,6 +1,7 @@
 //! Tests of `reelfs-sim`, through its command line.
 
 mod advising;
+mod ahead;
 mod generating;
 mod papers;
 mod playing;

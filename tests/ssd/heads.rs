@@ -32,7 +32,7 @@ fn a_pinned_head_plays_while_the_origin_sleeps_and_wakes_it_at_once() {
 }
 
 #[test]
-fn the_head_of_the_next_episode_is_stored_once_one_is_half_played() {
+fn under_a_published_policy_the_next_episodes_head_is_stored_once_one_is_half_played() {
     let sandbox = Sandbox::new();
     let [_, playing, next, _] =
         ["E1", "E9", "E10", "E11"].map(|name| sandbox.film(&format!("Show {name}.mkv"), 24 * MIB));
@@ -40,10 +40,10 @@ fn the_head_of_the_next_episode_is_stored_once_one_is_half_played() {
         playing.play(&File::open(mount.path(&playing.name)).unwrap(), 0..end, MIB)
     };
 
-    let mount = sandbox.cached("--cache-size 256MiB --no-next-episode");
+    let mount = sandbox.cached("--cache-size 256MiB --ssd-policy lru --no-next-episode");
     play(&mount, playing.size);
     mount.unmount();
-    let mount = sandbox.cached("");
+    let mount = sandbox.cached("--ssd-policy lru");
     play(&mount, 10 * MIB);
     assert_eq!((mount.settled().origin_bytes, stored(&mount, &next)), (0, 0));
     play(&mount, 16 * MIB);

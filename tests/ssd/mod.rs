@@ -1,5 +1,6 @@
 //! The SSD tier.
 
+mod ahead;
 mod commands;
 mod crashes;
 mod damage;

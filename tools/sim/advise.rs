@@ -74,7 +74,14 @@ fn as_flag<S: serde::Serializer>(budget: &WriteBudget, to: S) -> Result<S::Ok, S
 impl Trial {
     fn of(ram_bytes: u64, cache_bytes: u64, write_budget: WriteBudget) -> Self {
         let (hit_ratio, overwritten_bytes_a_day, origin_awake_hours_a_day) = Default::default();
-        Self { ram_bytes, cache_bytes, write_budget, hit_ratio, overwritten_bytes_a_day, origin_awake_hours_a_day }
+        Self {
+            ram_bytes,
+            cache_bytes,
+            write_budget,
+            hit_ratio,
+            overwritten_bytes_a_day,
+            origin_awake_hours_a_day,
+        }
     }
 
     fn asleep_hours(&self) -> f64 {
@@ -147,13 +154,19 @@ fn survey(playback: &Playback) -> Result<(u64, f64, Arc<Library>)> {
     })?;
     let length = times.map(|times| times.end - times.start).unwrap_or_default();
     ensure!(length >= playback.warmup, playback.nothing_counted());
-    playback.check_related(given.as_ref().is_none_or(|it| files.keys().any(|file| it.has(file.0))))?;
+    playback
+        .check_related(given.as_ref().is_none_or(|it| files.keys().any(|file| it.has(file.0))))?;
     let library = given.or(found.map(|it| Arc::new(it.0))).unwrap_or_default();
     Ok((files.into_values().fold(0, u64::saturating_add), length.as_secs_f64(), library))
 }
 
 /// Fills in the trials' results, in one pass over the trace.
-fn try_out((playback, library): (&Playback, &Arc<Library>), base: &Config, job: &str, trials: &mut [Trial]) -> Result<()> {
+fn try_out(
+    (playback, library): (&Playback, &Arc<Library>),
+    base: &Config,
+    job: &str,
+    trials: &mut [Trial],
+) -> Result<()> {
     let start = |trial: &Trial| playback.simulator(&trial.config(base), Some(library));
     let mut simulators: Vec<_> = trials.iter().map(start).collect::<Result<_, _>>()?;
     trace::read(&playback.trace, job, |rows| {
@@ -271,7 +284,9 @@ impl Advice {
         );
         if let Some(awake) = self.recommended.origin_awake_hours_a_day {
             let without = 24.0 - self.ssd_trials[0].asleep_hours();
-            text += &format!("The origin is awake for {awake:.1} hours a day, and {without:.1} with no SSD.\n");
+            text += &format!(
+                "The origin is awake for {awake:.1} hours a day, and {without:.1} with no SSD.\n"
+            );
         }
         if self.seconds < 14.0 * DAY {
             text += "Two weeks or more would be a safer guide: a short trace favours a small cache and budget.\n";

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use reelfs::{Config, printable};
 use reelfs::sim::{Library, Simulator, Tuning};
+use reelfs::{Config, printable};
 
 use crate::cache_flags::{CacheDir, CacheFlags, duration};
 use crate::trace;

@@ -109,10 +109,15 @@ pub fn run(flags: &Flags) -> Result<()> {
 }
 
 /// A recording cannot be made again, so no file is ever replaced.
-fn create((path, flag): (&Path, &str), write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+fn create(
+    (path, flag): (&Path, &str),
+    write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> Result<()> {
     let written = File::create_new(path)
         .and_then(|mut file| write(&mut file).inspect_err(|_| drop(std::fs::remove_file(path))));
-    written.map_err(|error| anyhow!("cannot write {}: {error}; give {flag} a new file", printable(path)))
+    written.map_err(|error| {
+        anyhow!("cannot write {}: {error}; give {flag} a new file", printable(path))
+    })
 }
 
 fn write_library(to: &mut dyn Write, files: &[LibraryFile]) -> io::Result<()> {

@@ -30,7 +30,8 @@ fn replay(flags: &Flags, config: &Config) -> Result<Simulator> {
     let (mut simulator, mut is_related) = (flags.simulator(config, library.as_ref())?, false);
     if library.is_some() || !simulator.guesses() {
         trace::read(&flags.trace, "replaying", |rows| {
-            is_related = is_related || rows.iter().any(|row| library.as_ref().is_none_or(|it| it.has(row.1.file)));
+            is_related = is_related
+                || rows.iter().any(|row| library.as_ref().is_none_or(|it| it.has(row.1.file)));
             play(&mut simulator, rows)
         })?;
         return flags.check_related(is_related).map(|()| simulator);

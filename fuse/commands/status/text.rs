@@ -4,7 +4,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use reelfs::{
-    AheadStatus, Bytes, ClusterStatus, Coverage, DeviceStatus, FileStatus, SsdStatus, Status, Viewer, printable,
+    AheadStatus, Bytes, ClusterStatus, Coverage, DeviceStatus, FileStatus, SsdStatus, Status,
+    Viewer, printable,
 };
 
 const GAUGE_CELLS: u64 = 16;
@@ -114,7 +115,8 @@ fn add_sources(lines: &mut Lines, status: &Status) {
             ),
         } + &format!("; {} fetched with {}", Bytes(status.origin_bytes), origin.engine),
     );
-    let (hours, idle) = (origin.left_alone_hours_a_day, Duration::from_secs(origin.idle_seconds as u64));
+    let (hours, idle) =
+        (origin.left_alone_hours_a_day, Duration::from_secs(origin.idle_seconds as u64));
     let idle = humantime::format_duration(idle);
     lines.add("", format!("left alone for {hours:.1} hours a day; last asked {idle} ago"));
     origin.devices.iter().for_each(|it| lines.add("", device(it)));
@@ -149,7 +151,10 @@ fn add_ahead(lines: &mut Lines, ahead: &AheadStatus) {
         0 => String::new(),
         files => format!("; {files} more to store"),
     };
-    lines.add("ahead", format!("{} stored, {watched} watched, {wasted} wasted{state}", Bytes(stored)));
+    lines.add(
+        "ahead",
+        format!("{} stored, {watched} watched, {wasted} wasted{state}", Bytes(stored)),
+    );
     for title in ahead.titles.iter().take(MOST_AHEAD) {
         let why = match &*title.reason {
             "started" => "has been started",

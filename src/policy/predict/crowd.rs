@@ -49,7 +49,8 @@ impl Crowd {
         let playing = self.playing.values().filter(|&at| now - at < 2.5 * PROGRESS_SECONDS);
         let left = self.left(now);
         playing.count() >= MOST_AT_ONCE
-            || self.viewings * left > MOST_A_DAY && self.demand * left > MOST_DEMAND * daily_limit as f64
+            || self.viewings * left > MOST_A_DAY
+                && self.demand * left > MOST_DEMAND * daily_limit as f64
     }
 }
 

@@ -31,7 +31,11 @@ pub(crate) struct Guess {
 }
 
 impl Guess {
-    pub(super) fn new((path, &cache_key): (&Path, &CacheKey), reason: Reason, expectation: Expectation) -> Self {
+    pub(super) fn new(
+        (path, &cache_key): (&Path, &CacheKey),
+        reason: Reason,
+        expectation: Expectation,
+    ) -> Self {
         Self { path: path.as_os_str().as_bytes().into(), cache_key, reason, expectation }
     }
 
@@ -63,7 +67,10 @@ impl Guesses {
         if self.0.len() > MOST_GUESSES {
             let chance = |it: &Guess| it.expectation.chance(now);
             let weakest = self.iter().min_by(|a, b| chance(a).total_cmp(&chance(b)));
-            weakest.map(|it| it.cache_key.name).into_iter().for_each(|name| self.forget(disks, name));
+            weakest
+                .map(|it| it.cache_key.name)
+                .into_iter()
+                .for_each(|name| self.forget(disks, name));
         }
     }
 

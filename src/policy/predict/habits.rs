@@ -23,7 +23,8 @@ pub(super) struct Habits([[Tally; STREAKS]; 3]);
 
 impl Habits {
     pub fn is_sane(&self) -> bool {
-        let is_sane = |it: &Tally| it.all <= KEPT_OUTCOMES + 1.0 && (0.0..=it.all).contains(&it.went_on);
+        let is_sane =
+            |it: &Tally| it.all <= KEPT_OUTCOMES + 1.0 && (0.0..=it.all).contains(&it.went_on);
         self.0.as_flattened().iter().all(is_sane)
     }
 

@@ -35,7 +35,8 @@ pub(crate) trait Library {
 }
 
 fn has_suffix(path: &Path, suffixes: &str) -> bool {
-    path.extension().is_some_and(|it| suffixes.split(' ').any(|known| it.eq_ignore_ascii_case(known)))
+    path.extension()
+        .is_some_and(|it| suffixes.split(' ').any(|known| it.eq_ignore_ascii_case(known)))
 }
 
 pub(crate) fn is_video(path: &Path) -> bool {

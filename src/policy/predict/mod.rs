@@ -23,8 +23,8 @@ mod shows;
 mod sidecars;
 mod words;
 
+pub(crate) use guesses::{Guess, Reason};
 pub(crate) use library::{Item, Library, Reach, is_audio, is_sidecar, is_video};
+pub(crate) use plan::Wish;
 pub(crate) use playback::{Playback, Playbacks, Trickle};
 pub(crate) use predictor::{Memory, Predictor};
-pub(crate) use plan::Wish;
-pub(crate) use guesses::{Guess, Reason};

@@ -5,14 +5,16 @@ use std::path::Path;
 
 use super::words::{Word, words};
 
-const SEASON: &str = "s season series staffel saison temporada stagione seizoen sezon säsong vol volume";
+const SEASON: &str =
+    "s season series staffel saison temporada stagione seizoen sezon säsong vol volume";
 const EPISODE: &str = "e ep episode folge episodio épisode aflevering";
 const PART: &str = "cd disc disk dvd part pt";
 /// As the last word, joined without a space, the way that Jellyfin, Plex and Kodi know extras.
 const EXTRA_SUFFIXES: &str = "sample trailer featurette extra behindthescenes deleted deletedscene \
     interview scene short clip other";
 /// These may also be in a title, so they count only where a name gives no episode's number.
-const EXTRA_WORDS: &str = "sample trailer special specials extra extras bonus sp ova oad ncop nced op ed";
+const EXTRA_WORDS: &str =
+    "sample trailer special specials extra extras bonus sp ova oad ncop nced op ed";
 /// A number beside one of these describes the encoding.
 const BEFORE_FORMAT: &str = "x h v ac aac dd ddp dts eac mp av hi hdr";
 const AFTER_FORMAT: &str = "p i k bit fps ch hz d";
@@ -88,12 +90,17 @@ fn season_and_episode(words: &[Word], at: usize) -> Option<Mark> {
 fn date(words: &[Word], at: usize) -> Option<Mark> {
     let two = |word: &Word| word.digits(2..=2);
     let (year, month, day) = match &words[at..] {
-        [all, ..] if all.text.len() == 8 => all.number().map(|it| (it / 10_000, it / 100 % 100, it % 100))?,
+        [all, ..] if all.text.len() == 8 => {
+            all.number().map(|it| (it / 10_000, it / 100 % 100, it % 100))?
+        }
         [year, month, day, ..] if year.year().is_some() => (year.year()?, two(month)?, two(day)?),
-        [day, month, year, ..] if day.gap != "." || month.gap == year.gap => (year.year()?, two(month)?, two(day)?),
+        [day, month, year, ..] if day.gap != "." || month.gap == year.gap => {
+            (year.year()?, two(month)?, two(day)?)
+        }
         _ => return None,
     };
-    let is_date = (1900..2100).contains(&year) && (1..=12).contains(&month) && (1..=31).contains(&day);
+    let is_date =
+        (1900..2100).contains(&year) && (1..=12).contains(&month) && (1..=31).contains(&day);
     is_date.then_some((at, Some(year), [100 * month + day; 2]))
 }
 
@@ -104,10 +111,14 @@ fn episode(words: &[Word], at: usize) -> Option<Mark> {
 }
 
 fn bare_number(words: &[Word], at: usize) -> Option<Mark> {
-    let (word, before, after) = (&words[at], at.checked_sub(1).map(|it| &words[it]), words.get(at + 1));
-    let is_channels = |next: &Word| next.gap == "." && next.text.len() == 1 && next.number().is_some();
+    let (word, before, after) =
+        (&words[at], at.checked_sub(1).map(|it| &words[it]), words.get(at + 1));
+    let is_channels =
+        |next: &Word| next.gap == "." && next.text.len() == 1 && next.number().is_some();
     let is_format = before.is_some_and(|it| it.is_in(BEFORE_FORMAT) || it.is_in(PART))
-        || word.text.len() == 1 && (word.gap == "." && before.is_some_and(|it| it.text.len() == 1) || after.is_some_and(is_channels))
+        || word.text.len() == 1
+            && (word.gap == "." && before.is_some_and(|it| it.text.len() == 1)
+                || after.is_some_and(is_channels))
         || after.is_some_and(|it| it.gap.is_empty() && it.is_in(AFTER_FORMAT));
     let is_plain = !is_format && !word.is_bracketed && word.year().is_none();
     Some(mark(words, (at, at + 1), None, word.digits(1..=5).filter(|_| is_plain)?))
@@ -120,7 +131,8 @@ fn after_dash(words: &[Word], at: usize) -> Option<Mark> {
 }
 
 fn padded_number(words: &[Word], at: usize) -> Option<Mark> {
-    bare_number(words, at).filter(|_| words[at].text.len() > 1 && (at == 0 || words[at].text.starts_with('0')))
+    bare_number(words, at)
+        .filter(|_| words[at].text.len() > 1 && (at == 0 || words[at].text.starts_with('0')))
 }
 
 /// A DVD's `VTS_01_2` is the second part of its first title. Part 0 is that title's menu.
@@ -147,7 +159,8 @@ pub(super) fn of_video(name: &OsStr) -> Option<Place> {
     } else if first.text == "vts" {
         return dvd(words);
     }
-    let find = |rule: fn(&[Word], usize) -> Option<Mark>| (0..words.len()).find_map(|at| rule(words, at));
+    let find =
+        |rule: fn(&[Word], usize) -> Option<Mark>| (0..words.len()).find_map(|at| rule(words, at));
     let part = (0..words.len()).rev().find_map(|at| Some((at, numbered(words, at, PART)?)));
     let marked = find(season_and_episode).or_else(|| find(date)).or_else(|| find(episode));
     if marked.is_none() && words[1..].iter().any(|it| it.is_in(EXTRA_WORDS)) {
@@ -239,10 +252,14 @@ mod tests {
 
     #[test]
     fn fuzz_names() {
-        let samples: [&[u8]; 3] = [b"a.S01E02-E03.pt2.mkv", b"[a] b - 9999 2024.01.02.ts", b"1x02-1x03"];
+        let samples: [&[u8]; 3] =
+            [b"a.S01E02-E03.pt2.mkv", b"[a] b - 9999 2024.01.02.ts", b"1x02-1x03"];
         crate::fuzz::fuzz(&samples, |input| {
             let name = OsStr::from_bytes(input);
-            [of_video(name), of_folder(name)].iter().flatten().for_each(|it| assert!(it.first <= it.last));
+            [of_video(name), of_folder(name)]
+                .iter()
+                .flatten()
+                .for_each(|it| assert!(it.first <= it.last));
         });
     }
 }

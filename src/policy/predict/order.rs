@@ -30,8 +30,10 @@ impl Sequence {
             return stem.iter().any(u8::is_ascii_digit).then_some(Self::Tracks);
         }
         let place = naming::of_video(path.file_name().filter(|_| is_video(path))?)?;
-        let is_for_films = |it: &OsStr| FILM_FOLDERS.iter().any(|name| it.eq_ignore_ascii_case(name));
-        let is_clip = folder_of(path).file_name().is_some_and(|it| it.eq_ignore_ascii_case("stream"));
+        let is_for_films =
+            |it: &OsStr| FILM_FOLDERS.iter().any(|name| it.eq_ignore_ascii_case(name));
+        let is_clip =
+            folder_of(path).file_name().is_some_and(|it| it.eq_ignore_ascii_case("stream"));
         match place.numbering {
             Numbering::Marked => Some(Self::Episodes),
             Numbering::Bare if season_of(path).is_some() => Some(Self::Episodes),
@@ -77,7 +79,9 @@ pub(super) fn following(
 
 /// Those of the same format, in the order that puts 2 before 10.
 fn tracks<'a>(files: &[&'a OsStr], playing: &OsStr, is_own_folder: bool) -> Vec<&'a OsStr> {
-    let order = |a: &OsStr, b: &OsStr| natord::compare_ignore_case(&a.to_string_lossy(), &b.to_string_lossy());
+    let order = |a: &OsStr, b: &OsStr| {
+        natord::compare_ignore_case(&a.to_string_lossy(), &b.to_string_lossy())
+    };
     let mut later = Vec::from_iter(files.iter().copied().filter(|it| {
         Path::new(it).extension() == Path::new(playing).extension()
             && Sequence::of(it.as_ref()).is_some()
@@ -96,7 +100,8 @@ fn episodes<'a>(
 ) -> Vec<&'a OsStr> {
     let Some(own) = naming::of_video(playing) else { return Vec::new() };
     let own_words = words(playing);
-    let placed = files.iter().filter(|it| is_video(it.as_ref()) && !it.as_encoded_bytes().starts_with(b"."));
+    let placed =
+        files.iter().filter(|it| is_video(it.as_ref()) && !it.as_encoded_bytes().starts_with(b"."));
     let placed = placed.filter_map(|&name| Some((naming::of_video(name)?, name)));
     let has_season = |place: &Place| place.first.season > 0;
     let is_of_series = |place: &Place| {
@@ -106,7 +111,8 @@ fn episodes<'a>(
     // The version whose name is most like the one that plays is likely of the same quality.
     placed.sort_by_cached_key(|(place, name)| {
         let theirs = words(name);
-        let shared = own_words.iter().filter(|own| theirs.iter().any(|it| it.text == own.text)).count();
+        let shared =
+            own_words.iter().filter(|own| theirs.iter().any(|it| it.text == own.text)).count();
         (place.first, std::cmp::Reverse(shared), theirs.len())
     });
     let mut last = is_own_folder.then_some(own.last);
@@ -167,18 +173,29 @@ mod tests {
             &["Films/F/BDMV/STREAM/00001.m2ts", "1 Films/F/BDMV/STREAM/00002.m2ts"],
             &["Films/Rocky 2.mkv", "Films/Rocky 3.mkv"],
             &["Specials/S S00E01.mkv", "Specials/S S00E02.mkv"],
-            &["A/CD1/9 x.flac", "1 A/CD1/10 y.flac", "A/CD1/10 y.mp3", "2 A/CD2/1 z.flac", "B/1.flac"],
+            &[
+                "A/CD1/9 x.flac",
+                "1 A/CD1/10 y.flac",
+                "A/CD1/10 y.mp3",
+                "2 A/CD2/1 z.flac",
+                "B/1.flac",
+            ],
         ] {
             let split = |line: &'static str| match line.split_once(' ') {
                 Some((rank, path)) if rank.parse::<u8>().is_ok() => (rank.parse().ok(), path),
                 _ => (None::<u8>, line),
             };
             let mut lines = Vec::from_iter(library.iter().map(|line| split(line)));
-            let (paths, playing) = (Vec::from_iter(lines.iter().map(|it| it.1)), Path::new(library[0]));
+            let (paths, playing) =
+                (Vec::from_iter(lines.iter().map(|it| it.1)), Path::new(library[0]));
             lines.retain(|it| it.0.is_some());
             lines.sort();
-            let found = Sequence::of(playing).map(|_| following((&Paths(&paths), Reach::Origin), playing, 9));
-            assert_eq!(found.unwrap_or_default(), Vec::from_iter(lines.iter().map(|it| Path::new(it.1))));
+            let found = Sequence::of(playing)
+                .map(|_| following((&Paths(&paths), Reach::Origin), playing, 9));
+            assert_eq!(
+                found.unwrap_or_default(),
+                Vec::from_iter(lines.iter().map(|it| Path::new(it.1)))
+            );
         }
     }
 }

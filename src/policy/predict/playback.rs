@@ -96,7 +96,8 @@ impl Run {
     }
 
     fn leads_to(&self, now: f64, offset: u64) -> bool {
-        let near = self.bytes.end.saturating_sub(STEP_BACK).max(self.bytes.start)..=self.bytes.end + STEP_ON;
+        let near = self.bytes.end.saturating_sub(STEP_BACK).max(self.bytes.start)
+            ..=self.bytes.end + STEP_ON;
         let is_restart = offset == 0 && now - self.read_at > PAUSE;
         near.contains(&offset) && !is_restart && now - self.read_at < LONGEST_SILENCE
     }
@@ -115,7 +116,8 @@ impl Run {
 
     fn is_a_viewers(&self, now: f64, size: u64, (top_rate, least_length): (f64, u64)) -> bool {
         let Stretch { at, offset, read, idle } = self.stretch;
-        let (time, advance, length) = (now - at, self.bytes.end - offset, self.bytes.end - self.bytes.start);
+        let (time, advance, length) =
+            (now - at, self.bytes.end - offset, self.bytes.end - self.bytes.start);
         if time < PROOF_SECONDS[0] || advance < (256 * KIB).min(size / 16).max(1) {
             return false;
         }
@@ -178,9 +180,13 @@ impl Playbacks {
         if self.titles.len().max(self.tracks.len()) > MOST_TITLES {
             self.forget_the_oldest();
         }
-        let (title, size) = (self.titles.entry(cache_key.name).or_default(), cache_key.version.size.0);
+        let (title, size) =
+            (self.titles.entry(cache_key.name).or_default(), cache_key.version.size.0);
         let slot = title.slot_for(now, bytes.start, size);
-        let (run, top_rate) = (&mut title.runs[slot], (size as f64 / SHORTEST_TITLE).clamp(TOP_RATES[0], TOP_RATES[1]));
+        let (run, top_rate) = (
+            &mut title.runs[slot],
+            (size as f64 / SHORTEST_TITLE).clamp(TOP_RATES[0], TOP_RATES[1]),
+        );
         let before = run.bytes.end;
         run.extend(now, bytes, idle, top_rate);
         let (offset, credits) = (run.bytes.end, (FINISHED * size as f64) as u64);
@@ -190,7 +196,9 @@ impl Playbacks {
                 let last = self.tracks.insert(cache_key.folder, (cache_key.name, size, now));
                 last.is_some_and(|(other, size, at)| {
                     let time = now - at;
-                    other != cache_key.name && TRACK_SECONDS.contains(&time) && size as f64 <= TRACK_RATE * time
+                    other != cache_key.name
+                        && TRACK_SECONDS.contains(&time)
+                        && size as f64 <= TRACK_RATE * time
                 })
             }
             None => {
@@ -223,15 +231,24 @@ mod tests {
     use crate::units::{Bytes, GIB};
 
     fn title(name: u64, size: u64) -> CacheKey {
-        CacheKey { name: Name(name), folder: Name(0), version: Version { inode: 0, stamp: 0, size: Bytes(size) } }
+        CacheKey {
+            name: Name(name),
+            folder: Name(0),
+            version: Version { inode: 0, stamp: 0, size: Bytes(size) },
+        }
     }
 
     /// When a reader is first taken for a viewer. Each burst is its time, its start in MiB and its
     /// length in KiB, and is read at 250 MiB/s.
-    fn proved_at(size: u64, waits: bool, bursts: impl Iterator<Item = (f64, u64, u64)>) -> Option<u64> {
+    fn proved_at(
+        size: u64,
+        waits: bool,
+        bursts: impl Iterator<Item = (f64, u64, u64)>,
+    ) -> Option<u64> {
         let (mut playbacks, title) = (Playbacks::default(), title(1, size));
         let mut reads = bursts.flat_map(|(at, mib, kib)| {
-            (0..kib / 256).map(move |step| (at + step as f64 / 1000.0, mib * MIB + step * 256 * KIB))
+            (0..kib / 256)
+                .map(move |step| (at + step as f64 / 1000.0, mib * MIB + step * 256 * KIB))
         });
         let is_viewer = |&(at, start): &(f64, u64)| {
             playbacks.read(at, &title, &(start..start + 256 * KIB), waits.then_some(0.0)).is_some()
@@ -240,7 +257,11 @@ mod tests {
     }
 
     /// From an offset in MiB, a burst of so many MiB at each interval, and a step on of so many.
-    fn every(seconds: f64, from: u64, [mib, step]: [u64; 2]) -> impl Iterator<Item = (f64, u64, u64)> {
+    fn every(
+        seconds: f64,
+        from: u64,
+        [mib, step]: [u64; 2],
+    ) -> impl Iterator<Item = (f64, u64, u64)> {
         (0..200).map(move |k| (k as f64 * seconds, from + k * step, mib * 1024))
     }
 
@@ -254,8 +275,16 @@ mod tests {
             ("steady", proved_at(2 * GIB, false, every(1.0, 0, [1, 1])), 30..32),
             ("resumed", proved_at(2 * GIB, false, every(1.0, 900, [1, 1])), 30..32),
             ("UHD", proved_at(60 * GIB, false, every(1.0, 0, [10, 10])), 30..32),
-            ("mpv, after filling its cache", proved_at(2 * GIB, false, after(150, 1.0, [1, 1])), 30..35),
-            ("a throttled transcode", proved_at(4 * GIB, false, after(300, 20.0, [30, 30])), 30..60),
+            (
+                "mpv, after filling its cache",
+                proved_at(2 * GIB, false, after(150, 1.0, [1, 1])),
+                30..35,
+            ),
+            (
+                "a throttled transcode",
+                proved_at(4 * GIB, false, after(300, 20.0, [30, 30])),
+                30..60,
+            ),
             ("an audiobook", proved_at(GIB / 2, false, every(600.0, 0, [4, 4])), 600..601),
             ("a clip", proved_at(40 * MIB, false, every(1.0, 0, [2, 2])), 6..8),
         ] {

@@ -101,14 +101,18 @@ impl Predictor {
         let soon = offset..size.min(offset.saturating_add(advance.saturating_mul(3)));
         let is_awake = disks.missing(cache_key, if is_new { &rest } else { &soon }) > 0;
         if is_awake {
-            let behind = if is_new && offset - advance < size / 8 { 0..offset } else { from..offset };
+            let behind =
+                if is_new && offset - advance < size / 8 { 0..offset } else { from..offset };
             let parts = [rest, 0..HEAD_BYTES.min(size), behind];
             plan.wish(title, &parts, (Term::Playing, Reason::Started));
         }
         if is_new && is_awake && path != Path::new("") {
             self.add_sidecars(&mut plan, path, (Term::Playing, expectation));
         }
-        if is_new && self.stores_next && let Some(sequence) = Sequence::of(path) {
+        if is_new
+            && self.stores_next
+            && let Some(sequence) = Sequence::of(path)
+        {
             let slot = self.shows.started(now, (path, name), sequence, was_in_batch);
             self.add_following(&mut plan, slot, is_awake, Reason::Follows);
         }
@@ -116,11 +120,18 @@ impl Predictor {
     }
 
     /// A folder has changed, so its disk is awake.
-    pub fn changed<S: SsdAccess>(&mut self, world: (&Disks<S>, &dyn Library), folder: &Path) -> Vec<Wish> {
+    pub fn changed<S: SsdAccess>(
+        &mut self,
+        world: (&Disks<S>, &dyn Library),
+        folder: &Path,
+    ) -> Vec<Wish> {
         let mut plan = Plan::new(world);
         self.shows.age(plan.now);
         for slot in (0..self.shows.all.len()).rev() {
-            if self.stores_next && self.shows.all[slot].goes_on_in(folder) && !self.is_busy(plan.disks) {
+            if self.stores_next
+                && self.shows.all[slot].goes_on_in(folder)
+                && !self.is_busy(plan.disks)
+            {
                 self.add_following(&mut plan, slot, true, Reason::Arrived);
             }
         }
@@ -128,14 +139,19 @@ impl Predictor {
     }
 
     /// A media server expects these, each from the share that has been played.
-    pub fn suggested<S: SsdAccess>(&mut self, world: (&Disks<S>, &dyn Library), titles: &[(PathBuf, f64)]) -> Vec<Wish> {
+    pub fn suggested<S: SsdAccess>(
+        &mut self,
+        world: (&Disks<S>, &dyn Library),
+        titles: &[(PathBuf, f64)],
+    ) -> Vec<Wish> {
         let mut plan = Plan::new(world);
         let (disks, now, mut room) = (plan.disks, plan.now, plan.batch_room());
         let count = if self.is_busy(disks) { 0 } else { MOST_GUESSES / 4 };
         for (path, played) in titles.iter().take(count) {
             let known = self.guesses.iter().find(|it| it.path() == path).cloned();
             let cache_key = known.as_ref().map(|it| it.cache_key);
-            let Some(cache_key) = cache_key.or_else(|| plan.library.cache_key(path, Reach::Origin)) else {
+            let Some(cache_key) = cache_key.or_else(|| plan.library.cache_key(path, Reach::Origin))
+            else {
                 continue;
             };
             let (title, size) = ((&**path, &cache_key), cache_key.version.size.0);
@@ -151,7 +167,11 @@ impl Predictor {
             let missing = disks.missing(&cache_key, &(from..size));
             if is_new && (1..=room).contains(&missing) && plan.affords(missing, Term::Later) {
                 room -= missing;
-                plan.wish(title, &[0..HEAD_BYTES.min(size), from..size], (Term::Later, Reason::Suggested));
+                plan.wish(
+                    title,
+                    &[0..HEAD_BYTES.min(size), from..size],
+                    (Term::Later, Reason::Suggested),
+                );
                 self.add_sidecars(&mut plan, path, (Term::Later, expectation));
             }
         }
@@ -159,7 +179,13 @@ impl Predictor {
     }
 
     /// Renews the chances of what follows in a show, and stores a batch of it if one is due.
-    fn add_following<S: SsdAccess>(&mut self, plan: &mut Plan<S>, slot: usize, is_awake: bool, reason: Reason) {
+    fn add_following<S: SsdAccess>(
+        &mut self,
+        plan: &mut Plan<S>,
+        slot: usize,
+        is_awake: bool,
+        reason: Reason,
+    ) {
         let (show, library, now) = (&self.shows.all[slot], plan.library, plan.now);
         let most = if show.sequence == Sequence::Tracks { MOST_TRACKS } else { MOST_EPISODES };
         // Looking one further has the next season listed before it is needed.
@@ -180,8 +206,10 @@ impl Predictor {
 
         let (mut is_storing, mut room) = (is_awake || is_next_due, plan.batch_room());
         for (place, ((cache_key, path), chance)) in following.iter().zip(chances).enumerate() {
-            let (title, size, missing) = ((&**path, cache_key), cache_key.version.size.0, plan.missing(cache_key));
-            let (term, most_bytes) = if place == 0 { (Term::Next, 2 * room) } else { (Term::Later, room) };
+            let (title, size, missing) =
+                ((&**path, cache_key), cache_key.version.size.0, plan.missing(cache_key));
+            let (term, most_bytes) =
+                if place == 0 { (Term::Next, 2 * room) } else { (Term::Later, room) };
             let is_likely = is_storing && chance >= LEAST_CHANCES[place.min(1)];
             is_storing = is_likely && size <= most_bytes && plan.affords(missing, term);
             room = room.saturating_sub(size);
@@ -194,7 +222,8 @@ impl Predictor {
             let expectation = Expectation { soon: 0.0, later: chance, from: 0, at: now };
             let is_held = !wanted.is_empty() || missing < size;
             if is_held && known.is_none_or(|it| it.expectation.chance(now) < chance) {
-                let reason = known.map(|it| it.reason).filter(|&it| it != Reason::Started).unwrap_or(reason);
+                let reason =
+                    known.map(|it| it.reason).filter(|&it| it != Reason::Started).unwrap_or(reason);
                 self.guesses.set((plan.disks, now), Guess::new(title, reason, expectation));
             }
             plan.wish(title, &[wanted], (term, reason));
@@ -204,13 +233,19 @@ impl Predictor {
         }
     }
 
-    fn add_sidecars<S: SsdAccess>(&mut self, plan: &mut Plan<S>, title: &Path, (term, of_title): (Term, Expectation)) {
+    fn add_sidecars<S: SsdAccess>(
+        &mut self,
+        plan: &mut Plan<S>,
+        title: &Path,
+        (term, of_title): (Term, Expectation),
+    ) {
         for path in sidecars::of((plan.library, Reach::Origin), title) {
             let Some(cache_key) = plan.library.cache_key(&path, Reach::Origin) else { continue };
             let (sidecar, whole) = ((&*path, &cache_key), 0..cache_key.version.size.0);
             let known = self.guesses.get(cache_key.name);
             if known.is_none_or(|it| it.expectation.chance(plan.now) < of_title.chance(plan.now)) {
-                let guess = Guess::new(sidecar, Reason::Sidecar, Expectation { from: 0, ..of_title });
+                let guess =
+                    Guess::new(sidecar, Reason::Sidecar, Expectation { from: 0, ..of_title });
                 self.guesses.set((plan.disks, plan.now), guess);
             }
             plan.wish(sidecar, &[whole], (term, Reason::Sidecar));

@@ -56,7 +56,13 @@ impl Shows {
     }
 
     /// Learns from a title's being started. Returns its show's slot.
-    pub fn started(&mut self, now: f64, (path, name): (&Path, Name), sequence: Sequence, was_in_batch: bool) -> usize {
+    pub fn started(
+        &mut self,
+        now: f64,
+        (path, name): (&Path, Name),
+        sequence: Sequence,
+        was_in_batch: bool,
+    ) -> usize {
         self.age(now);
         let is_it = |show: &Show| show.next == Some(name) || show.last() == path;
         let streak = match self.all.iter().rposition(is_it).map(|slot| self.all.remove(slot)) {

@@ -35,7 +35,9 @@ pub(super) fn of((library, reach): (&dyn Library, Reach), title: &Path) -> Vec<P
             for inner in list(&path).iter().filter(|it| is_alone || is_named_after(it)) {
                 let path = path.join(&inner.name);
                 if inner.is_folder {
-                    found.extend(list(&path).iter().filter(|it| is_fit(it)).map(|it| path.join(&it.name)));
+                    found.extend(
+                        list(&path).iter().filter(|it| is_fit(it)).map(|it| path.join(&it.name)),
+                    );
                 } else if is_fit(inner) {
                     found.push(path);
                 }
@@ -53,7 +55,14 @@ mod tests {
 
     #[test]
     fn a_title_gets_its_own_and_its_folders() {
-        let own = ["E1-thumb.jpg", "E1.de.mka", "E1.en.srt", "E1.nfo", "Subs/E1/2_English.srt", "poster.jpg"];
+        let own = [
+            "E1-thumb.jpg",
+            "E1.de.mka",
+            "E1.en.srt",
+            "E1.nfo",
+            "Subs/E1/2_English.srt",
+            "poster.jpg",
+        ];
         let others = ["E1.mkv", "E1.720p.mkv", "E10.mkv", "E10.srt", "Subs/E10/a.srt", "notes.nfo"];
         let library = Paths(&[own, others].concat());
         assert_eq!(of((&library, Reach::Origin), "E1.mkv".as_ref()), own.map(Path::new));

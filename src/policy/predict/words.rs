@@ -39,8 +39,9 @@ pub(super) fn words(name: &OsStr) -> Vec<Word> {
             gap.push(letter);
             continue;
         }
-        let is_alike =
-            |word: &Word| word.text.starts_with(|it: char| it.is_ascii_digit()) == letter.is_ascii_digit();
+        let is_alike = |word: &Word| {
+            word.text.starts_with(|it: char| it.is_ascii_digit()) == letter.is_ascii_digit()
+        };
         match words.last_mut() {
             Some(word) if gap.is_empty() && is_alike(word) => word.text.push(letter),
             _ => words.push(Word {

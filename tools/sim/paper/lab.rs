@@ -98,7 +98,8 @@ impl Cache {
     pub fn serve(&self, workload: &dyn Workload, seed: u64) -> Result<Outcome> {
         let viewings = workload.viewings(&mut Random::seed_from_u64(seed))?;
         let end = Duration::from_secs_f64(viewings.last().map_or(0.0, |last| last.start));
-        let cache = Self { library: Arc::new(workload.library().into_iter().collect()), ..self.clone() };
+        let cache =
+            Self { library: Arc::new(workload.library().into_iter().collect()), ..self.clone() };
         cache.play(rows(&viewings, workload.row_bytes()).take_while(|row| row.time <= end))
     }
 

@@ -43,7 +43,11 @@ impl Header {
                 dialect(separator).from_reader(text).read_byte_record(&mut record)?;
                 let named: Vec<_> = record.iter().map(|it| column(columns, it)).collect();
                 let places = (0..columns.len()).map(|k| named.iter().position(|&it| it == Some(k)));
-                let missing = columns.iter().copied().zip(places.clone()).filter(|(_, place)| place.is_none());
+                let missing = columns
+                    .iter()
+                    .copied()
+                    .zip(places.clone())
+                    .filter(|(_, place)| place.is_none());
                 let missing: Vec<_> = missing.map(|(name, _)| name).collect();
                 if missing.is_empty() {
                     let count = |k: usize| named.iter().filter(|&&it| it == Some(k)).count();

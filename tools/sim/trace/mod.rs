@@ -71,8 +71,8 @@ pub struct Pass {
 impl Pass {
     fn of(path: &Path) -> Result<Self> {
         let name = name_of(path);
-        let (input, len) =
-            open(path).map_err(|error| anyhow!("cannot read {name}: {error}; give the path of a trace"))?;
+        let (input, len) = open(path)
+            .map_err(|error| anyhow!("cannot read {name}: {error}; give the path of a trace"))?;
         Ok(Self { name, input, len, copy: None })
     }
 
@@ -80,7 +80,12 @@ impl Pass {
         self.run(job, false, |(rows, _)| take(&rows))
     }
 
-    fn run(self, job: &str, finds_files: bool, mut take: impl FnMut(Batch) -> Result<()>) -> Result<()> {
+    fn run(
+        self,
+        job: &str,
+        finds_files: bool,
+        mut take: impl FnMut(Batch) -> Result<()>,
+    ) -> Result<()> {
         let progress = Arc::new(Progress::new(job, self.len));
         let (send, batches) = bounded(2);
         let input = Box::new(Counted(self.input, Arc::clone(&progress), self.copy));
@@ -109,7 +114,10 @@ pub fn find_library(
     first.copy = copy.as_ref().map(File::try_clone).transpose()?;
     first.run(job, true, |(rows, new)| {
         files.extend(new);
-        ensure!(files.len() <= MOST_FILES, "it names more than {MOST_FILES} media files; give a part of it");
+        ensure!(
+            files.len() <= MOST_FILES,
+            "it names more than {MOST_FILES} media files; give a part of it"
+        );
         take(&rows, files.is_empty())
     })?;
     let second = match copy {
@@ -127,12 +135,15 @@ pub fn find_library(
 /// Reads a list of files and their sizes.
 pub fn read_library(path: &Path) -> Result<Library> {
     let name = name_of(path);
-    let (input, _) =
-        open(path).map_err(|error| anyhow!("cannot read {name}: {error}; give --library a CSV file"))?;
+    let (input, _) = open(path)
+        .map_err(|error| anyhow!("cannot read {name}: {error}; give --library a CSV file"))?;
     let read = || {
         let (mut rows, mut files) = (Rows::new(input, &LIBRARY_COLUMNS)?, Vec::new());
         while let Some(file) = rows.next_file()? {
-            ensure!(files.len() < MOST_FILES, "it has more than {MOST_FILES} files; give a part of it");
+            ensure!(
+                files.len() < MOST_FILES,
+                "it has more than {MOST_FILES} files; give a part of it"
+            );
             files.push(file);
         }
         ensure!(!files.is_empty(), "it has a header and no rows; list the library's files");
@@ -154,7 +165,8 @@ fn open(path: &Path) -> io::Result<(Input, Option<u64>)> {
 }
 
 fn parse(input: Input, finds_files: bool, send: &Sender<Result<Option<Batch>>>) -> Result<()> {
-    let (mut rows, mut has_rows, mut known) = (Rows::new(input, &COLUMNS)?, false, FxHashSet::default());
+    let (mut rows, mut has_rows, mut known) =
+        (Rows::new(input, &COLUMNS)?, false, FxHashSet::default());
     loop {
         let (mut batch, mut files, mut bytes) = (Vec::with_capacity(BATCH_ROWS), Vec::new(), 0);
         while batch.len() < BATCH_ROWS
@@ -188,7 +200,10 @@ mod tests {
         let saved = "\u{feff}Title\r\n\r\nFile;Time;Stream;Offset;Length;File_Size\r\n\"a;b\";1,5;x;1.024.000;10;2.048.000\r\n";
         let wide = Vec::from_iter(saved.encode_utf16().flat_map(u16::to_le_bytes));
         crate::fuzz::fuzz(&[plain.as_bytes(), saved.as_bytes(), &wide], |input| {
-            let Ok(mut rows) = Rows::new(Box::new(io::Cursor::new(input.to_vec())), &COLUMNS) else { return };
+            let Ok(mut rows) = Rows::new(Box::new(io::Cursor::new(input.to_vec())), &COLUMNS)
+            else {
+                return;
+            };
             let mut last = std::time::Duration::ZERO;
             while let Ok(Some((_, row))) = rows.next() {
                 assert!(

@@ -79,7 +79,12 @@ impl Rows {
     pub fn next_file(&mut self) -> Result<Option<LibraryFile>> {
         let file = |rows: &mut Self| {
             let (file, folder, file_size) = (rows.name(0)?, rows.folder(0), rows.file_size(1)?);
-            Ok(LibraryFile { path: OsStr::from_bytes(rows.field(0)).into(), file, folder, file_size })
+            Ok(LibraryFile {
+                path: OsStr::from_bytes(rows.field(0)).into(),
+                file,
+                folder,
+                file_size,
+            })
         };
         Ok(self.next_with(file)?.map(|it| it.1))
     }
@@ -124,8 +129,9 @@ impl Rows {
 
     /// An empty row, or the header again, as where two traces were joined.
     fn is_filler(&self) -> bool {
-        let heading =
-            |(k, &place): (usize, &usize)| self.record.get(place).and_then(|it| column(self.header.columns, it)) == Some(k);
+        let heading = |(k, &place): (usize, &usize)| {
+            self.record.get(place).and_then(|it| column(self.header.columns, it)) == Some(k)
+        };
         self.record.as_slice().iter().all(|&it| it.is_ascii_whitespace() || it == 0x1a)
             || self.header.places.iter().enumerate().all(heading)
     }

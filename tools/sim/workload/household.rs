@@ -117,12 +117,15 @@ impl Viewer {
         }
         let recent = &self.played[self.played.len().saturating_sub(RECENT_PLAYS)..];
         let file = match CHOICES[random.sample(choices)].0 {
-            Choice::GoOn if !self.next.is_empty() => self.next[random.random_range(0..self.next.len())],
+            Choice::GoOn if !self.next.is_empty() => {
+                self.next[random.random_range(0..self.next.len())]
+            }
             Choice::Again if !recent.is_empty() => recent[random.random_range(0..recent.len())],
             Choice::Film => SERIES * EPISODES + random.random_range(0..FILMS),
             _ => {
                 // Some begin with a later season.
-                let first = random.random_range(0..SERIES * EPISODES / EPISODES_A_SEASON) * EPISODES_A_SEASON;
+                let first = random.random_range(0..SERIES * EPISODES / EPISODES_A_SEASON)
+                    * EPISODES_A_SEASON;
                 self.next.push(first);
                 self.next.drain(..self.next.len().saturating_sub(MOST_SHOWS));
                 first
@@ -135,20 +138,26 @@ impl Viewer {
     fn finish(&mut self, random: &mut Random, file: u64) -> Option<u64> {
         self.played.push(file);
         self.next.remove(self.next.iter().position(|&it| it == file)?);
-        let is_dropped = random.random_bool(DROPS[usize::from(file % EPISODES_A_SEASON > 0)]);
+        let is_dropped = random.random_bool(DROPS[usize::from(!file.is_multiple_of(EPISODES_A_SEASON))]);
         let next = Some(file + 1).filter(|next| next % EPISODES > 0 && !is_dropped);
         self.next.extend(next);
         next
     }
 
-    fn sit_down(&mut self, random: &mut Random, choices: &WeightedIndex<u32>, mut time: f64) -> Vec<Viewing> {
+    fn sit_down(
+        &mut self,
+        random: &mut Random,
+        choices: &WeightedIndex<u32>,
+        mut time: f64,
+    ) -> Vec<Viewing> {
         let (mut viewings, (mut file, mut offset)) = (Vec::new(), self.choose(random, choices));
         loop {
             if offset == 0 && random.random_bool(STOPS_EARLY) {
                 let end = random.random_range(size(file) / 10..size(file) / 10 * 8);
                 viewings.push(watch(time, file, 0..end));
                 // A viewer who resumes goes back half a minute.
-                self.unfinished = random.random_bool(RESUMES).then(|| (file, end - 30 * BYTES_A_SECOND as u64));
+                self.unfinished =
+                    random.random_bool(RESUMES).then(|| (file, end - 30 * BYTES_A_SECOND as u64));
                 return viewings;
             }
             viewings.push(watch(time, file, offset..size(file)));
@@ -167,11 +176,15 @@ impl Viewer {
 
 impl Workload for Household {
     fn viewings(&self, random: &mut Random) -> Result<Vec<Viewing>> {
-        let (days, choices) = (seconds(self.duration)? / DAY, WeightedIndex::new(CHOICES.map(|it| it.1))?);
-        let (mut viewers, mut viewings) = (vec![Viewer::default(); self.viewers as usize], Vec::new());
+        let (days, choices) =
+            (seconds(self.duration)? / DAY, WeightedIndex::new(CHOICES.map(|it| it.1))?);
+        let (mut viewers, mut viewings) =
+            (vec![Viewer::default(); self.viewers as usize], Vec::new());
         for day in (0..days.ceil() as u64).map(|day| day as f64 * DAY) {
             if !self.no_scans {
-                viewings.extend((0..FILES).map(|file| scan(day + 3.0 * HOUR + 0.2 * file as f64, file)));
+                viewings.extend(
+                    (0..FILES).map(|file| scan(day + 3.0 * HOUR + 0.2 * file as f64, file)),
+                );
             }
             for viewer in &mut viewers {
                 if random.random_bool(SITS_DOWN) {
@@ -186,15 +199,23 @@ impl Workload for Household {
     }
 
     fn name(&self, file: u64) -> String {
-        let (season, episode) = (file % EPISODES / EPISODES_A_SEASON + 1, file % EPISODES_A_SEASON + 1);
+        let (season, episode) =
+            (file % EPISODES / EPISODES_A_SEASON + 1, file % EPISODES_A_SEASON + 1);
         match file / EPISODES + 1 {
-            series @ ..=SERIES => format!("tv/series{series:02}/season{season}/s{season:02}e{episode:02}.mkv"),
+            series @ ..=SERIES => {
+                format!("tv/series{series:02}/season{season}/s{season:02}e{episode:02}.mkv")
+            }
             _ => format!("films/film{:03}.mkv", file - SERIES * EPISODES + 1),
         }
     }
 
     fn library(&self) -> Vec<LibraryFile> {
-        let file = |file| LibraryFile { path: self.name(file).into(), file, folder: folder(file), file_size: size(file) };
+        let file = |file| LibraryFile {
+            path: self.name(file).into(),
+            file,
+            folder: folder(file),
+            file_size: size(file),
+        };
         (0..FILES).map(file).collect()
     }
 
