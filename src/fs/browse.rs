@@ -115,11 +115,16 @@ impl Browser {
         let Tables { catalog, files, .. } = &*self.names.lock();
         let (node, known) = (catalog.nodes.get(inode).ok()?, current(catalog, inode).ok()?);
         let is_left_alone = |(source, _): (&Arc<Source>, u32)| {
-            source.vouches_for(known.attributes.stamp()) && self.judge.leaves_alone(source)
+            // A new file may be a recording, whose reader waits at its end for more.
+            let awaits_more =
+                catalog.follows(node) && source.playing_at.load() >= source.title.size.0;
+            !awaits_more
+                && source.vouches_for(known.attributes.stamp())
+                && self.judge.leaves_alone(source)
         };
         let is_trusted = known.ttl.is_zero()
             && node.editors == 0
-            && !catalog.follows(node)
+            && !node.is_growing()
             && !catalog.nodes.is_invalidated(node, node.attributes.at)
             && files.in_use(inode).map(is_left_alone).reduce(|a, b| a && b)?;
         is_trusted.then_some(Entry { ttl: PLAYING_TTL, ..known })

@@ -40,7 +40,7 @@ fn an_episode_a_day_wakes_the_origin_once_for_each_batch() {
     let replay = |flags: &str| desk.json(&format!("replay t {CACHE} {flags}"));
     let json = replay("");
     assert_eq!(figures(&json, SLEEP), [3, 25, 24]);
-    assert_near(number(&json, "origin_awake_seconds"), 3.0 * 1840.0, 0.01);
+    assert_near(number(&json, "origin_awake_seconds"), 3.0 * 1800.0, 0.01);
     assert!(number(&json, "hit_ratio") > 0.99 && number(&json, "preloaded_unused_bytes") == 0.0);
     assert_eq!(number(&json, "origin_bytes"), number(&json, "requested_bytes"));
     assert_eq!(figures(&replay("--spin-down 30d"), SLEEP), [1, 25, 24]);
@@ -157,8 +157,8 @@ fn a_household_meets_the_targets_and_is_told_what_sleep_an_ssd_buys() {
         ["--no-ssd", "--cache-size 256GiB"].map(|it| desk.json(&format!("replay t {flags} {it}")));
     let [awake, starts, from_cache] =
         ["origin_awake_seconds", "starts", "starts_from_cache"].map(|it| number(&ours, it));
-    assert!(number(&ours, "hit_ratio") >= 0.9 && from_cache >= 0.7 * starts, "{ours}");
-    assert!(awake <= 0.35 * number(&bare, "origin_awake_seconds"), "{ours} against {bare}");
+    assert!(number(&ours, "hit_ratio") >= 0.9 && from_cache >= 0.8 * starts, "{ours}");
+    assert!(awake <= 0.3 * number(&bare, "origin_awake_seconds"), "{ours} against {bare}");
     let advice = desk.run(&format!("advise t {flags} --cache-size 256GiB --write-budget 20%"));
     assert!(
         advice.contains("origin asleep, hours a day") && advice.contains("with no SSD"),

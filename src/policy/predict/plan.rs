@@ -8,6 +8,10 @@ use super::library::Library;
 use crate::policy::disks::{Disks, SsdAccess};
 use crate::policy::ssd::{CacheKey, Term};
 
+/// Nothing less likely is stored, with all of the day's budget left and with none: as the very next
+/// title, and further on.
+const LEAST_CHANCES: [[f64; 2]; 2] = [[0.08, 0.5], [0.15, 0.9]];
+
 /// Bytes to offer the SSD, in this order, until it refuses one.
 #[derive(Clone, Debug)]
 pub(crate) struct Wish {
@@ -57,6 +61,20 @@ impl<'a, S: SsdAccess> Plan<'a, S> {
     pub fn affords(&self, bytes: u64, term: Term) -> bool {
         let left = self.disks.ask(|it, now| it.budget_for(now, term)).fold(0, u64::saturating_add);
         bytes == 0 || self.written.saturating_add(bytes) <= left
+    }
+
+    /// Whether a title that is so likely is worth storing. The more of the day's budget is gone, the
+    /// likelier it has to be.
+    pub fn is_worth_it(&self, chance: f64, term: Term) -> bool {
+        let limits = self
+            .disks
+            .ask(|it, now| Some((it.budget.limit()? as f64, it.budget.remaining(now) as f64)));
+        let (limit, left) =
+            limits.flatten().fold((0.0, 0.0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
+        let spent =
+            if limit > 0.0 { (1.0 - (left - self.written as f64) / limit).max(0.0) } else { 0.0 };
+        let [least, most] = LEAST_CHANCES[usize::from(term == Term::Later)];
+        chance >= least + (most - least) * spent * spent
     }
 
     /// The most that one batch takes: an eighth of the cache, or up to half of one that is empty.

@@ -24,8 +24,6 @@ const PLAYS_ON: f64 = 0.65;
 const RESUMES: f64 = 0.3;
 /// That of a title which a media server names.
 const SUGGESTED: f64 = 0.5;
-/// Nothing less likely is stored: as the very next title, and further on.
-const LEAST_CHANCES: [f64; 2] = [0.08, 0.2];
 const MOST_EPISODES: usize = 12;
 const MOST_TRACKS: usize = 30;
 /// What a player reads of a title wherever it starts, and how far it goes back on resuming.
@@ -197,7 +195,9 @@ impl Predictor {
         let mut following = titles(if is_known { Reach::Memory } else { Reach::Origin });
         let chances = Vec::from_iter(self.shows.chances(now, show).take(most));
         let is_next_due = following.first().map(|it| plan.missing(&it.0)).is_some_and(|missing| {
-            chances[0] >= LEAST_CHANCES[0] && missing > 0 && plan.affords(missing, Term::Next)
+            plan.is_worth_it(chances[0], Term::Next)
+                && missing > 0
+                && plan.affords(missing, Term::Next)
         });
         if is_known && is_next_due {
             following = titles(Reach::Origin);
@@ -210,7 +210,7 @@ impl Predictor {
                 ((&**path, cache_key), cache_key.version.size.0, plan.missing(cache_key));
             let (term, most_bytes) =
                 if place == 0 { (Term::Next, 2 * room) } else { (Term::Later, room) };
-            let is_likely = is_storing && chance >= LEAST_CHANCES[place.min(1)];
+            let is_likely = is_storing && plan.is_worth_it(chance, term);
             is_storing = is_likely && size <= most_bytes && plan.affords(missing, term);
             room = room.saturating_sub(size);
             let wanted = match is_storing {

@@ -12,6 +12,8 @@ use super::records::Name;
 const PLAYING_HALF_LIFE: f64 = HOUR;
 /// ... and one who stays away for so long, to come back to a title or a show.
 const HALF_LIFE: f64 = 7.0 * DAY;
+/// Half of those who do come back do so within this time.
+const USUAL_WAIT: f64 = DAY;
 
 /// The chance that a title is played from some offset on.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -30,9 +32,10 @@ impl Expectation {
         self.soon * left(PLAYING_HALF_LIFE) + self.later * left(HALF_LIFE)
     }
 
-    /// A player reads a title's head wherever it starts.
-    pub(super) fn reads(&self, now: f64, span: &Range<u64>) -> f64 {
-        if span.start == 0 || span.end > self.from { self.chance(now) } else { 0.0 }
+    /// Those of a segment within the horizon. A player reads a title's head wherever it starts.
+    pub(super) fn reads(&self, now: f64, horizon: f64, span: &Range<u64>) -> f64 {
+        let within = Self { later: self.later * (1.0 - (-horizon / USUAL_WAIT).exp2()), ..*self };
+        if span.start == 0 || span.end > self.from { within.chance(now) } else { 0.0 }
     }
 }
 

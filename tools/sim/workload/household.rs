@@ -29,18 +29,18 @@ const HEAD: u64 = 1 << 20;
 const TAIL: u64 = 256 << 10;
 
 /// The chances that a viewer sits down on a day, and plays something more after each play.
-const SITS_DOWN: f64 = 0.55;
-const PLAYS_MORE: f64 = 0.6;
+const SITS_DOWN: f64 = 0.8;
+const PLAYS_MORE: f64 = 0.65;
 /// That this is the next episode of the same show.
-const BINGES: f64 = 0.65;
+const BINGES: f64 = 0.75;
 /// Otherwise it is one of these, by these weights.
 const CHOICES: [(Choice, u32); 4] =
-    [(Choice::GoOn, 40), (Choice::Again, 24), (Choice::NewShow, 16), (Choice::Film, 20)];
+    [(Choice::GoOn, 70), (Choice::Again, 11), (Choice::NewShow, 10), (Choice::Film, 9)];
 /// That a play is broken off, and that it is then meant to be resumed.
 const STOPS_EARLY: f64 = 0.22;
 const RESUMES: f64 = 0.65;
 /// That a show is dropped after its first episode, and after any other.
-const DROPS: [f64; 2] = [0.35, 0.04];
+const DROPS: [f64; 2] = [0.3, 0.03];
 /// A viewer follows so many shows, and watches again from among so many last plays.
 const MOST_SHOWS: usize = 3;
 const RECENT_PLAYS: usize = 25;
@@ -138,7 +138,8 @@ impl Viewer {
     fn finish(&mut self, random: &mut Random, file: u64) -> Option<u64> {
         self.played.push(file);
         self.next.remove(self.next.iter().position(|&it| it == file)?);
-        let is_dropped = random.random_bool(DROPS[usize::from(!file.is_multiple_of(EPISODES_A_SEASON))]);
+        let is_dropped =
+            random.random_bool(DROPS[usize::from(!file.is_multiple_of(EPISODES_A_SEASON))]);
         let next = Some(file + 1).filter(|next| next % EPISODES > 0 && !is_dropped);
         self.next.extend(next);
         next

@@ -27,7 +27,11 @@ fn probes(now: f64, subject: Subject<'_>) -> f64 {
 
 /// The chance that a viewer who plays it, or the title before, comes to it.
 fn expected(now: f64, subject: Subject<'_>) -> f64 {
-    subject.outlook.expected.get(&subject.name).map_or(0.0, |it| it.reads(now, &subject.span()))
+    subject
+        .outlook
+        .expected
+        .get(&subject.name)
+        .map_or(0.0, |it| it.reads(now, subject.outlook.forecast.horizon(), &subject.span()))
 }
 
 impl Rule for Predictive {
