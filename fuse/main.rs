@@ -9,7 +9,8 @@
 //! | `hooks` | answers to the kernel's FUSE requests |
 //! | `control` | the socket through which commands reach the daemon |
 //! | `flags` | the command line and its variables |
-//! | `web` | metrics, the health check and the status page |
+//! | `web` | metrics, the health check, the status page and the route for webhooks |
+//! | `media` | asking a media server and telling it of changes, and acting on webhooks |
 //! | `kernel` | the FUSE device, the mount table, and keeping the kernel's caches true |
 
 #[path = "../cli/cache_flags.rs"]
@@ -25,6 +26,7 @@ mod hooks;
 mod kernel;
 #[path = "../cli/manual.rs"]
 mod manual;
+mod media;
 #[path = "../cli/output.rs"]
 mod output;
 mod web;

@@ -116,6 +116,10 @@ fn parse(command: &clap::Command, options: &[OsString], is_sloppy: bool) -> Resu
                 "every user can read the option {name}; put the token in a file, and name that \
                  in http-token-file"
             ),
+            ("media-token" | "media_token", _) => bail!(
+                "every user can read the option {name}; put the token in a file, and name that \
+                 in media-token-file"
+            ),
             (_, Some((flag, arg))) => match environment::word(flag, arg, value)
                 .map_err(|cause| anyhow!("cannot use the option {name}: {cause}"))?
             {

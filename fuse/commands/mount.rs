@@ -18,7 +18,7 @@ use crate::kernel::device;
 use crate::kernel::drop_behind::DropBehind;
 use crate::kernel::invalidations::Invalidations;
 use crate::kernel::mount_table::Mounted;
-use crate::{control, web};
+use crate::{control, media, web};
 
 /// The kernel's 128 KiB leaves the cores idle between requests. More than this would make a probe
 /// of a file's head fetch several megabytes.
@@ -32,6 +32,8 @@ pub fn run(args: &MountArgs) -> Result<()> {
         checks::outside(trace, ("trace", "--record-trace a file"), &origin, &mountpoint)?;
     }
     checks::kernel()?;
+    let media =
+        media::Settings::new(&args.media, [&mountpoint, &origin, &args.mountpoint, &args.origin])?;
     let cache_dirs = Candidates::of(args, &origin, &mountpoint)?;
     control::take_over(&control::Wanted::new(&mountpoint, cache_dirs.paths()))?;
     let web = web::Server::bind(&args.web)?;
@@ -41,7 +43,7 @@ pub fn run(args: &MountArgs) -> Result<()> {
     let ((drop_behind, leave_behind), invalidations) = (DropBehind::new(), Invalidations::new());
     let (plan, hints) = session::Plan::new(&invalidations, leave_behind);
     let engine = cache_dirs.start(args, &origin, hints)?;
-    let parts = Parts { daemon, stop_signals, drop_behind, invalidations, plan, web };
+    let parts = Parts { daemon, stop_signals, drop_behind, invalidations, plan, web, media };
     let served = serve(args, &engine, &origin, &mountpoint, parts);
     log::in_background(&match &served {
         Ok(()) => format!("{} is unmounted", printable(&mountpoint)),
@@ -61,6 +63,7 @@ struct Parts {
     invalidations: Invalidations,
     plan: session::Plan,
     web: Option<web::Server>,
+    media: media::Settings,
 }
 
 /// Mounts, and returns when the mount has ended.
@@ -69,14 +72,15 @@ fn serve(
     engine: &Engine,
     origin: &Path,
     mountpoint: &Path,
-    Parts { daemon, stop_signals, drop_behind, invalidations, plan, web }: Parts,
+    Parts { daemon, stop_signals, drop_behind, invalidations, plan, web, media }: Parts,
 ) -> Result<()> {
     let mut session = plan.mount(engine, origin, mountpoint, args)?;
     let mounted = Mounted::at(mountpoint)?.context("the new mount is not in the mount table")?;
     process::MOUNT.get_or_init(|| mounted.clone());
     widen_kernel_read_ahead(&mounted, engine);
     invalidations.start(session.notifier())?;
-    let web = web.map(|web| web.start(engine.clone(), mountpoint)).transpose()?;
+    let web = web.map(|web| web.start(engine.clone(), mountpoint, &media)).transpose()?;
+    let media_server = media::Poller::start(media, (engine, &invalidations), mounted.clone())?;
     let http = web.as_ref().and_then(web::Listening::address);
     let handover = control::Handover::new(&mounted, web.clone());
     let _server = control::Server::start(
@@ -101,6 +105,7 @@ fn serve(
 
     let mut news = mount_summary::of(&engine.status(), mountpoint, args.read_only);
     news.extend(http.map(|address| format!("status page at {address}")));
+    news.extend(media_server.map(|url| format!("asking the media server at {url}")));
     news.iter().for_each(crate::say);
     service_manager::notify(&format!(
         "READY=1\nMAINPID={}\nSTATUS={}",

@@ -14,8 +14,8 @@ use super::Cli;
 use crate::cache_flags::{CacheDir, split_options};
 
 const PREFIX: &str = "REELFS_";
-/// The systemd unit passes these as arguments.
-const OTHERS: [&str; 2] = ["REELFS_ORIGIN", "REELFS_MOUNTPOINT"];
+/// These have no flag. The systemd unit passes the first two as arguments.
+const OTHERS: [&str; 3] = ["REELFS_ORIGIN", "REELFS_MOUNTPOINT", crate::media::TOKEN_VARIABLE];
 
 pub fn mount_command() -> clap::Command {
     let mut command = Cli::command();

@@ -123,6 +123,8 @@ pub struct MountArgs {
     #[arg(long, value_name = "DURATION", value_parser = duration)]
     placement_epoch: Option<Duration>,
     #[command(flatten)]
+    pub media: crate::media::Flags,
+    #[command(flatten)]
     cluster: ClusterFlags,
     /// Those of an fstab line that are the kernel's.
     #[arg(skip)]

@@ -48,6 +48,10 @@ impl Guard {
             "--http {address} would show your titles to the network; give --http-token-file, or a bare port for this machine alone"
         );
         ensure!(
+            token.is_some() || !flags.webhooks,
+            "--webhooks needs a token, even on loopback; {MAKE_ONE}, and give --http-token-file"
+        );
+        ensure!(
             token
                 .as_ref()
                 .is_none_or(|it| TOKEN_BYTES.contains(&it.len())
@@ -108,13 +112,17 @@ mod tests {
     fn fuzz_http() {
         let guard = Guard { token: Some("open-sesame".into()), names: vec!["nas".into()] };
         let respond = |input: &[u8]| {
-            crate::web::http::respond(input, |request| {
-                guard.refusal(request).unwrap_or(Response::ok("text/plain", "titles".into()))
+            crate::web::http::respond(input, &mut std::io::empty(), |request| {
+                let body =
+                    |request: &mut Request| (request.method == "POST").then(|| request.body());
+                let refusal = guard.refusal(request).or_else(|| body(request)?.err());
+                refusal.unwrap_or(Response::ok("text/plain", "titles".into()))
             })
         };
-        let samples: [&[u8]; 2] = [
+        let samples: [&[u8]; 3] = [
             b"GET /?a HTTP/1.1\r\nHost: nas:80\r\nAuthorization: Bearer open-sesame\r\n\r\n",
             b"HEAD / HTTP/1.0\r\nhost: [::1]\r\nauthorization: basic Om9wZW4tc2VzYW1l\r\n\r\n",
+            b"POST / HTTP/1.1\r\nHost: nas\r\nAuthorization: Bearer open-sesame\r\nContent-Length: 2\r\n\r\n{}",
         ];
         assert!(samples.iter().all(|it| respond(it).unwrap().starts_with(b"HTTP/1.1 200")));
         crate::fuzz::fuzz(&samples, |input| {

@@ -1,9 +1,10 @@
-//! `--http`: metrics, a health check and the status page. Nothing here changes anything.
+//! `--http`: metrics, a health check and the status page, which change nothing, and webhooks.
 
 mod guard;
 mod history;
 mod http;
 mod metrics;
+mod webhook;
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, ToSocketAddrs};
 use std::path::{Path, PathBuf};
@@ -14,6 +15,7 @@ use clap::Args;
 use reelfs::{Engine, Status, printable};
 use serde_json::json;
 
+use crate::media::{self, Webhooks};
 use guard::Guard;
 use history::History;
 use http::{Request, Response};
@@ -33,11 +35,15 @@ pub struct Flags {
     /// Another name that browsers or a proxy reach it by (repeatable)
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     http_host: Vec<String>,
+    /// Refresh the folders that Sonarr and Radarr name at /webhook; it needs the token
+    #[arg(long, requires = "http")]
+    webhooks: bool,
 }
 
 pub struct Server {
     listener: TcpListener,
     guard: Guard,
+    takes_webhooks: bool,
 }
 
 /// A server that has started.
@@ -82,13 +88,19 @@ impl Server {
         let listener = TcpListener::bind(address).map_err(|error| {
             anyhow!("cannot listen on {address}: {error}; give --http another address or port")
         })?;
-        Ok(Some(Self { listener, guard }))
+        Ok(Some(Self { listener, guard, takes_webhooks: flags.webhooks }))
     }
 
-    pub fn start(self, engine: Engine, mountpoint: &Path) -> Result<Listening> {
+    pub fn start(
+        self,
+        engine: Engine,
+        mountpoint: &Path,
+        media: &media::Settings,
+    ) -> Result<Listening> {
         let address = format!("http://{}/", self.listener.local_addr()?);
         let site = Site {
             history: History::start(engine.clone())?,
+            webhooks: self.takes_webhooks.then(|| Webhooks::start(media, &engine)).transpose()?,
             engine,
             mountpoint: printable(mountpoint),
         };
@@ -103,13 +115,19 @@ impl Server {
 struct Site {
     engine: Engine,
     history: History,
+    webhooks: Option<Webhooks>,
     mountpoint: String,
 }
 
 impl Site {
-    fn answer(&self, request: &Request) -> Response {
+    fn answer(&self, request: &mut Request) -> Response {
         const JSON: &str = "application/json";
         match request.path {
+            "/webhook" => webhook::answer(self.webhooks.as_ref(), request).unwrap_or_else(|it| it),
+            _ if !matches!(request.method, "GET" | "HEAD") => Response::wrong_method(
+                "GET, HEAD",
+                "this is read-only; use GET, or /webhook for a webhook",
+            ),
             "/" => page(),
             "/metrics" => Response::ok(
                 "text/plain; version=0.0.4; charset=utf-8",
