@@ -11,6 +11,7 @@ mod following;
 mod interrupts;
 mod layers;
 mod lifecycle;
+mod media;
 mod mixing;
 mod namespace;
 mod outages;
