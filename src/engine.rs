@@ -364,7 +364,7 @@ impl Engine {
 
     /// Takes titles that a media server expects to be played, likeliest first: each with its path in the
     /// library, and the share of it, from 0 to 1, that has been played. It does not block. They are
-    /// stored as room and budget allow, and one that was suggested before causes no origin call.
+    /// stored as room and budget allow, and one that stays in the list is asked of the origin at most once a day.
     pub fn suggest(&self, titles: &[(PathBuf, f64)]) {
         self.0.preload.ahead.iter().for_each(|ahead| ahead.suggested(titles));
     }

@@ -5,6 +5,7 @@
 
 mod cluster;
 mod cold;
+mod episodes;
 mod footprint;
 mod hits;
 mod index;
@@ -25,6 +26,7 @@ mod walks;
 
 const SECTIONS: &[(&str, fn())] = &[
     ("origins", origins::run),
+    ("episodes", episodes::run),
     ("hits", hits::ram),
     ("ssd", hits::ssd),
     ("index", index::run),

@@ -62,9 +62,9 @@ impl Settler {
             return Ok(());
         }
         let folder = self.walker.find(path, Trust::Server)?;
-        let known = names.lock().catalog.listing(folder.inode);
-        let is_worth_it = is_lasting(names.ttl)
-            || known.is_some_and(|it| it.seen.value.entries.len() <= MOST_RELISTED);
+        let known = self.walker.list(&folder, Trust::Memory);
+        let is_worth_it =
+            is_lasting(names.ttl) || known.is_ok_and(|it| it.value.entries.len() <= MOST_RELISTED);
         if is_worth_it && folder.attributes.is_folder() {
             self.walker.list(&folder, Trust::Server)?;
         }

@@ -5,6 +5,7 @@
 
 use std::path::{Path, PathBuf};
 
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use super::crowd::Crowd;
@@ -16,7 +17,7 @@ use super::playback::{FINISHED, Playback};
 use super::shows::{FORGOTTEN_AFTER, Shows};
 use super::sidecars;
 use crate::policy::disks::{Disks, SsdAccess};
-use crate::policy::ssd::{CacheKey, Expectation, Term};
+use crate::policy::ssd::{CacheKey, DAY, Expectation, Term};
 use crate::units::MIB;
 
 /// The chances that a title is played on in this sitting, and that it is taken up again later.
@@ -39,11 +40,18 @@ pub(crate) struct Memory {
     pub guesses: Vec<Guess>,
 }
 
+/// A title in a media server's last list. It is looked for once, and asked of the origin once a day.
+struct Suggestion {
+    cache_key: Option<CacheKey>,
+    wished_at: f64,
+}
+
 pub(crate) struct Predictor {
     stores_next: bool,
     crowd: Crowd,
     shows: Shows,
     guesses: Guesses,
+    suggestions: FxHashMap<PathBuf, Suggestion>,
 }
 
 impl Predictor {
@@ -58,7 +66,8 @@ impl Predictor {
             }
         }
         let shows = Shows::restored(memory.shows, now);
-        Some(Self { stores_next, crowd: Crowd::default(), shows, guesses })
+        let (crowd, suggestions) = Default::default();
+        Some(Self { stores_next, crowd, shows, guesses, suggestions })
     }
 
     pub fn memory(&self) -> Memory {
@@ -144,34 +153,41 @@ impl Predictor {
     ) -> Vec<Wish> {
         let mut plan = Plan::new(world);
         let (disks, now, mut room) = (plan.disks, plan.now, plan.batch_room());
-        let count = if self.is_busy(disks) { 0 } else { MOST_GUESSES / 4 };
-        for (path, played) in titles.iter().take(count) {
-            let known = self.guesses.iter().find(|it| it.path() == path).cloned();
-            let cache_key = known.as_ref().map(|it| it.cache_key);
-            let Some(cache_key) = cache_key.or_else(|| plan.library.cache_key(path, Reach::Origin))
-            else {
-                continue;
-            };
-            let (title, size) = ((&**path, &cache_key), cache_key.version.size.0);
-            // A bit rate varies, so a time says only roughly where the viewer is.
-            let from = (((played - 0.05) * size as f64) as u64).min(size);
-            let expectation = Expectation { soon: 0.0, later: SUGGESTED, from, at: now };
-            let is_new = known.as_ref().is_none_or(|it| it.reason != Reason::Suggested);
-            if known.is_none_or(|it| it.expectation.chance(now) <= SUGGESTED) {
-                self.guesses.set((disks, now), Guess::new(title, Reason::Suggested, expectation));
-            } else {
-                continue;
+        if self.is_busy(disks) {
+            return Vec::new();
+        }
+        let mut before = std::mem::take(&mut self.suggestions);
+        for (path, played) in titles.iter().take(MOST_GUESSES / 4) {
+            let find = |reach| plan.library.cache_key(path, reach);
+            let mut suggestion = before.remove(path).unwrap_or_else(|| {
+                let stored = find(Reach::Memory).filter(|it| plan.missing(it) == 0);
+                Suggestion {
+                    cache_key: stored.or_else(|| find(Reach::Origin)),
+                    wished_at: f64::MIN,
+                }
+            });
+            if let Some(cache_key) = find(Reach::Memory).or(suggestion.cache_key) {
+                let (title, size) = ((&**path, &cache_key), cache_key.version.size.0);
+                // A bit rate varies, so a time says only roughly where the viewer is.
+                let from = (((played - 0.05) * size as f64) as u64).min(size);
+                let expectation = Expectation { soon: 0.0, later: SUGGESTED, from, at: now };
+                let (fits, missing) =
+                    (size - from <= room, disks.missing(&cache_key, &(from..size)));
+                let known = self.guesses.get(cache_key.name);
+                if fits && known.is_none_or(|it| it.expectation.chance(now) <= SUGGESTED) {
+                    self.guesses
+                        .set((disks, now), Guess::new(title, Reason::Suggested, expectation));
+                }
+                room -= if fits { size - from } else { 0 };
+                let is_due = fits && missing > 0 && now - suggestion.wished_at >= DAY;
+                if is_due && plan.affords(missing, Term::Later) {
+                    let parts = [0..HEAD_BYTES.min(size), from..size];
+                    plan.wish(title, &parts, (Term::Later, Reason::Suggested));
+                    self.add_sidecars(&mut plan, path, (Term::Later, expectation));
+                    suggestion.wished_at = now;
+                }
             }
-            let missing = disks.missing(&cache_key, &(from..size));
-            if is_new && (1..=room).contains(&missing) && plan.affords(missing, Term::Later) {
-                room -= missing;
-                plan.wish(
-                    title,
-                    &[0..HEAD_BYTES.min(size), from..size],
-                    (Term::Later, Reason::Suggested),
-                );
-                self.add_sidecars(&mut plan, path, (Term::Later, expectation));
-            }
+            self.suggestions.insert(path.clone(), suggestion);
         }
         plan.wishes
     }

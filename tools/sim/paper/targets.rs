@@ -6,12 +6,13 @@ use rustc_hash::FxHashSet;
 
 use super::lab::{Cache, Lab, MIB, workload};
 use super::{Finding, abm, segment};
-use crate::report::{DAY, Table};
+use crate::report::{DAY, Figures, Table};
 use crate::workload::household::{Household, library_bytes};
 use crate::workload::irm::{Irm, Rhythm};
 use crate::workload::snm::Snm;
 use crate::workload::{Random, Workload};
 
+const GIB: u64 = 1024 * MIB;
 const BUDGET: Option<f64> = Some(20.0);
 
 fn judged(figure: f64, is_met: bool) -> String {
@@ -29,6 +30,7 @@ pub fn run(lab: &Lab) -> Result<Vec<Finding>> {
         Finding::Table("pools", pools(lab)?),
         Finding::Table("everywhere", everywhere(lab)?),
         Finding::Table("rhythm", rhythm(lab)?),
+        Finding::Table("sleep", sleep(lab)?),
     ])
 }
 
@@ -136,25 +138,44 @@ fn everywhere(lab: &Lab) -> Result<Table> {
     const PERCENTS: [u64; 3] = [1, 5, 30];
     let trials = trials(lab)?;
     let grid = lab.grid("Every workload", (&trials, &PERCENTS), |trial, percent, seed| {
-        let run = |policy| {
-            let cache =
+        let run = |policy, stores_ahead| {
+            let mut cache =
                 Cache::ssd(policy, trial.library / 100 * percent, BUDGET, [trial.page, 16 * MIB]);
+            cache.config.stores_ahead = stores_ahead;
             let outcome =
                 cache.clone().after(trial.warmup_days * DAY).serve(&*trial.workload, seed)?;
             anyhow::Ok((cache.figures(&outcome), outcome.half_life_seconds.unwrap_or_default()))
         };
-        let ((lru, _), (ours, half_life)) = (run("lru")?, run("predictive")?);
-        Ok([lru[0], lru[1], ours[0], ours[1], half_life])
+        let ((lru, _), (ours, half_life)) = (run("lru", false)?, run("predictive", true)?);
+        Ok([lru[0], lru[1], ours[0], ours[1], run("predictive", false)?.0[0], half_life])
     })?;
-    let headings =
-        ["workload", "cache", "lru", "predictive", "hits ÷ lru, at least 0.95", "half-life"];
+    let headings = [
+        "workload",
+        "cache",
+        "lru",
+        "predictive",
+        "hits ÷ lru, at least 0.95",
+        "half-life",
+        "hits ÷ those with no guesses, at least 0.98",
+    ];
     let mut table = Table::new("On a 20% budget: byte hit ratio / overwrites a day", headings);
     for (trial, row) in trials.iter().zip(grid) {
-        for (percent, [lru, lru_wear, ours, wear, half_life]) in PERCENTS.into_iter().zip(row) {
+        for (percent, [lru, lru_wear, ours, wear, plain, half_life]) in
+            PERCENTS.into_iter().zip(row)
+        {
             let verdict = judged(ours / lru, ours >= 0.95 * lru);
             let (name, size, half_life) =
                 (trial.name.into(), format!("{percent}%"), crate::report::span(half_life));
-            table.row([name, size, pair([lru, lru_wear]), pair([ours, wear]), verdict, half_life]);
+            let gain = judged(ours / plain, ours >= 0.98 * plain);
+            table.row([
+                name,
+                size,
+                pair([lru, lru_wear]),
+                pair([ours, wear]),
+                verdict,
+                half_life,
+                gain,
+            ]);
         }
     }
     Ok(table)
@@ -181,6 +202,37 @@ fn rhythm(lab: &Lab) -> Result<Table> {
     for ((rhythm, budget), row) in cases.iter().zip(grid) {
         let budget = budget.map_or("none".into(), |percent| format!("{percent}%"));
         table.row([format!("{rhythm:?}").to_lowercase(), budget, pair(row[0]), pair(row[1])]);
+    }
+    Ok(table)
+}
+
+fn sleep(lab: &Lab) -> Result<Table> {
+    // The name, the policy, the size in GiB, and whether the rest and what follows are stored.
+    let caches = [
+        ("no SSD", "lru", 0, [false, false]),
+        ("lru", "lru", 256, [false, false]),
+        ("--no-store-ahead", "predictive", 256, [false, false]),
+        ("--no-next-episode", "predictive", 256, [true, false]),
+        ("the default", "predictive", 256, [true, true]),
+        ("the default, 128 GiB", "predictive", 128, [true, true]),
+        ("the default, 64 GiB", "predictive", 64, [true, true]),
+    ];
+    let days = if lab.is_quick { 10 } else { 730 };
+    let home: Household = workload(&format!("--no-scans --duration {days}d"));
+    let grid = lab.grid("Sleep", (&caches, &[()]), |&(_, policy, gib, ahead), (), seed| {
+        let mut cache = Cache::ssd(policy, gib * GIB, BUDGET, [4 * MIB, 16 * MIB]);
+        [cache.config.stores_ahead, cache.config.fetches_next_episode] = ahead;
+        cache.config.ssd.take_if(|_| gib == 0);
+        let outcome = cache.serve(&home, seed)?;
+        let written = outcome.ssd_written_bytes as f64 / GIB as f64 / f64::from(days);
+        let awake = outcome.awake_hours_a_day().unwrap_or_default();
+        Ok([outcome.hit_ratio(), outcome.starts_from_cache(), awake, written])
+    })?;
+    let headings =
+        ["", "byte hits", "starts from the cache", "awake, h a day", "GiB written a day"];
+    let mut table = Table::new("A household, with 256 GiB and a 20% budget", headings);
+    for (cache, row) in caches.iter().zip(grid) {
+        table.row([cache.0.into()].into_iter().chain(row[0].map(|it| format!("{it:.2}"))));
     }
     Ok(table)
 }
