@@ -115,9 +115,11 @@ impl Browser {
         let Tables { catalog, files, .. } = &*self.names.lock();
         let (node, known) = (catalog.nodes.get(inode).ok()?, current(catalog, inode).ok()?);
         let is_left_alone = |(source, _): (&Arc<Source>, u32)| {
-            // A new file may be a recording, whose reader waits at its end for more.
-            let awaits_more =
-                catalog.follows(node) && source.playing_at.load() >= source.title.size.0;
+            // A reader that stays at the end may be waiting for more, as that of a recording does.
+            let idle = self.names.cache.clock.now().since(source.last_played.load());
+            let awaits_more = source.playing_at.load() >= source.title.size.0
+                && (catalog.follows(node)
+                    || self.names.ttl.is_some_and(|ttl| idle + PLAYING_TTL >= ttl));
             !awaits_more
                 && source.vouches_for(known.attributes.stamp())
                 && self.judge.leaves_alone(source)

@@ -17,7 +17,10 @@ use crate::policy::ssd::{Holder, Refusal, Sponsor, Term};
 use crate::policy::targets::Purpose;
 use crate::read::{Pipeline, Prefetch, Source, may_be_arriving, read_cached};
 use crate::ssd::{Array, Tier};
-use crate::units::Bytes;
+use crate::units::{Bytes, MIB};
+
+/// A guess takes so many zeros in a row for where a download has got to.
+const MOST_BLANK_BYTES: u64 = 32 * MIB;
 
 /// Is told of each page, and may stop the fill.
 type Reporter<'a> = &'a mut dyn FnMut(Result<u64, Refusal>) -> Result<(), Cause>;
@@ -122,12 +125,16 @@ impl Filler {
         let (Target { location, cache_key, .. }, started) = (target, Instant::now());
         let (cache, whole) = (&self.pipeline.cache, 0..location.attributes.size);
         let failed = |error| Cause::Origin(location.path.clone(), error);
+        let source = self.noting_changes(target, self.open(target).map_err(failed))?;
+        let opened = Instant::now();
         let store = |page: Range<u64>, data: &[u8]| {
             goes_on().then_some(()).ok_or(Cause::Cancelled)?;
             let offer =
                 |it: &Arc<Tier>| it.offer(cache_key, page.start, data, Sponsor::Guess(term));
             let offered = cache.ssd.home(cache_key, &page).map_or(Ok(()), offer);
-            if self.names.is_written_since(location, started) {
+            if self.names.is_written_since(location, started)
+                || cache.was_purged_since(cache_key, opened)
+            {
                 return Err(failed(Error::Stale));
             }
             offered.map_err(|why| Cause::stopped(&Progress::default(), why))
@@ -138,7 +145,6 @@ impl Filler {
             pages.filter(|page| cache.ssd.ask(|it, _| it.lacks(cache_key, page)).all(|it| it))
         };
         let store_all = || {
-            let source = self.open(target).map_err(failed)?;
             cache.confirmed(cache_key);
             let in_ram = cache.ram_runs(cache_key);
             let in_ram = |page: &Range<u64>| in_ram.iter().any(|run| run.contains(&page.start));
@@ -147,11 +153,13 @@ impl Filler {
                 data.map_or(Ok(()), |data| store(page, &data))?;
             }
             let mut run = Prefetch::new(&self.pipeline, source, missing()).map_err(failed)?;
-            let take = |offset: u64, data: &[u8], has_blanks: bool| match has_blanks {
-                true => Ok(()),
-                false => store(offset..offset + data.len() as u64, data),
+            let mut blank_bytes = 0;
+            let mut take = |offset: u64, data: &[u8], has_blanks: bool| {
+                blank_bytes = if has_blanks { blank_bytes + data.len() as u64 } else { 0 };
+                if has_blanks { Ok(()) } else { store(offset..offset + data.len() as u64, data) }?;
+                Ok(blank_bytes < MOST_BLANK_BYTES)
             };
-            while run.next(take).map_err(failed)?.transpose()?.is_some() {}
+            while run.next(&mut take).map_err(failed)?.transpose()? == Some(true) {}
             Ok(())
         };
         self.noting_changes(target, store_all())
@@ -170,6 +178,7 @@ impl Filler {
         let (Target { location, cache_key, .. }, started) = (target, Instant::now());
         let failed = |error| Cause::Origin(location.path.clone(), error);
         let source = self.open(target).map_err(failed)?;
+        let opened = Instant::now();
         // This evicts any other version, so it waits for the origin's word.
         self.pipeline.cache.confirmed(cache_key);
         let (geometry, whole) = (self.pipeline.cache.geometry, 0..location.attributes.size);
@@ -185,7 +194,9 @@ impl Filler {
                 return Ok(());
             }
             let offered = tier.offer(cache_key, offset, data, Sponsor::Warm);
-            if self.names.is_written_since(location, started) {
+            if self.names.is_written_since(location, started)
+                || self.pipeline.cache.was_purged_since(cache_key, opened)
+            {
                 return Err(failed(Error::Stale));
             }
             stored(offered.map(|()| data.len() as u64))

@@ -47,7 +47,7 @@ impl Wishes {
     pub fn add(self: &Arc<Self>, wishes: Vec<Wish>) {
         let mut queue = self.queue.lock();
         for wish in wishes {
-            queue.wishes.retain(|it| it.cache_key != wish.cache_key);
+            queue.wishes.retain(|it| it.cache_key != wish.cache_key || it.term < wish.term);
             let slot = queue.wishes.partition_point(|it| it.term <= wish.term);
             queue.wishes.insert(slot, wish);
         }
@@ -100,7 +100,10 @@ impl Wishes {
             self.arriving.emit(path);
             return None;
         }
-        (target.cache_key == *cache_key && !filler.names.is_written(path, &file)).then_some(())?;
+        let mut open = filler.names.open_files().into_iter().map(|it| it.0);
+        let is_changing = filler.names.is_written(path, &file)
+            || open.any(|it| it.cache_key == *cache_key && !it.is_shareable());
+        (target.cache_key == *cache_key && !is_changing).then_some(())?;
         let stored = filler.guess((&target, parts), *term, goes_on);
         filler.walker.learn_rights(path);
         filler.pipeline.cache.peers.iter().for_each(|it| it.node.hurry());

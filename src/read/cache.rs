@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam::queue::ArrayQueue;
 use parking_lot::{Mutex, MutexGuard};
@@ -16,9 +16,11 @@ use crate::policy::disks::joined;
 use crate::policy::dispatch::{DeviceReport, Priors};
 use crate::policy::ssd::CacheKey;
 use crate::policy::{Geometry, RamSettings, TitleKey, TitleReport, Traffic};
+use crate::recent::Recent;
 use crate::ssd::Array;
 
 const SPARE_FRAMES: usize = 2;
+const PURGES_BYTES: usize = 256 << 10;
 
 pub(crate) struct Cache {
     pub ssd: Array,
@@ -30,6 +32,8 @@ pub(crate) struct Cache {
     /// Frames outside the RAM tier, for reads of the SSD that are not to disturb it.
     pub(super) spare_frames: ArrayQueue<Arc<Arena>>,
     state: Mutex<State>,
+    /// When the last titles were purged. No other lock is taken under it.
+    purges: Mutex<Recent<TitleKey, Instant>>,
 }
 
 /// The pipeline's figures, all of one instant.
@@ -61,6 +65,7 @@ impl Cache {
             arena,
             spare_frames: ArrayQueue::new(SPARE_FRAMES),
             state,
+            purges: Mutex::new(Recent::new(PURGES_BYTES)),
         }
     }
 
@@ -104,9 +109,15 @@ impl Cache {
 
     /// Drops it from both tiers, and takes it from no peer again.
     pub fn purge(&self, cache_key: &CacheKey) {
+        self.purges.lock().insert(title_of(cache_key).key, Instant::now(), 0);
         self.peers.iter().for_each(|it| it.invalidate(cache_key.version.stamp));
         self.retire(title_of(cache_key).key);
         self.ssd.tell(|policy, _| policy.evict_version(cache_key));
+    }
+
+    /// Whether pages that were read since then may be old, though the title's stamp is the same.
+    pub fn was_purged_since(&self, cache_key: &CacheKey, since: Instant) -> bool {
+        self.purges.lock().get(&title_of(cache_key).key).is_some_and(|&at| at >= since)
     }
 
     /// For bytes that were read from the origin and not for the cache.

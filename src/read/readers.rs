@@ -217,6 +217,7 @@ impl Readers {
                 state.playbacks.read(now.seconds(), &source.cache_key, &visit.bytes, idle);
             if open.trickle.read(now, visit.sequential) || playback.is_some() {
                 source.playing_at.store(visit.bytes.end);
+                source.last_played.store(now);
             }
             playback.inspect(|&it| {
                 self.anticipated.emit(&Anticipation::Viewing(Arc::clone(source), it))

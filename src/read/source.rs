@@ -14,12 +14,12 @@ use super::samples::Samples;
 use crate::catalog::{Inode, tag_of, title_of};
 use crate::error::{Error, Result};
 use crate::origin::{Attributes, DescriptorHolder, Location, Origin, OriginFile, Place, Stamp};
-use crate::policy::Title;
 use crate::policy::anticipate::PlayedBytes;
 use crate::policy::change::{Phase, Stability};
 use crate::policy::dispatch::{Address, Device, FileSerial};
 use crate::policy::network::Tag;
 use crate::policy::ssd::CacheKey;
+use crate::policy::{Moment, Title};
 
 /// That of a source which no handle reads. No file has it.
 const NO_INODE: Inode = Inode(0);
@@ -98,8 +98,9 @@ pub(crate) struct Source {
     pub above: CacheAbove,
     pub checks: Checks,
     pub first_byte: FirstByte,
-    /// Where a player has come to. Zero if none has read it.
+    /// Where a player has come to, and when. Zero if none has read it.
     pub playing_at: AtomicCell<u64>,
+    pub last_played: AtomicCell<Moment>,
     /// See [`may_be_arriving`](super::may_be_arriving).
     pub(super) may_be_arriving: bool,
     /// It changes only under the pipeline's lock.
@@ -189,6 +190,7 @@ impl Source {
             },
             first_byte: FirstByte::default(),
             playing_at: AtomicCell::new(0),
+            last_played: AtomicCell::default(),
             may_be_arriving,
             played: AtomicCell::default(),
             has_lost_a_handle: AtomicCell::new(false),

@@ -1,5 +1,6 @@
 //! What a viewer will want next is stored before it is asked for, and the origin is then left alone.
 
+use std::io::Write;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -101,6 +102,8 @@ fn an_episode_that_arrives_is_stored_and_one_that_is_evicted_unread_is_wasted() 
     let [new] = show(&sandbox, [(2, 1)]);
     eventually("the new episode", || stored(&mount, &new) == EPISODE);
     assert_eq!(reason(&mount, &new).as_deref(), Some("arrived"));
+    let subtitles = sandbox.film("Show/Season 2/Show S02E01.srt", KIB);
+    eventually("its subtitles", || stored(&mount, &subtitles) == KIB);
     run(&mut reelfs("evict", &mount.path(&new.name)));
     assert_eq!(ahead(&mount).wasted_bytes, EPISODE);
 }
@@ -140,4 +143,19 @@ fn a_ttl_that_is_given_holds_while_a_stored_title_plays() {
     player.play_until(|offset| offset >= 3 * MIB);
     let calls = origin.calls();
     player.play_until(|_| origin.calls() > calls);
+}
+
+#[test]
+fn a_player_that_waits_at_the_end_of_a_stored_title_sees_it_grow() {
+    let sandbox = Sandbox::new();
+    let film = sandbox.film("film.ts", 3 * MIB);
+    let mut behind = File::options().append(true).open(sandbox.origin.join(&film.name)).unwrap();
+    behind.set_modified(std::time::UNIX_EPOCH).unwrap();
+    let origin = sandbox.slow_origin("--ttl 0s");
+    let mount = origin.cached(FLAGS);
+    warm(mount.point());
+    let mut player = Player::new(&mount, &film);
+    player.play_until(|offset| offset == film.size);
+    behind.write_all(b"more").unwrap();
+    eventually("the new size", || player.file.metadata().unwrap().len() > film.size);
 }

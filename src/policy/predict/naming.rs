@@ -9,7 +9,7 @@ const SEASON: &str =
     "s season series staffel saison temporada stagione seizoen sezon säsong vol volume";
 const EPISODE: &str = "e ep episode folge episodio épisode aflevering";
 const PART: &str = "cd disc disk dvd part pt";
-/// As the last word, joined without a space, the way that Jellyfin, Plex and Kodi know extras.
+/// As the last word, joined by a hyphen, the way that Jellyfin, Plex and Kodi know extras.
 const EXTRA_SUFFIXES: &str = "sample trailer featurette extra behindthescenes deleted deletedscene \
     interview scene short clip other";
 /// These may also be in a title, so they count only where a name gives no episode's number.
@@ -152,7 +152,7 @@ fn series(words: &[Word]) -> String {
 pub(super) fn of_video(name: &OsStr) -> Option<Place> {
     let words = &words(Path::new(name).file_stem()?);
     let (first, last) = (words.first()?, words.last()?);
-    if last.is_in(EXTRA_SUFFIXES) && (!last.gap.contains(' ') || last.text == "sample")
+    if last.is_in(EXTRA_SUFFIXES) && (last.gap == "-" || last.is_in("sample trailer"))
         || first.text == "sample" && words.get(1).is_some_and(|it| it.gap == "-")
     {
         return None;
@@ -207,6 +207,7 @@ mod tests {
         for (name, series, season, episodes, part) in [
             ("The.Show.2019.S01E02.1080p.x264-GRP.mkv", "the show", 1, [2, 2], 0),
             ("Show - s2024e101 - The Interview.mkv", "show", 2024, [101, 101], 0),
+            ("Show.S01E05.The.Interview.mkv", "show", 1, [5, 5], 0),
             ("Show S01E01E02.mkv", "show", 1, [1, 2], 0),
             ("Show S01E01-02 720p.mkv", "show", 1, [1, 2], 0),
             ("Show S01E01-S01E03.mkv", "show", 1, [1, 3], 0),

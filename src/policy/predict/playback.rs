@@ -135,6 +135,8 @@ impl Run {
 struct Runs {
     runs: SmallVec<[Run; 1]>,
     hops: u8,
+    /// That of the version which they are in.
+    size: u64,
 }
 
 impl Runs {
@@ -143,6 +145,9 @@ impl Runs {
     }
 
     fn slot_for(&mut self, now: f64, offset: u64, size: u64) -> usize {
+        if self.size != size {
+            *self = Self { size, ..Self::default() };
+        }
         let runs = self.runs.iter().enumerate().filter(|(_, run)| run.leads_to(now, offset));
         if let Some((slot, _)) = runs.min_by_key(|(_, run)| run.bytes.end.abs_diff(offset)) {
             return slot;
@@ -309,6 +314,19 @@ mod tests {
         ] {
             assert_eq!(found, None, "{case}");
         }
+    }
+
+    #[test]
+    fn a_run_does_not_go_on_in_a_shorter_version() {
+        let (mut playbacks, [long, short]) =
+            (Playbacks::default(), [40, 39].map(|it| title(1, it * MIB)));
+        let plays = (0..40)
+            .filter_map(|k| playbacks.read(k as f64, &long, &(k * MIB..(k + 1) * MIB), None));
+        assert_eq!(
+            Vec::from_iter(plays.map(|it| (it.offset / MIB, it.is_new))),
+            [(7, true), (37, false)]
+        );
+        assert_eq!(playbacks.read(200.0, &short, &(38 * MIB..39 * MIB), None), None);
     }
 
     #[test]

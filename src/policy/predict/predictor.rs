@@ -40,9 +40,10 @@ pub(crate) struct Memory {
     pub guesses: Vec<Guess>,
 }
 
-/// A title in a media server's last list. It is looked for once, and asked of the origin once a day.
+/// A title in a media server's last list. The origin is asked for it once a day at the most.
 struct Suggestion {
     cache_key: Option<CacheKey>,
+    sought_at: f64,
     wished_at: f64,
 }
 
@@ -159,13 +160,13 @@ impl Predictor {
         let mut before = std::mem::take(&mut self.suggestions);
         for (path, played) in titles.iter().take(MOST_GUESSES / 4) {
             let find = |reach| plan.library.cache_key(path, reach);
-            let mut suggestion = before.remove(path).unwrap_or_else(|| {
+            let new = Suggestion { cache_key: None, sought_at: f64::MIN, wished_at: f64::MIN };
+            let mut suggestion = before.remove(path).unwrap_or(new);
+            if suggestion.cache_key.is_none() && now - suggestion.sought_at >= DAY {
                 let stored = find(Reach::Memory).filter(|it| plan.missing(it) == 0);
-                Suggestion {
-                    cache_key: stored.or_else(|| find(Reach::Origin)),
-                    wished_at: f64::MIN,
-                }
-            });
+                (suggestion.cache_key, suggestion.sought_at) =
+                    (stored.or_else(|| find(Reach::Origin)), now);
+            }
             if let Some(cache_key) = find(Reach::Memory).or(suggestion.cache_key) {
                 let (title, size) = ((&**path, &cache_key), cache_key.version.size.0);
                 // A bit rate varies, so a time says only roughly where the viewer is.
@@ -243,7 +244,7 @@ impl Predictor {
                 self.guesses.set((plan.disks, now), Guess::new(title, reason, expectation));
             }
             plan.wish(title, &[wanted], (term, reason));
-            if is_storing && missing > 0 {
+            if is_storing && (missing > 0 || is_awake) {
                 self.add_sidecars(plan, path, (term, expectation));
             }
         }
