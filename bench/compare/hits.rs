@@ -131,7 +131,7 @@ pub fn ram() {
     compare(
         ("RAM hits", &film),
         (&subjects, baseline),
-        &[(0, 5, 2.0), (0, 1, 0.85), (2, 1, 0.85), (0, 4, 0.0), (3, 4, 0.0)],
+        &[(0, 5, 2.0), (0, 1, 0.85), (2, 1, 0.85), (0, 4, 0.8), (3, 4, 0.0)],
     );
     let status = reelfs.status();
     assert_eq!(

@@ -8,9 +8,6 @@ use reelfs::Bytes;
 /// The kernel's read-ahead requests in flight. With its default of 16, a few stuck misses
 /// would hold up every hit.
 const MAX_BACKGROUND: u16 = 4096;
-/// Half of the kernel's read-ahead, so that two threads work on it while the reader copies
-/// the last one out. An SSD hit of this size also stays in the processor's cache.
-const REQUEST_BYTES: u64 = 256 << 10;
 
 pub fn agree(
     kernel: &mut KernelConfig,
@@ -30,8 +27,9 @@ pub fn agree(
     {
         let _ = kernel.add_capabilities(optional);
     }
-    // The limit on writes is also the limit on reads.
-    let _ = kernel.set_max_write(largest_read.0.min(REQUEST_BYTES) as u32);
+    // The limit on writes is also the limit on reads. The kernel sends the parts of a longer direct read
+    // one after the other, and each costs a round trip.
+    let _ = kernel.set_max_write(largest_read.0 as u32);
     let _ = kernel.set_max_background(MAX_BACKGROUND);
     let _ = kernel.set_congestion_threshold(MAX_BACKGROUND);
     Ok(())
