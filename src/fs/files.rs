@@ -48,6 +48,8 @@ pub(super) struct OpenFiles {
     /// How many handles have written to each file, and are still open.
     pub written: FxHashMap<Inode, u32>,
     pub writers: FxHashMap<Handle, Writing>,
+    /// The file of each writer that has been closed, and whose descriptor of rclone's has not yet.
+    pub closing: Vec<Inode>,
 }
 
 impl OpenFiles {

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::calls::{Call, Calls};
 use super::entry::{Entry, entry};
@@ -21,6 +21,9 @@ use crate::origin::{Attributes, Caller, Editable, Writer};
 use crate::policy::change::Phase;
 use crate::policy::health::Patience;
 use crate::read::{Handle, Readers};
+
+const PAUSE: Duration = Duration::from_millis(2);
+const MOST_PAUSES: u32 = 2500;
 
 /// Something to do through a handle that may write.
 #[derive(Clone, Debug)]
@@ -63,6 +66,7 @@ impl Writes {
             Err(error) => return done(Err(error)),
         };
         let open = move |this: &Arc<Self>, call: &Call| {
+            this.await_closes(inode);
             let (held, _) = this.calls.locate(inode)?;
             this.opener.confirm(call, held.attributes_from_server()?)?;
             held.open_to_write(&caller, flags)
@@ -246,12 +250,38 @@ impl Writes {
             self.handles.let_go(tables, &self.readers.close(handle)?);
             tables.files.writers.remove(&handle)
         });
-        if let Some(Writing { inode, writer, has_written: true, .. }) = writing {
-            let look = move |_: &Arc<Self>, _: &Call| look_at(&writer);
-            self.calls.ask(self, (inode, Patience::Full), look, move |this, made| {
-                _ = this.end_writing(inode, made)
-            });
+        let Some(Writing { inode, writer, has_written, .. }) = writing else { return };
+        let is_awaited = writer.file.filesystem.reads_by_path();
+        if !has_written && !is_awaited {
+            return;
         }
+        self.names.lock().files.closing.extend(is_awaited.then_some(inode));
+        let mut writer = Some(writer);
+        let close = move |_: &Arc<Self>, _: &Call| {
+            let writer = writer.take().ok_or(Error::Stale)?;
+            let made = look_at(&writer);
+            Arc::into_inner(writer)
+                .filter(|_| is_awaited)
+                .into_iter()
+                .for_each(|it| it.file.close());
+            made
+        };
+        self.calls.ask(self, (inode, Patience::Full), close, move |this, made| {
+            has_written.then(|| this.end_writing(inode, made));
+            let closing = &mut this.names.lock().files.closing;
+            closing
+                .iter()
+                .position(|&it| it == inode)
+                .filter(|_| is_awaited)
+                .map(|it| closing.swap_remove(it));
+        });
+    }
+
+    /// rclone truncates every descriptor that is open to write a file, and uploads what each holds at its
+    /// close. One that its caller has closed must be gone first, or it would empty the file later.
+    fn await_closes(&self, inode: Inode) {
+        let is_closing = || self.names.lock().files.closing.contains(&inode);
+        (0..MOST_PAUSES).take_while(|_| is_closing()).for_each(|_| std::thread::sleep(PAUSE));
     }
 
     /// Through the handle if that may write. Blocks on the origin.
@@ -261,6 +291,7 @@ impl Writes {
         (handle, caller): (Option<Handle>, &Caller),
         size: u64,
     ) -> Result<()> {
+        self.await_closes(call.inode);
         match handle.map(|handle| self.names.with(|tables| self.writer(tables, handle))) {
             None | Some(Err(Error::Origin(libc::EBADF))) => {}
             Some(writer) => {
@@ -280,6 +311,9 @@ impl Writes {
         call.is_wanted()?;
         self.names.with(|tables| self.begin_writing(tables, call.inode))?;
         let truncated = writer.truncate(size).and_then(|()| writer.flush());
-        self.end_writing(call.inode, look_at(&writer)).and(truncated)
+        let made = look_at(&writer);
+        // After an open with O_TRUNC, the caller writes through another descriptor at once.
+        writer.file.close();
+        self.end_writing(call.inode, made).and(truncated)
     }
 }

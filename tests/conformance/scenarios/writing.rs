@@ -18,6 +18,7 @@ use crate::viewer::{OPENING, Viewer};
 pub static SCENARIOS: &[Scenario] = &[
     Scenario::new("append_then_read", append_then_read),
     Scenario::new("write_then_read", write_then_read),
+    Scenario::new("truncate_then_write", truncate_then_write),
     Scenario::new("read_own_writes", read_own_writes),
     Scenario::new("io_submit_appends", |stage| submit_appends(stage, 0)),
     Scenario::new("io_submit_appends_direct", |stage| submit_appends(stage, libc::O_DIRECT)),
@@ -47,6 +48,16 @@ fn write_then_read(stage: &Stage) -> Result<()> {
     viewer.play_to(OPENING).context("just after the close")?;
     stage.settle();
     viewer.play_to_end().context("after the ttl")
+}
+
+/// An open with `O_TRUNC` reaches a filesystem as an open and a truncation by name. Whatever the second
+/// leaves open would empty the file when it is closed.
+fn truncate_then_write(stage: &Stage) -> Result<()> {
+    let names = Vec::from_iter((0..40).map(|number| format!("files/{number}")));
+    names.iter().for_each(|name| stage.file(name, "old"));
+    names.iter().try_for_each(|name| fs::write(stage.in_tree(name), name)).context("writing")?;
+    stage.settle();
+    names.iter().try_for_each(|name| stage.arrives(name, name.as_bytes()))
 }
 
 fn read_own_writes(stage: &Stage) -> Result<()> {
